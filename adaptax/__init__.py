@@ -1,0 +1,1 @@
+from adaptax._methods import *

@@ -1,0 +1,48 @@
+"""The step as an optax transformation."""
+
+from typing import Any
+
+import optax
+
+from adaptax import _checks
+from adaptax._kernel import AdaptiveState, Rule
+from adaptax._method import Method
+from adaptax._tree import Scalar, Tree
+
+Optimizer = optax.GradientTransformationExtraArgs
+
+
+def adaptive(
+    method: Method, lipschitz: Scalar = None, *, window: int | None = 5, safeguard: bool = True
+) -> Optimizer:
+    """Make a self-tuning optax optimiser of any `Method`.
+
+    Args:
+        method: How a rate maps to mu and to coefficients.
+        lipschitz: The gradient's Lipschitz constant L. None estimates it from the gradients.
+            With the safeguard on, a given L is where that estimate starts.
+        window: How many norm ratios the rate estimator averages. None averages them all.
+        safeguard: False, with L given, is the published algorithm, which can diverge.
+
+    Returns:
+        A transformation whose updates carry the minus sign and need no learning rate. Its `update`
+        takes the keyword `lipschitz`, an L for that step, and ignores all others.
+    """
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an adaptax.Method, got {method!r}.")
+    _checks.scalar("lipschitz", lipschitz)
+    rule = Rule(method, window, safeguard, given=lipschitz is not None)
+    # Unguarded, L is read at every step, so that a schedule from inject_hyperparams acts.
+    fixed = None if safeguard else lipschitz
+
+    def init(params: Tree) -> AdaptiveState:
+        _checks.inexact("params", params)
+        return rule.init(params, lipschitz)
+
+    def update(
+        updates: Tree, state: Any, params: Tree = None, **extra_args: Any
+    ) -> tuple[Tree, AdaptiveState]:
+        override = extra_args.get("lipschitz")
+        return rule.update(state, updates, fixed if override is None else override)
+
+    return Optimizer(init, update)

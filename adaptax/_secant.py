@@ -1,0 +1,67 @@
+"""Everything a step needs to know about a gradient, from one pass over memory."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from adaptax import _tree
+from adaptax._tree import Tree
+
+# y.y / y.v never exceeds L on a convex function, but has no bound on others, so it is held
+# within this multiple of |y| / |v|.
+ANGLE_LIMIT = 4.0
+
+
+class Secant(NamedTuple):
+    """Readings along the last step v, where the gradient changed by y. Curvatures are over L."""
+
+    norm: Array  # Of the gradient, or of the gradient mapping.
+    high: Array  # y.y / y.v, which leans to the top of the spectrum.
+    low: Array  # y.v / v.v, which leans to the bottom and is never below mu.
+
+
+def read(
+    grad: Tree,
+    last_grad: Tree,
+    last_step: Tree,
+    last_norm: Array,
+    lipschitz: Array,
+    *,
+    residual: Tree = None,
+    paired: bool = False,
+) -> Secant:
+    """Measure a gradient against the last one.
+
+    Args:
+        residual: The vector whose norm is wanted, if not the gradient.
+        paired: Each tree is a pair (M u, u) for a preconditioner M, and products are u.M w.
+    """
+    # Sizes are taken in units of the last norm, so that squares stay in range at any scale.
+    unit = lax.stop_gradient(1 / _tree.clamp(last_norm))
+
+    def vectors(v: Array, g: Array, last: Array, r: Array) -> tuple[Array, Array, Array]:
+        scale, curvature = unit.astype(v.dtype), lipschitz.astype(v.dtype)
+        return r, (g - last) * scale, (v * curvature) * scale
+
+    def terms(*leaves: Array) -> list[Array]:
+        r, y, v = vectors(*leaves[:4])
+        r2, y2, v2 = vectors(*leaves[4:]) if paired else (r, y, v)
+        products = _tree.product(y, y2), _tree.product(y, v2), _tree.product(v, v2)
+        return [*products, *_tree.norm_terms(r, r2)]
+
+    trees = [last_step, grad, last_grad, grad if residual is None else residual]
+    if paired:
+        trees = [tree[side] for side in (0, 1) for tree in trees]
+    yy, yv, vv, *squares = _tree.sums(terms, *trees, batch=_tree.varying(lipschitz))
+
+    in_range = jnp.isfinite(yy + vv) & ((vv > 0) | (yy == 0))
+    yy, yv, vv = jax.tree.map(lambda s: jnp.where(in_range, s, 0), (yy, yv, vv))
+    gain = _tree.sqrt(_tree.divide(yy, vv))
+    high = jnp.where(yv > 0, jnp.minimum(_tree.divide(yy, yv), ANGLE_LIMIT * gain), gain)
+    return Secant(
+        norm=_tree.norm_from(*squares),
+        high=jnp.where(in_range, high, jnp.inf),
+        low=jnp.clip(_tree.divide(yv, vv), 0, 1),
+    )
