@@ -63,7 +63,8 @@ def rate_estimator(window: int | None = 5, *, stacked: bool = True) -> RateEstim
         unit = lax.stop_gradient(1 / _tree.clamp(state.norm))
         limit = float(jnp.finfo(dtype).max) ** 0.25
         new, last, earlier = (
-            jnp.clip(n * unit, 1 / limit, limit) ** 2 for n in (norm, state.norm, state.earlier_norm)
+            jnp.clip(n * unit, 1 / limit, limit) ** 2
+            for n in (norm, state.norm, state.earlier_norm)
         )
         square = jnp.where(stacked & (count > 1), (new + last) / (last + earlier), new / last)
         log_ratio = jnp.where(count > 0, jnp.log(square) / 2, 0)
@@ -74,6 +75,8 @@ def rate_estimator(window: int | None = 5, *, stacked: bool = True) -> RateEstim
             log_ratios, filled = jnp.where(slot, log_ratio, state.log_ratios), count.clip(max=slots)
         rate = jnp.exp(log_ratios.sum() / filled.clip(min=1).astype(dtype))
         rate = jnp.where(count > 0, rate, 0)
-        return EstimatorState(log_ratios, jnp.asarray(optax.safe_increment(count)), norm, state.norm, rate)
+        return EstimatorState(
+            log_ratios, jnp.asarray(optax.safe_increment(count)), norm, state.norm, rate
+        )
 
     return RateEstimator(init, update)

@@ -14,7 +14,9 @@ def _find(state: Tree) -> AdaptiveState:
     found = [node for node in nodes if isinstance(node, AdaptiveState)]
     if len(found) != 1:
         advice = "Pass the part of it that holds the one you mean." if found else "Pass its state."
-        raise ValueError(f"Expected one adaptax optimiser in the state, found {len(found)}. {advice}")
+        raise ValueError(
+            f"Expected one adaptax optimiser in the state, found {len(found)}. {advice}"
+        )
     return found[0]
 
 

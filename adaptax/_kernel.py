@@ -40,7 +40,7 @@ class AdaptiveState(NamedTuple):
 class Weights(NamedTuple):
     """A step's coefficients in the problem's own units.
 
-        v <- momentum * v - step * g - correction * (g - rescale * g')
+    v <- momentum * v - step * g - correction * (g - rescale * g')
     """
 
     momentum: Array
@@ -108,7 +108,9 @@ class Rule:
         """The rate estimator that suits the method."""
         return rate_estimator(self.window, stacked=self.method.stacked)
 
-    def init(self, params: Tree, lipschitz: Scalar, batch: frozenset | None = None) -> AdaptiveState:
+    def init(
+        self, params: Tree, lipschitz: Scalar, batch: frozenset | None = None
+    ) -> AdaptiveState:
         """The state before any gradient. `batch` is as in `_tree.sums`."""
         dtype = _tree.scalar_dtype(params)
         reach = _lipschitz.reach(_tree.norm(params, batch))
@@ -119,7 +121,9 @@ class Rule:
             _safeguard.init(dtype),
             *(jnp.full((), x, dtype) for x in (1, 0, 0)),
         )
-        zeros = [jax.tree.map(lambda x: jnp.zeros_like(x, jnp.result_type(x)), params) for _ in "vg"]
+        zeros = [
+            jax.tree.map(lambda x: jnp.zeros_like(x, jnp.result_type(x)), params) for _ in "vg"
+        ]
         return AdaptiveState(
             jnp.asarray(FORMAT, jnp.int32),
             zeros[0],
@@ -143,7 +147,9 @@ class Rule:
 
         bound = old.lipschitz
         if lipschitz is not None:
-            bound = bound._replace(value=as_scalar(lipschitz, bound.value), probing=jnp.asarray(False))
+            bound = bound._replace(
+                value=as_scalar(lipschitz, bound.value), probing=jnp.asarray(False)
+            )
         elif self.safeguard or not self.given:
             bound = _tree.where(blind, bound, _lipschitz.update(bound, secant.high))
             guess = _lipschitz.first_guess(secant.norm, state.reach)
@@ -166,7 +172,9 @@ class Rule:
             coefficients, safeguard, stuck = _safeguard.temper(safeguard, coefficients, secant)
             plain |= stuck
             if lipschitz is None:
-                bound = bound._replace(value=_tree.clamp(jnp.where(stuck, 2, 1).astype(rate.dtype) * bound.value))
+                bound = bound._replace(
+                    value=_tree.clamp(jnp.where(stuck, 2, 1).astype(rate.dtype) * bound.value)
+                )
         last_value = None if self.safeguard else old.lipschitz.value
         weights = weigh(_plain_if(plain, coefficients), bound.value, last_value)
         new = Tuning(

@@ -12,7 +12,7 @@ from adaptax._tree import Scalar
 class Coefficients(NamedTuple):
     """The weights of one step, with v the last step and g, g' the last two gradients.
 
-        v <- momentum * v - (step * g + correction * (g - g')) / L
+    v <- momentum * v - (step * g + correction * (g - g')) / L
     """
 
     step: Scalar

@@ -96,7 +96,7 @@ def adaptive_tmm(
 ) -> Optimizer:
     """The triple momentum method, tuning itself. The arguments are those of `adaptive`.
 
-        v <- r^2 / (2 - r) (v - (g - g') / L) - (1 + r) g / L
+    v <- r^2 / (2 - r) (v - (g - g') / L) - (1 + r) g / L
     """
     return adaptive(TMM, lipschitz, window=window, safeguard=safeguard)
 
@@ -197,7 +197,7 @@ def adaptive_aor_hb(
 ) -> Optimizer:
     """Accelerated over-relaxation heavy ball, tuning itself. The arguments are those of `adaptive`.
 
-        v <- (v - (2 g - g') / L) / (1 + sqrt(mu / L))^2
+    v <- (v - (2 g - g') / L) / (1 + sqrt(mu / L))^2
     """
     return adaptive(AOR_HB, lipschitz, window=window, safeguard=safeguard)
 
@@ -211,4 +211,6 @@ def resolve(method: str | Method) -> Method:
         return method
     if isinstance(method, str) and method in NAMED:
         return NAMED[method]
-    raise ValueError(f"Unknown method {method!r}. Use one of {', '.join(NAMED)}, or an adaptax.Method.")
+    raise ValueError(
+        f"Unknown method {method!r}. Use one of {', '.join(NAMED)}, or an adaptax.Method."
+    )

@@ -112,7 +112,11 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
         rate = rule.method.rate(mu / lipschitz)
         coefficients, memory = rule.method._at(rate, old.memory)
         bound = old.lipschitz._replace(value=lipschitz)
-        state = state._replace(tuning=old._replace(lipschitz=bound, memory=memory, rate=rate, mu=mu))
-        return _kernel.move(state, grad, _kernel.weigh(coefficients, lipschitz, old.lipschitz.value))
+        state = state._replace(
+            tuning=old._replace(lipschitz=bound, memory=memory, rate=rate, mu=mu)
+        )
+        return _kernel.move(
+            state, grad, _kernel.weigh(coefficients, lipschitz, old.lipschitz.value)
+        )
 
     return _stepper(lambda x0: rule.init(x0, lipschitz), update)

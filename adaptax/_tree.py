@@ -27,7 +27,9 @@ def epsilon(tree: Tree) -> float:
 
 def widen(leaf: Array, dtype: np.dtype) -> Array:
     """Cast a leaf to the precision of the real `dtype`, keeping it complex if it is."""
-    return jnp.asarray(leaf, np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype)
+    return jnp.asarray(
+        leaf, np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
+    )
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:

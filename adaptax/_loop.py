@@ -1,0 +1,197 @@
+"""The one solver loop."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from adaptax import _kernel, _lipschitz, _progress, _proximal, _stopping, _tree
+from adaptax._problem import Problem
+from adaptax._result import History, Status
+from adaptax._stopping import RUNNING, Point
+from adaptax._tree import Scalar, Tree
+
+
+class SolverState(NamedTuple):
+    """All that a solve needs to go on."""
+
+    x: Tree  # The next point to evaluate.
+    optimizer: _kernel.AdaptiveState
+    best: Point
+    record: _stopping.Record
+    steps: Array  # Steps to the last point evaluated; -1 before the first.
+    grad_evals: Array
+    status: Array
+
+
+class Limits(NamedTuple):
+    """When to stop."""
+
+    rtol: Scalar
+    atol: Scalar
+    max_steps: Scalar
+
+
+@jax.custom_batching.custom_vmap
+def _batch_max(x: Array) -> Array:
+    """The identity, but under `vmap` the maximum over the batch.
+
+    A loop whose condition is not batched spares `vmap` from copying the whole carry, history
+    included, at every step.
+    """
+    return x
+
+
+@_batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return _batch_max(x.max(axis=0, initial=0) if batched[0] else x), False
+
+
+def start(problem: Problem, rule: _kernel.Rule, x0: Tree, lipschitz: Scalar) -> SolverState:
+    """The state before the first gradient."""
+    # Inside shard_map, an axis along which the value varies holds separate problems.
+    batch = _tree.varying(jax.eval_shape(problem.value_and_grad, x0)[0])
+    optimizer = rule.init(x0, lipschitz, batch)
+    if problem.precondition is not None:
+        pair = optimizer.last_step, optimizer.last_grad
+        optimizer = optimizer._replace(last_step=pair, last_grad=pair)
+    record = _stopping.init(optimizer.reach)
+    counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, RUNNING))
+    best = Point(x0, record.lowest_value, record.lowest_norm)
+    return SolverState(x0, optimizer, best, record, *counters)
+
+
+def resume(state: SolverState, limits: Limits) -> SolverState:
+    """Make a finished state run again. Success always rests on a fresh gradient."""
+    recheck = state.best.norm <= _goal(limits, state.record)
+    last_step = state.optimizer.last_step
+    no_step = jax.tree.map(jnp.zeros_like, last_step)
+    return state._replace(
+        x=_tree.where(recheck, state.best.x, state.x),
+        optimizer=state.optimizer._replace(last_step=_tree.where(recheck, no_step, last_step)),
+        best=state.best._replace(norm=jnp.where(recheck, jnp.inf, state.best.norm)),
+        steps=jnp.where(
+            state.best.norm < jnp.inf, jnp.where(recheck, state.steps - 1, state.steps), -1
+        ),
+        status=jnp.full_like(state.status, RUNNING),
+    )
+
+
+def _goal(limits: Limits, record: _stopping.Record) -> Array:
+    atol, rtol = (_kernel.as_scalar(t, record.first_norm) for t in (limits.atol, limits.rtol))
+    return atol + rtol * record.first_norm
+
+
+def _step(
+    problem: Problem, rule: _kernel.Rule, limits: Limits, last_step: Array, state: SolverState
+) -> tuple[SolverState, Point]:
+    """Evaluate the next point and step from it. A member of a batch that has ended stands still."""
+    x, optimizer, running = state.x, state.optimizer, state.status == RUNNING
+    batch = _tree.varying(optimizer.tuning.lipschitz.value)
+    value, grad = problem.value_and_grad(x)
+    if problem.penalty is not None:
+        value = value + problem.penalty(x).astype(value.dtype)
+
+    if problem.precondition is not None:
+        norm = _tree.norm(grad, batch)
+        grad = problem.precondition(grad), grad
+        secant = _kernel.read(optimizer, grad, paired=True)
+        norm = jnp.where(secant.norm < jnp.inf, norm, jnp.nan)
+    else:
+        residual = None
+        if problem.prox is not None:
+            lipschitz = _proximal.first_lipschitz(problem.prox, x, grad, optimizer)
+            residual = _proximal.gradient_mapping(problem.prox, x, grad, lipschitz)
+        secant = _kernel.read(optimizer, grad, residual=residual)
+        norm = secant.norm
+    size = _tree.norm(x, batch)
+    # A prox can hide a non-finite gradient from the gradient mapping.
+    hidden = problem.prox is not None and ~(_tree.norm(grad, batch) < jnp.inf)
+    valid = jnp.isfinite(value) & (size < jnp.inf) & ~jnp.asarray(hidden)
+    point = Point(x, value, jnp.where(valid, norm, jnp.nan))
+
+    weights, tuning = rule.tune(
+        optimizer, secant._replace(norm=jnp.where(valid, secant.norm, jnp.nan))
+    )
+    steps = state.steps + 1
+    record = _stopping.note(state.record, point, steps == 0)
+    sensitivity = tuning.lipschitz.value * jnp.maximum(
+        size, optimizer.reach * _lipschitz.FIRST_STEP
+    )
+    status = _stopping.status(
+        point,
+        record,
+        goal=_goal(limits, record),
+        steps=steps,
+        last_step=last_step,
+        # A preconditioned L says nothing of rounding, but on a linear system only rounding stalls.
+        sensitivity=sensitivity if problem.precondition is None else jnp.asarray(jnp.inf),
+        accepted=weights.accepted,
+        guarded=rule.safeguard,
+    )
+    better = (
+        (steps == 0) | (status == Status.CONVERGED) | _stopping.is_better(point, state.best, record)
+    )
+    best = _tree.where(running & better, point, state.best)
+
+    weights = _kernel.hold(weights, ~running)
+    tuning = _tree.where(running, tuning, optimizer.tuning)
+    update, optimizer = _kernel.move(optimizer._replace(tuning=tuning), grad, weights)
+    x = _tree.combine((1, x), (1, update if problem.precondition is None else update[0]))
+    if problem.prox is not None:
+        x, optimizer = _proximal.land(problem.prox, x, optimizer, weights)
+    tail = _tree.where(running, (record, steps, state.grad_evals + 1, status), tuple(state[3:]))
+    return SolverState(x, optimizer, best, *tail), point
+
+
+def _match_varying(body: Any, carry: Tree) -> Tree:
+    """Inside shard_map, give the carry the varying axes that the body's result will have."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return carry
+    while True:
+        axes = [_tree.varying(leaf) for leaf in jax.tree.leaves(jax.eval_shape(body, carry))]
+        leaves, structure = jax.tree.flatten(carry)
+        if all(new <= _tree.varying(leaf) for leaf, new in zip(leaves, axes, strict=True)):
+            return carry
+        carry = structure.unflatten(map(_tree.vary, leaves, axes))
+
+
+def run(
+    problem: Problem,
+    rule: _kernel.Rule,
+    state: SolverState,
+    limits: Limits,
+    *,
+    history: int = 0,
+    progress: bool = False,
+) -> tuple[SolverState, History | None]:
+    """Step until every member of the batch has ended, keeping `history` entries."""
+    budget = jnp.asarray(limits.max_steps, jnp.int32)
+    begun = jnp.maximum(state.steps, 0)
+    last_step = begun + jnp.minimum(budget, jnp.iinfo(jnp.int32).max - begun)
+    step = functools.partial(_step, problem, rule, limits, last_step)
+    bar = _progress.Bar() if progress else None
+
+    def any_running(state: SolverState) -> Array:
+        return _batch_max((state.status == RUNNING).astype(jnp.int32)) > 0
+
+    def body(carry: tuple[SolverState, Any, Array]) -> tuple[SolverState, Any, Array]:
+        old, log, index = carry
+        new, point = step(old)
+        rate = new.optimizer.tuning.rate
+        if log is not None:
+            row = jnp.where(
+                old.status == RUNNING, jnp.stack([point.norm, rate, point.value]), jnp.nan
+            )
+            log = log.at[index].set(row, mode="drop")
+        if bar is not None:
+            shown = new.steps - begun, budget, new.best.norm, rate
+            bar.report(*map(_batch_max, shown), ~any_running(new))  # type: ignore[call-arg]
+        return new, log, index + 1
+
+    log = jnp.full((history, 3), jnp.nan, state.best.norm.dtype) if history else None
+    carry = _match_varying(body, (state, log, jnp.zeros((), jnp.int32)))
+    state, log, _ = lax.while_loop(lambda carry: any_running(carry[0]), body, carry)
+    return state, None if log is None else History(*log.T)

@@ -1,0 +1,131 @@
+"""Proximal operators for `minimize(..., prox=...)`.
+
+Each is a pytree, so a new weight needs no new compilation and has a derivative. A weight is a
+scalar, or a pytree like x whose zeros leave those parameters unpenalised.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from adaptax import _bounds, _checks, _tree
+from adaptax._tree import Scalar, Tree
+
+__all__ = ["elastic_net", "group_lasso", "l1", "projection"]
+
+
+def _checked(name: str, weight: Tree) -> Tree:
+    for leaf in jax.tree.leaves(weight) or [np.nan]:
+        if not _checks.is_traced(leaf) and not np.all((np.asarray(leaf) >= 0) & np.isfinite(leaf)):
+            raise ValueError(f"{name} must be non-negative and finite, got {weight}.")
+    return weight
+
+
+def _fitted(weight: Tree, like: Tree) -> Tree:
+    def leaf(w: Scalar, x: Array) -> Array:
+        return jnp.broadcast_to(jnp.asarray(w, x.real.dtype), x.shape)
+
+    return jax.tree.map(leaf, _bounds.spread("A prox weight", weight, like), like)
+
+
+def _shrink(x: Array, size: Array, threshold: Array) -> Array:
+    """Shorten `x`, whose length is `size`, by `threshold`, to exactly zero at the least."""
+    threshold = threshold.astype(size.dtype)
+    alive = ~(size <= threshold) | (threshold == 0)
+    direction = x / jnp.where(size > 0, size, 1).astype(x.dtype)
+    return jnp.where(alive, x - threshold.astype(x.dtype) * direction, 0)
+
+
+def _total(terms: Tree) -> Array:
+    return _tree.sums(lambda term: [term], terms, batch=frozenset())[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ElasticNet:
+    l1: Tree
+    l2: Tree
+    separable = True
+
+    def __call__(self, x: Tree, step: Scalar) -> Tree:
+        def leaf(x: Array, l1: Array, l2: Array) -> Array:
+            t = jnp.asarray(step, l1.dtype)
+            return _shrink(x, jnp.abs(x), t * l1) / (1 + t * l2).astype(x.dtype)
+
+        return jax.tree.map(leaf, x, _fitted(self.l1, x), _fitted(self.l2, x))
+
+    def penalty(self, x: Tree) -> Array:
+        def leaf(x: Array, l1: Array, l2: Array) -> Array:
+            return (l1 + l2 * jnp.abs(x) / 2) * jnp.abs(x)
+
+        return _total(jax.tree.map(leaf, x, _fitted(self.l1, x), _fitted(self.l2, x)))
+
+
+def l1(weight: Tree) -> Callable:
+    """The penalty `weight * sum(|x|)`.
+
+    >>> l1(2.0)(jnp.array([3.0, -0.5]), 0.5).tolist()
+    [2.0, 0.0]
+    """
+    return _ElasticNet(_checked("weight", weight), 0.0)
+
+
+def elastic_net(l1_weight: Tree, l2_weight: Tree) -> Callable:
+    """The penalty `l1_weight * sum(|x|) + l2_weight / 2 * sum(|x|^2)`."""
+    return _ElasticNet(_checked("l1_weight", l1_weight), _checked("l2_weight", l2_weight))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _GroupLasso:
+    weight: Tree
+    axis: int | None = dataclasses.field(metadata={"static": True})
+
+    def _sizes(self, x: Tree) -> Tree:
+        def leaf(x: Array) -> Array:
+            axis = self.axis if x.ndim else None
+            return _tree.sqrt(_tree.product(x, x).sum(axis, keepdims=True))
+
+        return jax.tree.map(leaf, x)
+
+    def __call__(self, x: Tree, step: Scalar) -> Tree:
+        sizes = self._sizes(x)
+        thresholds = jax.tree.map(
+            lambda w: jnp.asarray(step, w.dtype) * w, _fitted(self.weight, sizes)
+        )
+        return jax.tree.map(_shrink, x, sizes, thresholds)
+
+    def penalty(self, x: Tree) -> Array:
+        sizes = self._sizes(x)
+        return _total(jax.tree.map(jnp.multiply, _fitted(self.weight, sizes), sizes))
+
+
+def group_lasso(weight: Tree, *, axis: int | None = -1) -> Callable:
+    """The penalty `weight * sum of the groups' Euclidean norms`.
+
+    A group is a slice of a leaf along `axis`, so by default a row; with None it is a whole leaf.
+    """
+    return _GroupLasso(_checked("weight", weight), axis)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Projection:
+    project: Callable = dataclasses.field(metadata={"static": True})
+    args: tuple
+    kwargs: dict
+
+    def __call__(self, x: Tree, step: Scalar) -> Tree:
+        return self.project(x, *self.args, **self.kwargs)
+
+
+def projection(project: Callable, *args: Any, **kwargs: Any) -> Callable:
+    """A constraint, from `project(x, *args, **kwargs)` such as one of `optax.projections`."""
+    if not callable(project):
+        raise TypeError(f"project must be a function, got {project!r}.")
+    return _Projection(project, args, kwargs)
