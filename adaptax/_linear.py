@@ -98,8 +98,9 @@ def solve(
         raise TypeError("A must be a matrix or a function, got None.")
 
     def floating(leaf: Array) -> Array:
+        others = [] if callable(A) else [jax.dtypes.canonicalize_dtype(A.dtype)]
         with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(leaf.dtype, *([] if callable(A) else [A.dtype]), 0.0)
+            dtype = jnp.result_type(leaf.dtype, *others, 0.0)
         return jnp.asarray(leaf, dtype)
 
     b = _checks.point("b", jax.tree.map(floating, b))

@@ -1,0 +1,22 @@
+import jax
+import jax.numpy as jnp
+import optax
+
+METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb", "hnag"]
+
+
+def quadratic(x, spectrum, centre=1.0):
+    return jnp.sum(spectrum * (x - centre) ** 2) / 2
+
+
+def train(optimizer, grad, params, steps, state=None):
+    """The last parameters, the last state and the path of an optax loop."""
+
+    def step(carry, _):
+        updates, state = optimizer.update(grad(carry[0]), carry[1], carry[0])
+        params = optax.apply_updates(carry[0], updates)
+        return (params, state), params
+
+    state = optimizer.init(params) if state is None else state
+    (params, state), path = jax.lax.scan(step, (params, state), length=steps)
+    return params, state, path

@@ -1,0 +1,79 @@
+"""Seeded property tests of the safeguarded methods."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import METHODS, quadratic, train
+
+import adaptax
+
+
+def test_random_spectra_converge_and_success_is_true(dtype):
+    rng = np.random.default_rng(0)
+    spectra = (10 ** rng.uniform(0, 6, (48, 1))) ** rng.random((48, 20))
+    spectra = (spectra * 10 ** rng.uniform(-12, 12, (48, 1))).astype(dtype)
+    x0 = (rng.standard_normal((48, 20)) * 10 ** rng.uniform(-2, 2, (48, 1))).astype(dtype)
+    result = jax.vmap(lambda x, s: adaptax.minimize(quadratic, x, args=(s,)))(x0, spectra)
+    first, last = (np.linalg.norm(spectra * (np.float64(x) - 1), axis=1) for x in (x0, result.x))
+    assert result.success.all()
+    assert np.all(last <= 1.001 * (1e-8 if dtype is np.float64 else 1e-5) * first)
+
+
+LOSSES = dict(
+    huber=lambda r: jnp.where(abs(r) < 1, r**2 / 2, abs(r) - 0.5).sum(),
+    logistic=lambda r: jax.nn.softplus(r).sum(),
+    softmax=jax.nn.logsumexp,
+    quartic=lambda r: (r**4).sum(),
+)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_random_convex_functions_converge(loss, x64):
+    def fun(x, a, b, ridge):
+        return LOSSES[loss](a @ x - b) + ridge * x @ x
+
+    rng = np.random.default_rng(1)
+    x0 = rng.standard_normal((64, 4)) * 10 ** rng.uniform(-2, 3, (64, 1))
+    args = (
+        rng.standard_normal((64, 6, 4)),
+        rng.standard_normal((64, 6)),
+        10 ** rng.uniform(-4, 0, 64),
+    )
+    result = jax.vmap(lambda x, args: adaptax.minimize(fun, x, args=args))(x0, args)
+    first, last = (
+        np.linalg.norm(jax.vmap(jax.grad(fun))(x, *args), axis=1) for x in (x0, result.x)
+    )
+    assert np.all(last <= 1.001e-8 * first)
+
+
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_momentum_methods_rival_tuned_nesterov_and_find_mu(method, x64):
+    kappas = 10.0 ** np.arange(2, 6)
+    spectra = np.vstack([np.geomspace(1, kappas, 100).T, np.linspace(1, kappas, 100).T])
+    result = jax.vmap(
+        lambda s: adaptax.minimize(quadratic, np.zeros(100), args=(s,), method=method)
+    )(spectra)
+    for s, evals in zip(spectra, result.grad_evals, strict=True):
+        x, m, count, beta = np.ones(100), 0, 1, (s[-1] ** 0.5 - 1) / (s[-1] ** 0.5 + 1)
+        while np.linalg.norm(s * x) > 1e-8 * np.linalg.norm(s):
+            m = s * x + beta * m
+            x, count = x - (s * x + beta * m) / s[-1], count + 1
+        assert evals <= (0.8 if method == "hb" else 2) * count
+    assert result.success.all() and np.all((result.mu > 0.1) & (result.mu < 10))
+
+
+@pytest.mark.parametrize("method", ["gd", "nag", "hb"])
+def test_a_wrong_lipschitz_is_survived(method, dtype):
+    def run(bound):
+        args = (np.linspace(1, 100, 20),)
+        return adaptax.minimize(quadratic, np.zeros(20), args=args, method=method, lipschitz=bound)
+
+    np.testing.assert_allclose(jax.vmap(run)(jnp.array([1.0, 1e4])).x, 1, atol=5e-3)
+
+
+def test_follows_an_objective_that_changes_after_convergence(dtype):
+    optimizer, s = adaptax.adaptive_hb(), jnp.linspace(1, 30, 5)
+    x, state, _ = train(optimizer, lambda x: s * (x - 1), jnp.zeros(5), 1000)
+    x = train(optimizer, lambda x: s * (x - 5), x, 1000, state)[0]
+    np.testing.assert_allclose(x, 5, rtol=1e-4)
