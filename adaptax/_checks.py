@@ -34,7 +34,8 @@ def scalar(name: str, value: Any, *, zero: bool = False) -> None:
     """Require None or a finite number that is positive, or may be `zero`."""
     if value is None:
         return
-    if isinstance(value, bool) or not isinstance(value, numbers.Number | np.ndarray | jax.Array):
+    kinds: Any = numbers.Number | np.ndarray | jax.Array
+    if isinstance(value, bool) or not isinstance(value, kinds):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     if jnp.ndim(value) != 0:
         raise ValueError(f"{name} must be a scalar, got shape {jnp.shape(value)}.")
@@ -63,7 +64,8 @@ def inexact(name: str, tree: Tree) -> None:
 def same_shapes(name: str, tree: Tree, other: str, like: Tree) -> None:
     """Require the structure and shapes of `like`."""
     shapes = [jax.tree.map(jnp.shape, t) for t in (tree, like)]
-    same = jax.tree.structure(tree) == jax.tree.structure(like) and all(
+    structures: set[Any] = {jax.tree.structure(tree), jax.tree.structure(like)}
+    same = len(structures) == 1 and all(
         jnp.shape(a) == jnp.shape(b)
         for a, b in zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
     )

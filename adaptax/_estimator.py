@@ -14,7 +14,7 @@ class EstimatorState(NamedTuple):
     """What the estimator remembers. `rate` is the estimate, and 0 until two norms are in."""
 
     log_ratios: Array  # A ring buffer, or one running sum for the whole history.
-    count: Array  # Norms seen.
+    seen: Array  # How many norms.
     norm: Array  # The last norm.
     earlier_norm: Array  # The one before it.
     rate: Array
@@ -57,7 +57,7 @@ def rate_estimator(window: int | None = 5, *, stacked: bool = True) -> RateEstim
                 f"This state was made with another window: its buffer has shape "
                 f"{state.log_ratios.shape}, and window={window} needs {(slots,)}."
             )
-        dtype, count = state.rate.dtype, state.count
+        dtype, count = state.rate.dtype, state.seen
         norm = jnp.asarray(norm, dtype)
         # Ratios are formed in units of the last norm, so the objective's scale cancels exactly.
         unit = lax.stop_gradient(1 / _tree.clamp(state.norm))

@@ -91,7 +91,7 @@ def _zero_tangent(leaf: Array) -> Any:
 
 
 def differentiable(run: Callable) -> Callable:
-    """Give `run(problem, state, limits) -> (state, history)` derivatives of the best x and value."""
+    """Give `run(problem, state, limits) -> (state, history)` derivatives of its x and value."""
     wrapped = jax.custom_jvp(run)
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
@@ -105,7 +105,7 @@ def differentiable(run: Callable) -> Callable:
         }
 
         def rebuild(changed: dict[int, Array]) -> Problem:
-            return structure.unflatten(changed.get(i, leaf) for i, leaf in enumerate(leaves))
+            return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
 
         def push(fun: Callable, *more: tuple[Tree, Tree]) -> Tree:
             points, dots = zip(({i: leaves[i] for i in moving}, moving), *more, strict=True)

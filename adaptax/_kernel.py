@@ -138,7 +138,7 @@ class Rule:
     ) -> tuple[Weights, Tuning]:
         """Choose the next step's weights. A `lipschitz` overrides the estimate for this step."""
         old = state.tuning
-        first = old.estimator.count == 0
+        first = old.estimator.seen == 0
         verdict = _safeguard.judge(old.safeguard, secant, old.estimator.norm)
         stale = self.safeguard & verdict.stale & ~first
         # The first gradient has no secant, and one that vanishes or is stale has a useless one.
@@ -161,7 +161,7 @@ class Rule:
         estimator = self.estimator.update(old.estimator, secant.norm)
         rate = reported = estimator.rate
         if self.safeguard:
-            count = old.estimator.count.astype(rate.dtype)
+            count = old.estimator.seen.astype(rate.dtype)
             rate = _safeguard.limit(self.method, rate, secant, count)
             # One step's rate is noisy, so report its mean over about the last quarter of the run.
             reported = old.rate + (rate - old.rate) * 4 / (count + 4)

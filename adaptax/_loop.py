@@ -155,7 +155,7 @@ def _match_varying(body: Any, carry: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(carry)
         if all(new <= _tree.varying(leaf) for leaf, new in zip(leaves, axes, strict=True)):
             return carry
-        carry = structure.unflatten(map(_tree.vary, leaves, axes))
+        carry = jax.tree.unflatten(structure, map(_tree.vary, leaves, axes))
 
 
 def run(

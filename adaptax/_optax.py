@@ -1,6 +1,6 @@
 """The step as an optax transformation."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import optax
 
@@ -9,7 +9,7 @@ from adaptax._kernel import AdaptiveState, Rule
 from adaptax._method import Method
 from adaptax._tree import Scalar, Tree
 
-Optimizer = optax.GradientTransformationExtraArgs
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 
 
 def adaptive(

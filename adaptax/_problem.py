@@ -30,7 +30,9 @@ def hoist(fun: Callable, *examples: Tree) -> Partial:
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
 
     def call(captured: list, *args: Tree) -> Tree:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args))
+        )
 
     return Partial(call, list(closed.consts))
 

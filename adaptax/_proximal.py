@@ -33,7 +33,7 @@ def first_lipschitz(prox: Callable, x: Tree, grad: Tree, state: AdaptiveState) -
         again = (tries == 0) | ((norm > 0) & (guess > 2 * value) & (tries < 200))
         return jnp.where(again, guess, value), tries + 1, again
 
-    count = state.tuning.estimator.count
+    count = state.tuning.estimator.seen
     start = bound.value, jnp.zeros_like(count), (count == 0) & bound.probing
     return lax.while_loop(lambda carry: carry[2], refine, start)[0]
 

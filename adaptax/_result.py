@@ -47,7 +47,7 @@ class History(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The outcome of `minimize` or `solve`, as a pytree. `value` and `grad_norm` are those at `x`."""
+    """What `minimize` and `solve` return: a pytree, with `value` and `grad_norm` taken at `x`."""
 
     x: Tree
     value: Array

@@ -97,6 +97,6 @@ def test_hb_state_is_format_1():
     leaves = jax.tree.leaves_with_path(adaptax.adaptive_hb().init(0.0))
     assert leaves[0][1] == 1
     assert " ".join(path[-1].name for path, _ in leaves) == (
-        "version last_step last_grad log_ratios count norm earlier_norm rate value probing highest "
+        "version last_step last_grad log_ratios seen norm earlier_norm rate value probing highest "
         "waited patience on_trial trust mark promised refused memory rate mu reach lookahead"
     )

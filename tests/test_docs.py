@@ -1,0 +1,35 @@
+"""The documented examples and commands run."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples(page):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    assert "assert" in code
+    exec(compile(code, page.name, "exec"), {"__name__": "example"})
+
+
+def command(*words):
+    return subprocess.check_output([sys.executable, "-m", *words], cwd=ROOT, text=True)
+
+
+def test_logistic_regression_matches_scikit_learn():
+    output = command("experiments.logistic")
+    assert "CONVERGED" in output and float(output.split()[-1]) < 1e-4
+
+
+def test_quick_experiments(tmp_path):
+    command("experiments", "--quick", "--out", tmp_path)
+    figures = "case1 denoising logistic pictures power sweep uniform"
+    assert sorted(path.stem for path in tmp_path.glob("*.png")) == figures.split()
