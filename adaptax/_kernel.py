@@ -160,11 +160,15 @@ class Rule:
 
         estimator = self.estimator.update(old.estimator, secant.norm)
         rate = reported = estimator.rate
+        mu = self.method.mu(rate)
         if self.safeguard:
             count = old.estimator.seen.astype(rate.dtype)
             rate = _safeguard.limit(self.method, rate, secant, count)
-            # One step's rate is noisy, so report its mean over about the last quarter of the run.
-            reported = old.rate + (rate - old.rate) * 4 / (count + 4)
+            # One step's rate is noisy, so report a mean over about the last quarter of the run.
+            # It is taken of sqrt(mu) in the problem's units, which a change of L leaves alone.
+            before, now = _tree.sqrt(old.mu / bound.value), _tree.sqrt(self.method.mu(rate))
+            mu = jnp.minimum(before + (now - before) * 4 / (count + 4), 1) ** 2
+            reported = self.method.rate(mu)
         coefficients, memory = self.method._at(rate, old.memory)
 
         plain, safeguard = first | bound.probing, old.safeguard
@@ -183,7 +187,7 @@ class Rule:
             safeguard,
             jnp.where(plain, 1, memory),
             reported,
-            self.method.mu(reported) * bound.value,
+            mu * bound.value,
         )
 
         # Without a gradient to size the first step by, wait for one.

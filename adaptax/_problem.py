@@ -75,6 +75,8 @@ class Packed:
             return isinstance(leaf, kinds) and not isinstance(leaf, bool)
 
         leaves, structure = jax.tree.flatten(tree)
+        # Passing views avoids JAX's per-object cache of NumPy arrays, which ignores enable_x64.
+        leaves = [leaf.view() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
         return cls([leaf if is_number(leaf) else _Static(leaf) for leaf in leaves], structure)
 
     def unpack(self) -> Any:

@@ -135,7 +135,9 @@ def _shift(dtype: Any) -> float:
 def norm_terms(a: Array, b: Array) -> list[Array]:
     """The terms of <a, b> at three scales, of which at least one is in range (Blue's method)."""
     shift = _shift(a.dtype)
-    return [product(a / shift, b / shift), product(a, b), product(a * shift, b * shift)]
+    # XLA would otherwise multiply the two constants of a scalar product together, and overflow.
+    down, up = lax.optimization_barrier(tuple(jnp.asarray(c, a.dtype) for c in (1 / shift, shift)))
+    return [product(a * down, b * down), product(a, b), product(a * up, b * up)]
 
 
 def norm_from(shrunk: Array, plain: Array, grown: Array) -> Array:

@@ -19,9 +19,10 @@ def test_start_at_the_optimum_or_at_infinity(dtype, strict):
         assert status.name in repr(result)
 
 
-def test_any_scale(dtype):
+@pytest.mark.parametrize("shape", [(), (1,), (3,)])
+def test_any_scale(shape, dtype):
     for c in (1e-30, 1.0, 1e30):
-        result = minimize(quadratic, np.zeros(3), args=(c,))
+        result = minimize(quadratic, np.zeros(shape), args=(c,))
         assert result.success
         assert_allclose(result.x, 1, atol=1e-5)
 

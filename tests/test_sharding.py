@@ -8,7 +8,8 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, NamedSharding, P
+from jax import P
+from jax.sharding import AxisType, NamedSharding
 
 import adaptax
 
