@@ -134,7 +134,8 @@ def _step(
     better = (
         (steps == 0) | (status == Status.CONVERGED) | _stopping.is_better(point, state.best, record)
     )
-    best = _tree.where(running & better, point, state.best)
+    better, status = _tree.fence((running & better, status))
+    best = _tree.where(better, point, state.best)
 
     weights = _kernel.hold(weights, ~running)
     tuning = _tree.where(running, tuning, optimizer.tuning)

@@ -60,8 +60,9 @@ def read(
     yy, yv, vv = jax.tree.map(lambda s: jnp.where(in_range, s, 0), (yy, yv, vv))
     gain = _tree.sqrt(_tree.divide(yy, vv))
     high = jnp.where(yv > 0, jnp.minimum(_tree.divide(yy, yv), ANGLE_LIMIT * gain), gain)
-    return Secant(
+    secant = Secant(
         norm=_tree.norm_from(*squares),
         high=jnp.where(in_range, high, jnp.inf),
         low=jnp.clip(_tree.divide(yv, vv), 0, 1),
     )
+    return _tree.fence(secant)

@@ -60,6 +60,17 @@ def combine(*terms: tuple[Scalar, Tree]) -> Tree:
     return jax.tree.map(leaf, *trees)
 
 
+def fence(scalars: Tree) -> Tree:
+    """The identity, as a boundary that XLA does not fuse across.
+
+    XLA copies cheap scalar code into every kernel that uses its result, which makes compilation
+    slow and the kernels long. On CPU it drops `optimization_barrier` before fusing.
+    """
+    scalars = jax.tree.map(jnp.asarray, scalars)
+    always = lax.optimization_barrier(jnp.asarray(True))
+    return lax.cond(always, lambda s: s, lambda s: jax.tree.map(jnp.zeros_like, s), scalars)
+
+
 def clamp(size: Array) -> Array:
     """Keep a positive number where it and its reciprocal are both normal."""
     tiny = float(jnp.finfo(size.dtype).tiny)
@@ -125,7 +136,10 @@ def sums(
         rows.append(lax.psum(row, shards) if shards else row)
     if not rows:
         return [jnp.zeros((), dtype) for _ in terms(*(jnp.zeros((), dtype) for _ in trees))]
-    return [functools.reduce(operator.add, column) for column in zip(*rows, strict=True)]
+    if len(rows) == 1:
+        return list(rows[0])
+    # A chain of scalar additions would be copied into every kernel that uses its result.
+    return [jnp.stack(column).sum() for column in zip(*rows, strict=True)]
 
 
 def _shift(dtype: Any) -> float:
