@@ -113,7 +113,7 @@ def quadratics(out: Path, quick: bool) -> None:
 def _logistic(path: Path, quick: bool, local: bool) -> None:
     rng, n = np.random.default_rng(0), 10 if quick else 500
     features = rng.standard_normal((4 * n, n))
-    top = 0.1 + np.linalg.norm(features.T @ features, 1) / 4
+    top: Any = 0.1 + np.linalg.norm(features.T @ features, 1) / 4
     problem = problems.logistic(features, rng.integers(0, 2, 4 * n))._replace(lipschitz=top)
     reference = adaptax.minimize(problem.fun, problem.x0, method="nag", rtol=1e-12).x
 

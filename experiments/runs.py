@@ -40,7 +40,7 @@ def trace(
     )
 
 
-def descend(optimizer: Any, problem: Problem, rtol: float, limit: int) -> tuple[Array, Array]:
+def descend(optimizer: Any, problem: Problem, rtol: float, limit: int) -> tuple[Array, Any]:
     """The point where an optax optimiser cuts the norm by `rtol`, and its gradient count."""
     grad = jax.grad(problem.fun)
     first = grad(problem.x0)
