@@ -70,7 +70,10 @@ def move(state: AdaptiveState, grad: Tree, weights: Weights) -> tuple[Tree, Adap
     step = _tree.combine(
         (weights.momentum, state.last_step), (-weights.step, grad), (-weights.correction, change)
     )
-    update = _tree.where(weights.accepted, step, _tree.combine((1, step), (-1, state.last_step)))
+    # A retreat goes from the old step's end to the new one's. Written in terms of the new step
+    # alone, it lets XLA overwrite the old one in place.
+    kept = jnp.where(weights.accepted, 1, weights.momentum)
+    update = _tree.combine((jnp.where(weights.accepted, 1, 1 - 1 / kept), step))
     return update, state._replace(last_step=step, last_grad=grad)
 
 
@@ -177,9 +180,7 @@ class Rule:
             coefficients, safeguard, stuck = _safeguard.temper(safeguard, coefficients, secant)
             plain |= stuck
             if lipschitz is None:
-                bound = bound._replace(
-                    value=_tree.clamp(jnp.where(stuck, 2, 1).astype(rate.dtype) * bound.value)
-                )
+                bound = _tree.where(stuck, _lipschitz.double(bound), bound)
         last_value = None if self.safeguard else old.lipschitz.value
         weights = weigh(_plain_if(plain, coefficients), bound.value, last_value)
         new = Tuning(

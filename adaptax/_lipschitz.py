@@ -71,3 +71,12 @@ def update(state: LipschitzState, secant: Array) -> LipschitzState:
         patience=jnp.where(over & on_trial, jnp.maximum(patience / PATIENCE, PATIENCE), patience),
         on_trial=jnp.where(over, halve, on_trial),
     )
+
+
+def double(state: LipschitzState) -> LipschitzState:
+    """Raise the estimate to break a cycle, and wait longer before halving it back into one."""
+    return state._replace(
+        value=_tree.clamp(2 * state.value),
+        patience=jnp.minimum(state.patience * PATIENCE, jnp.finfo(state.value.dtype).max),
+        on_trial=jnp.zeros_like(state.on_trial),
+    )

@@ -77,3 +77,15 @@ def test_follows_an_objective_that_changes_after_convergence(dtype):
     x, state, _ = train(optimizer, lambda x: s * (x - 1), jnp.zeros(5), 1000)
     x = train(optimizer, lambda x: s * (x - 5), x, 1000, state)[0]
     np.testing.assert_allclose(x, 5, rtol=1e-4)
+
+
+def test_breaks_out_of_cycles(x64):
+    def run(key):
+        a, b, x0 = jnp.split(jax.random.normal(key, (2, 4)), [2, 3], axis=1)
+
+        def fun(x):
+            return LOSSES["huber"](a @ x - b[:, 0]) + 1e-4 * x @ x
+
+        return adaptax.minimize(fun, 300 * x0[:, 0], max_steps=5000).success
+
+    assert jax.vmap(run)(jax.random.split(jax.random.key(0), 3000)).all()
