@@ -64,7 +64,7 @@ def weigh(coefficients: Coefficients, lipschitz: Array, last_lipschitz: Array | 
 
 def move(state: AdaptiveState, grad: Tree, weights: Weights) -> tuple[Tree, AdaptiveState]:
     """The update to the parameters, and the state with its two trees advanced."""
-    weights = _tree.fence(weights)
+    weights = _tree.fence(weights, grad)
     grad = _tree.where(weights.accepted, _tree.cast_like(grad, state.last_grad), state.last_grad)
     change = _tree.combine((1, grad), (-weights.rescale, state.last_grad))
     step = _tree.combine(

@@ -134,7 +134,7 @@ def _step(
     better = (
         (steps == 0) | (status == Status.CONVERGED) | _stopping.is_better(point, state.best, record)
     )
-    better, status = _tree.fence((running & better, status))
+    better, status = _tree.fence((running & better, status), x)
     best = _tree.where(better, point, state.best)
 
     weights = _kernel.hold(weights, ~running)

@@ -65,4 +65,4 @@ def read(
         high=jnp.where(in_range, high, jnp.inf),
         low=jnp.clip(_tree.divide(yv, vv), 0, 1),
     )
-    return _tree.fence(secant)
+    return _tree.fence(secant, grad)

@@ -60,12 +60,16 @@ def combine(*terms: tuple[Scalar, Tree]) -> Tree:
     return jax.tree.map(leaf, *trees)
 
 
-def fence(scalars: Tree) -> Tree:
+def fence(scalars: Tree, vectors: Tree) -> Tree:
     """The identity, as a boundary that XLA does not fuse across.
 
     XLA copies cheap scalar code into every kernel that uses its result, which makes compilation
-    slow and the kernels long. On CPU it drops `optimization_barrier` before fusing.
+    slow and the kernels long. On CPU it drops `optimization_barrier` before fusing. When the
+    `vectors` that the scalars act on are one small array, the boundary costs more than it saves.
     """
+    sizes = [jnp.size(leaf) for leaf in jax.tree.leaves(vectors)]
+    if len(sizes) <= 1 and sum(sizes) < 10_000:
+        return scalars
     scalars = jax.tree.map(jnp.asarray, scalars)
     always = lax.optimization_barrier(jnp.asarray(True))
     return lax.cond(always, lambda s: s, lambda s: jax.tree.map(jnp.zeros_like, s), scalars)

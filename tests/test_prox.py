@@ -61,3 +61,15 @@ def test_groups_and_projections(dtype):
     assert_allclose(
         minimize(quadratic, np.zeros(2), args=(1.0, centre[0]), prox=ball).x, [1.5, 2], rtol=1e-4
     )
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_needs_fewer_gradients_than_fista(x64):
+    import jaxopt
+
+    best = linear_model.Lasso(0.1, fit_intercept=False, tol=1e-14).fit(X, Y).coef_
+    result = minimize(squares, np.zeros(10), prox=prox.l1(0.1))
+    fista = jaxopt.ProximalGradient(
+        squares, jaxopt.prox.prox_lasso, maxiter=int(result.grad_evals), tol=0
+    )
+    assert abs(result.x - best).max() < abs(fista.run(jnp.zeros(10), 0.1).params - best).max()
