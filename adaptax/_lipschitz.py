@@ -10,7 +10,7 @@ from adaptax import _tree
 FIRST_STEP = 0.01  # As a share of |x0|, or in absolute terms from the origin.
 MARGIN = 1.05  # A secant is a lower bound on L, and heavy ball runs at the edge of stability.
 LEAP = 10.0  # The most by which a step's length is rescaled on one reading.
-PATIENCE = 5.0  # Steps between attempts to halve L, and the factor by which that wait adapts.
+PATIENCE = 5.0  # Steps between attempts to halve L, and the factor by which that wait grows.
 
 
 class LipschitzState(NamedTuple):
@@ -51,7 +51,7 @@ def update(state: LipschitzState, secant: Array) -> LipschitzState:
 
     The estimate rises at once. It falls fast while probing, and afterwards by halves, after a
     whole stretch of steps that saw nothing above half of it. A halving that has to be undone
-    costs momentum, so it makes the next stretch longer; one that holds makes it shorter.
+    costs momentum, so it makes the next stretch longer.
     """
     seen = MARGIN * jnp.where(secant < jnp.inf, secant, 0) * state.value
     probing = state.probing & (seen < state.value / LEAP)
@@ -68,7 +68,7 @@ def update(state: LipschitzState, secant: Array) -> LipschitzState:
         probing=probing,
         highest=jnp.where(fresh, 0, highest),
         waited=jnp.where(fresh, 0, waited),
-        patience=jnp.where(over & on_trial, jnp.maximum(patience / PATIENCE, PATIENCE), patience),
+        patience=patience,
         on_trial=jnp.where(over, halve, on_trial),
     )
 

@@ -50,7 +50,9 @@ def test_random_convex_functions_converge(loss, x64):
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_momentum_methods_rival_tuned_nesterov_and_find_mu(method, x64):
     kappas = 10.0 ** np.arange(2, 6)
-    spectra = np.vstack([np.geomspace(1, kappas, 100).T, np.linspace(1, kappas, 100).T])
+    inner = np.sort(np.random.default_rng(0).random((4, 98)))
+    scattered = kappas[:, None] ** np.c_[np.zeros(4), inner, np.ones(4)]
+    spectra = np.vstack([np.geomspace(1, kappas, 100).T, np.linspace(1, kappas, 100).T, scattered])
     result = jax.vmap(
         lambda s: adaptax.minimize(quadratic, np.zeros(100), args=(s,), method=method)
     )(spectra)
