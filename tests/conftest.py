@@ -22,3 +22,14 @@ def x64():
 def strict():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def fresh_arrays(request, monkeypatch):
+    """Give each test its own copy of its module's arrays.
+
+    JAX remembers the dtype it gave a NumPy array, by identity, even after enable_x64 changes.
+    """
+    for name, value in list(vars(request.module).items()):
+        if isinstance(value, np.ndarray):
+            monkeypatch.setattr(request.module, name, value.copy())

@@ -54,4 +54,4 @@ def test_linear_solve(dtype):
     def run(s):
         return solve(jnp.diag(s), np.ones(3), preconditioner=np.diag(S**-0.5)).x.sum()
 
-    assert_allclose(jax.grad(run)(jnp.asarray(S.copy())), -1 / S**2, rtol=1e-3)
+    assert_allclose(jax.grad(run)(jnp.asarray(S)), -1 / S**2, rtol=1e-3)

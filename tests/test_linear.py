@@ -14,7 +14,7 @@ B = np.arange(20)
     "form", [np.asarray, scipy.sparse.csr_array, sparse.BCOO.fromdense, lambda a: lambda x: a @ x]
 )
 def test_every_form_of_matrix(form, dtype):
-    result = solve(form(A.copy()), B.copy())
+    result = solve(form(A), B)
     assert result.success and result.x.dtype == dtype
     assert_allclose(result.x, np.linalg.solve(A, B), atol=2e-3)
 
@@ -22,7 +22,7 @@ def test_every_form_of_matrix(form, dtype):
 def test_a_preconditioner_saves_steps(x64):
     scale = np.geomspace(1, 100, 20)
     a = scale[:, None] * A * scale
-    plain, helped = solve(a, B.copy()), solve(a, B.copy(), preconditioner=lambda r: r / np.diag(a))
+    plain, helped = solve(a, B), solve(a, B, preconditioner=lambda r: r / np.diag(a))
     assert helped.success and 10 * helped.steps < plain.steps
     assert np.linalg.norm(a @ helped.x - B) <= 1e-8 * np.linalg.norm(B)
 

@@ -14,8 +14,7 @@ X, Y = datasets.load_diabetes(return_X_y=True)
 
 
 def squares(w):
-    # Copies, since JAX caches a captured array's dtype across enable_x64.
-    return jnp.mean((X.copy() @ w - Y.copy()) ** 2) / 2
+    return jnp.mean((X @ w - Y) ** 2) / 2
 
 
 @pytest.mark.parametrize("share", [1.0, 0.5])
