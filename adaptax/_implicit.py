@@ -80,11 +80,6 @@ def _tangent(
     return _tree.combine((jnp.where(sound, 1.0, jnp.nan), dx))
 
 
-def _value(problem: Problem, x: Tree) -> Array:
-    value = problem.value_and_grad(x)[0]
-    return value if problem.penalty is None else value + problem.penalty(x).astype(value.dtype)
-
-
 def _zero_tangent(leaf: Array) -> Any:
     inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
     return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
@@ -115,7 +110,8 @@ def differentiable(run: Callable) -> Callable:
         if not moving:
             return (state, history), dots
         dx = _tangent(problem, push, state, limits)
-        best = dots[0].best._replace(x=dx, value=push(_value, (state.best.x, dx)))
+        dvalue = push(lambda p, x: p.evaluate(x)[0], (state.best.x, dx))
+        best = dots[0].best._replace(x=dx, value=dvalue)
         return (state, history), (dots[0]._replace(best=best), dots[1])
 
     wrapped.defjvp(rule, symbolic_zeros=True)

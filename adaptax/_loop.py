@@ -90,9 +90,7 @@ def _step(
     """Evaluate the next point and step from it. A member of a batch that has ended stands still."""
     x, optimizer, running = state.x, state.optimizer, state.status == RUNNING
     batch = _tree.varying(optimizer.tuning.lipschitz.value)
-    value, grad = problem.value_and_grad(x)
-    if problem.penalty is not None:
-        value = value + problem.penalty(x).astype(value.dtype)
+    value, grad = problem.evaluate(x)
 
     if problem.precondition is not None:
         norm = _tree.norm(grad, batch)

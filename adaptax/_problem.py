@@ -19,6 +19,13 @@ class Problem(NamedTuple):
     penalty: Callable | None = None  # x -> value
     precondition: Callable | None = None  # gradient -> direction
 
+    def evaluate(self, x: Tree) -> tuple[jax.Array, Tree]:
+        """The value, with the penalty if it is known, and the smooth part's direction of ascent."""
+        value, grad = self.value_and_grad(x)
+        if self.penalty is not None:
+            value = value + self.penalty(x).astype(value.dtype)
+        return value, grad
+
 
 def hoist(fun: Callable, *examples: Tree) -> Partial:
     """Trace `fun` once and make leaves of all it captured.
