@@ -1,26 +1,25 @@
 """First-order optimisers for JAX that tune themselves."""
 
-from adaptax import prox
-from adaptax._estimator import rate_estimator
-from adaptax._inspect import get_iterate, get_lipschitz, get_mu, get_rate
-from adaptax._linear import solve
-from adaptax._method import Coefficients, Method
-from adaptax._methods import (
-    adaptive_aor_hb,
-    adaptive_c2m,
-    adaptive_gd,
-    adaptive_hb,
-    adaptive_hnag,
-    adaptive_item,
-    adaptive_nag,
-    adaptive_tmm,
-)
-from adaptax._minimize import minimize
-from adaptax._optax import adaptive
-from adaptax._plot import plot_history
-from adaptax._result import Result, Status
-from adaptax._spectrum import estimate_lipschitz, estimate_mu
-from adaptax._steppers import classical, optimal_rate, stepper
+from adaptax import _compat, prox
+from adaptax._api.minimize import minimize
+from adaptax._api.plot import plot_history
+from adaptax._api.readers import get_iterate, get_lipschitz, get_mu, get_rate
+from adaptax._api.solve import solve
+from adaptax._api.spectrum import estimate_lipschitz, estimate_mu
+from adaptax._api.steppers import classical, optimal_rate, stepper
+from adaptax._methods.aor_hb import adaptive_aor_hb
+from adaptax._methods.c2m import adaptive_c2m
+from adaptax._methods.gd import adaptive_gd
+from adaptax._methods.hb import adaptive_hb
+from adaptax._methods.item import adaptive_item
+from adaptax._methods.nag import adaptive_nag
+from adaptax._methods.tmm import adaptive_hnag, adaptive_tmm
+from adaptax._solver.result import Result, Status
+from adaptax._step.estimator import rate_estimator
+from adaptax._step.method import Coefficients, Method
+from adaptax._step.transform import adaptive
+
+_compat.register()
 
 __all__ = [
     "Coefficients",

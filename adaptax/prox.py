@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax import _bounds, _checks, _reduce, _tree
-from adaptax._tree import Scalar, Tree
+from adaptax._api import box
+from adaptax._arrays import checks, reduce, trees
+from adaptax._arrays.trees import Scalar, Tree
 
 __all__ = ["elastic_net", "group_lasso", "l1", "projection"]
 
 
 def _checked(name: str, weight: Tree) -> Tree:
     for leaf in jax.tree.leaves(weight) or [np.nan]:
-        if not _checks.is_traced(leaf) and not np.all((np.asarray(leaf) >= 0) & np.isfinite(leaf)):
+        if not checks.is_traced(leaf) and not np.all((np.asarray(leaf) >= 0) & np.isfinite(leaf)):
             raise ValueError(f"{name} must be non-negative and finite, got {weight}.")
     return weight
 
@@ -30,7 +31,7 @@ def _fitted(weight: Tree, like: Tree) -> Tree:
     def leaf(w: Scalar, x: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(w, x.real.dtype), x.shape)
 
-    return jax.tree.map(leaf, _bounds.spread("A prox weight", weight, like), like)
+    return jax.tree.map(leaf, box.spread("A prox weight", weight, like), like)
 
 
 def _shrink(x: Array, size: Array, threshold: Array) -> Array:
@@ -42,7 +43,7 @@ def _shrink(x: Array, size: Array, threshold: Array) -> Array:
 
 
 def _total(terms: Tree) -> Array:
-    return _reduce.sums(lambda term: [term], terms, batch=frozenset())[0]
+    return reduce.sums(lambda term: [term], terms, batch=frozenset())[0]
 
 
 @jax.tree_util.register_dataclass
@@ -89,7 +90,7 @@ class _GroupLasso:
     def _sizes(self, x: Tree) -> Tree:
         def leaf(x: Array) -> Array:
             axis = self.axis if x.ndim else None
-            return _tree.sqrt(_reduce.product(x, x).sum(axis, keepdims=True))
+            return trees.sqrt(reduce.product(x, x).sum(axis, keepdims=True))
 
         return jax.tree.map(leaf, x)
 

@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import matplotlib
 
-from experiments import benchmark, files, paper, scaling, studies
+from experiments.benchmark import compare, files, scaling
+from experiments.paper import figures, studies
 
 EXPERIMENTS: dict[str, Any] = {
     run.__name__: run
     for run in (
-        *(paper.regimes, paper.quadratics, paper.logistic, paper.power, paper.denoising),
+        *(figures.regimes, figures.quadratics, figures.logistic, figures.power, figures.denoising),
         *(studies.sweep, studies.methods, studies.ablation, studies.network),
-        *(benchmark.benchmark, scaling.scaling),
+        *(compare.benchmark, scaling.scaling),
     )
 }
 
@@ -57,7 +58,7 @@ def main() -> None:
         parser.exit(2, f"error: {error}\n")
     for name in names:
         if name == "benchmark":
-            benchmark.benchmark(options.out, options.quick, own, options.also or not own)
+            compare.benchmark(options.out, options.quick, own, options.also or not own)
         else:
             EXPERIMENTS[name](options.out, options.quick)
 

@@ -9,7 +9,8 @@ import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 
-from experiments import benchmark, files, measure, problems, solvers
+from experiments import problems
+from experiments.benchmark import compare, files, measure, solvers
 
 pytestmark = [
     pytest.mark.usefixtures("x64"),
@@ -56,7 +57,7 @@ def test_the_lasso_residual_vanishes_at_the_solution_alone():
 
 def test_profile():
     costs = dict(a=np.array([1, 4, np.inf, np.inf]), b=np.array([3, 2, np.nan, 7]))
-    shares = benchmark.profile(costs, np.array([1, 2, 3]))
+    shares = compare.profile(costs, np.array([1, 2, 3]))
     assert_allclose([shares["a"], shares["b"]], [[0.25, 0.5, 0.5], [0.5, 0.5, 0.75]])
 
 

@@ -1,0 +1,1 @@
+"""The entry points: from what a user passes to what the layers below take."""

@@ -1,0 +1,126 @@
+"""Pure `(state, grad) -> state` steps, for loops that users write themselves."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax import _methods
+from adaptax._arrays import checks, trees
+from adaptax._arrays.trees import Scalar, Tree
+from adaptax._step import transform
+from adaptax._step.method import Method
+from adaptax._step.rule import Rule, advance
+from adaptax._step.state import AdaptiveState
+from adaptax._step.update import weigh
+
+
+class StepState(NamedTuple):
+    """`x` is where to take the next gradient. Read the rest with `get_rate` and its kin."""
+
+    x: Tree
+    optimizer: AdaptiveState
+
+
+class Stepper(NamedTuple):
+    """`init(x0) -> state` and `step(state, grad) -> state`, with `grad` as `jax.grad` gives it."""
+
+    init: Callable[[Tree], StepState]
+    step: Callable[..., StepState]
+
+
+def _stepper(init_optimizer: Callable, update: Callable) -> Stepper:
+    def init(x0: Tree) -> StepState:
+        x0 = checks.point("x0", x0)
+        return StepState(x0, init_optimizer(x0))
+
+    @jax.jit
+    def compiled(state: StepState, grad: Tree, constants: dict[str, Scalar]) -> StepState:
+        change, optimizer = update(trees.conj(grad), state.optimizer, **constants)
+        return StepState(trees.combine((1, state.x), (1, change)), optimizer)
+
+    def step(state: StepState, grad: Tree, **constants: Scalar) -> StepState:
+        for name, value in constants.items():
+            checks.scalar(name, value)
+        return compiled(state, grad, constants)
+
+    return Stepper(init, step)
+
+
+def stepper(
+    method: str | Method = "hb",
+    lipschitz: Scalar | None = None,
+    *,
+    window: int | None = 5,
+    safeguard: bool = True,
+) -> Stepper:
+    """An adaptive method as a pure step. The arguments are those of `adaptive`.
+
+    `step` takes the keyword `lipschitz`, an L for that step.
+
+    >>> init, step = stepper("nag")
+    >>> state = init(0.0)
+    >>> for _ in range(30):
+    ...     state = step(state, 2 * (state.x - 3))
+    >>> round(float(state.x), 4)
+    3.0
+    """
+    optimizer = transform.adaptive(
+        _methods.resolve(method), lipschitz, window=window, safeguard=safeguard
+    )
+
+    def update(grad: Tree, state: AdaptiveState, *, lipschitz: Scalar | None = None) -> tuple:
+        return optimizer.update(grad, state, lipschitz=lipschitz)
+
+    return _stepper(optimizer.init, update)
+
+
+def _check_constants(mu: Scalar, lipschitz: Scalar) -> None:
+    for name, value in (("mu", mu), ("lipschitz", lipschitz)):
+        if value is None:
+            raise TypeError(f"A classical method needs {name}, got None.")
+        checks.scalar(name, value)
+    if not checks.is_traced((mu, lipschitz)) and float(mu) > float(lipschitz):
+        raise ValueError(f"mu cannot exceed lipschitz, got mu={mu} and lipschitz={lipschitz}.")
+
+
+def optimal_rate(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Array:
+    """The factor by which a method tuned to `mu` and `lipschitz` cuts the error at each step.
+
+    >>> round(float(optimal_rate("hb", 1.0, 9.0)), 4)
+    0.5
+    """
+    _check_constants(mu, lipschitz)
+    return _methods.resolve(method).rate(jnp.asarray(mu / lipschitz))
+
+
+def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
+    """A method with the fixed, optimal parameters for a known `mu` and `lipschitz`.
+
+    `step` takes the keywords `mu` and `lipschitz`, which replace the constants for that step.
+
+    >>> init, step = classical("gd", mu=1.0, lipschitz=3.0)
+    >>> float(step(init(1.0), 1.0).x)
+    0.5
+    """
+    _check_constants(mu, lipschitz)
+    rule = Rule(_methods.resolve(method), window=1, safeguard=False, given=True)
+
+    def update(
+        grad: Tree, state: AdaptiveState, *, mu: Scalar = mu, lipschitz: Scalar = lipschitz
+    ) -> tuple:
+        checks.same_shapes("The gradient", grad, "the parameters", state.last_grad)
+        old = state.tuning
+        mu, lipschitz = (trees.as_scalar(c, old.rate) for c in (mu, lipschitz))
+        rate = rule.method.rate(mu / lipschitz)
+        coefficients, memory = rule.method._at(rate, old.memory)
+        bound = old.lipschitz._replace(value=lipschitz)
+        state = state._replace(
+            tuning=old._replace(lipschitz=bound, memory=memory, rate=rate, mu=mu)
+        )
+        weights = weigh(coefficients, lipschitz, old.lipschitz.value)
+        return advance(state, grad, weights)
+
+    return _stepper(lambda x0: rule.init(x0, lipschitz), update)

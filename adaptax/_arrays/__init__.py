@@ -1,0 +1,1 @@
+"""Pytree arithmetic, control flow, argument checks and compiler workarounds."""

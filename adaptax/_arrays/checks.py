@@ -1,0 +1,95 @@
+"""Argument checks. Traced values pass, since their values are not known yet."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adaptax._arrays.trees import Tree
+
+
+def is_traced(tree: Tree) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def window(value: Any) -> None:
+    """Require None or a whole number from 1."""
+    if value is None:
+        return
+    if isinstance(value, jax.Array):
+        raise TypeError(
+            "window sets the shape of the state, so it must be a Python int or None, not an "
+            "array. With optax.inject_hyperparams, pass static_args='window'."
+        )
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"window must be an int or None, got {value!r}.")
+    if int(value) < 1:
+        raise ValueError(f"window must be at least 1, or None for the whole history; got {value}.")
+
+
+def scalar(name: str, value: Any, *, zero: bool = False) -> None:
+    """Require None or a finite number that is positive, or may be `zero`."""
+    if value is None:
+        return
+    kinds: Any = numbers.Number | np.ndarray | jax.Array
+    if isinstance(value, bool) or not isinstance(value, kinds):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    if jnp.ndim(value) != 0:
+        raise ValueError(f"{name} must be a scalar, got shape {jnp.shape(value)}.")
+    if is_traced(value):
+        return
+    number = complex(np.asarray(value))
+    if number.imag or not 0 <= number.real < np.inf or (number.real == 0 and not zero):
+        sign = "non-negative" if zero else "positive"
+        raise ValueError(f"{name} must be {sign} and finite, got {value}.")
+
+
+def inexact(name: str, tree: Tree) -> None:
+    """Require floating-point or complex leaves."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        place = name + jax.tree_util.keystr(path)
+        if not hasattr(leaf, "dtype") and not isinstance(leaf, numbers.Number):
+            raise TypeError(f"{place} must be a float or an array, got {type(leaf).__name__}.")
+        dtype = jnp.result_type(leaf)
+        if not jnp.issubdtype(dtype, jnp.inexact):
+            raise TypeError(
+                f"{place} has dtype {dtype}, but integer and boolean leaves have no gradient. "
+                "Use floats, such as 0.0 in place of 0."
+            )
+
+
+def same_shapes(name: str, tree: Tree, other: str, like: Tree) -> None:
+    """Require the structure and shapes of `like`."""
+    shapes = [jax.tree.map(jnp.shape, t) for t in (tree, like)]
+    structures: set[Any] = {jax.tree.structure(tree), jax.tree.structure(like)}
+    same = len(structures) == 1 and all(
+        jnp.shape(a) == jnp.shape(b)
+        for a, b in zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
+    )
+    if not same:
+        raise ValueError(
+            f"{name} must have the structure and shape of {other}, {shapes[1]}; got {shapes[0]}."
+        )
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether a node is a list of Python numbers, or of such lists, and so stands for an array."""
+    return (
+        isinstance(node, list)
+        and bool(node)
+        and all(isinstance(item, numbers.Number) or is_number_list(item) for item in node)
+    )
+
+
+def point(name: str, tree: Tree) -> Tree:
+    """A user's point as a tree of strongly typed arrays."""
+    tree = jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x, list) else x, tree, is_leaf=is_number_list
+    )
+    inexact(name, tree)
+    if not jax.tree.leaves(tree):
+        raise ValueError(f"{name} holds no arrays, so there is nothing to optimise.")
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)

@@ -1,0 +1,162 @@
+"""Every compiler workaround. Each leaves values as they are, and is applied from outside the maths.
+
+Their callers are `reduce`, `_step.rule` and `_solver.loop`.
+docs/architecture.md gives what each buys.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from adaptax._arrays import trees
+from adaptax._arrays.trees import Tree
+
+T = TypeVar("T")
+
+_LANES = 8  # The CPU compiler unrolls a sum of this length, and vectorises across as many.
+_CACHE = 2**22  # Beyond this many bytes, memory sets the pace, so fewer partial sums are better.
+_BLOCKED = 2**14  # The size from which a sum in blocks repays its compilation.
+_MANY = 8  # The number of small leaves from which joining them pays.
+
+
+def on_one_cpu() -> bool:
+    """Whether arrays can be sliced and reshaped freely, for a compiler that needs the help."""
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _pairwise(join: Callable) -> Callable:
+    return lambda a, b: tuple(map(join, a, b))
+
+
+_PLUS, _MAX = _pairwise(lax.add), _pairwise(lax.max)
+
+
+def _add(terms: Any, axes: Any) -> Any:
+    """Sum arrays of one shape in one kernel, into which XLA fuses whatever computes them."""
+    return lax.reduce(tuple(terms), tuple(np.zeros((), x.dtype) for x in terms), _PLUS, axes)
+
+
+@jax.custom_jvp
+def totals(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The sums of arrays of one shape, from a single pass over the memory they are made from."""
+    size, mesh = terms[0].size, jax.typeof(terms[0]).sharding.mesh
+    known = isinstance(size, int)  # Under jax.export a size can be symbolic.
+    sharded = len(mesh.axis_names) > len(mesh.manual_axes)
+    if not sharded and (jax.default_backend() != "cpu" or (known and size < _BLOCKED)):
+        return _add(terms, range(terms[0].ndim))
+    # A joint reduction of shards gathers each of its sums apart, and on CPU a long one adds an
+    # element at a time, which is slow and loses digits.
+    if sharded or not (known and on_one_cpu()):
+        return tuple(map(jnp.sum, terms))
+    cached = size * terms[0].dtype.itemsize <= _CACHE
+    block = (_LANES, _LANES) if cached else (_LANES**2,)
+    whole = size - size % _LANES**2
+    sums = totals(_add([term.ravel()[:whole].reshape(-1, *block) for term in terms], [1]))
+    if whole == size:
+        return sums
+    return tuple(map(jnp.add, sums, _add([term.ravel()[whole:] for term in terms], [0])))
+
+
+@totals.defjvp
+def _totals_jvp(primals: Any, tangents: Any) -> Any:
+    return totals(*primals), tuple(map(jnp.sum, tangents[0]))
+
+
+def _lowest(dtype: np.dtype) -> np.ndarray:
+    lowest = np.iinfo(dtype).min if dtype.kind in "iu" else False if dtype.kind == "b" else -np.inf
+    return np.array(lowest, dtype)
+
+
+@jax.custom_jvp
+def _fence(scalars: tuple[Array, ...]) -> tuple[Array, ...]:
+    # A maximum of one element would be simplified away.
+    pairs = [lax.pad(lax.reshape(x, (1,)), _lowest(x.dtype), [(0, 1, 0)]) for x in scalars]
+    return lax.reduce(tuple(pairs), tuple(_lowest(x.dtype) for x in pairs), _MAX, [0])
+
+
+_fence.defjvp(lambda primals, tangents: (_fence(*primals), *tangents))
+
+
+def fence(tree: T) -> T:
+    """The identity, which has all of a tree's scalars computed by one kernel.
+
+    Left alone, XLA makes a kernel for each scalar, and copies the code that they share into all of
+    them and into each kernel that uses one. On CPU it drops `optimization_barrier` before fusing,
+    and its only kernel with several results is a reduction, so each scalar becomes a maximum. A
+    value that feeds more than 15 of the scalars needs an earlier fence.
+    """
+    scalars = {id(x): x for x in jax.tree.leaves(tree) if isinstance(x, Array) and x.ndim == 0}
+    values = tuple(scalars.values())
+    fenced = dict(zip(scalars, _fence(trees.vary(values, trees.varying(values))), strict=True))
+    return jax.tree.map(lambda x: fenced.get(id(x), x), tree)
+
+
+@jax.jit
+def after(value: Array, earlier: Array) -> Array:
+    """`value`, but not known until `earlier` is.
+
+    XLA overwrites a buffer only if the writer depends on all of its readers. Otherwise it copies.
+    """
+    if not on_one_cpu() or earlier.size == 0:
+        return value
+    never = lax.optimization_barrier(jnp.asarray(False))
+    return jnp.where(never & (earlier[(0,) * earlier.ndim] == 0), 0, value)
+
+
+def _opaque(numbers: Tree) -> Tree:
+    """Constants that XLA does not know for constants."""
+    if not jax.tree.leaves(numbers):
+        return numbers
+    always = lax.optimization_barrier(jnp.asarray(True))
+    return lax.cond(always, lambda: numbers, lambda: jax.tree.map(lambda n: 0 * n, numbers))
+
+
+def _layout(like: Tree, small: int) -> tuple[list[int], list[list[int]]]:
+    """The leaves that stay alone, and the groups to join. Sharded trees are left as they are."""
+    kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves(like)]
+    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)
+    by_dtype: dict[object, list[int]] = {}
+    if all(mesh.empty for mesh in meshes):
+        for i, kind in enumerate(kinds):
+            if isinstance(kind.size, int) and kind.size <= small:
+                by_dtype.setdefault(kind.dtype, []).append(i)
+    groups = [group for group in by_dtype.values() if len(group) >= _MANY]
+    return sorted(set(range(len(kinds))).difference(*groups)), groups
+
+
+def packer(like: Tree, small: int) -> Callable[[Tree], list[Array]]:
+    """For trees like `like`, a function that joins the leaves of at most `small` elements."""
+    alone, groups = _layout(like, small)
+
+    def pack(tree: Tree) -> list[Array]:
+        leaves = jax.tree.leaves(tree)
+        joined = [jnp.concatenate([jnp.ravel(leaves[i]) for i in group]) for group in groups]
+        return [leaves[i] for i in alone] + joined
+
+    return pack
+
+
+def unpacker(like: Tree, small: int) -> Callable[[list[Array]], Tree]:
+    """The inverse of `packer`'s function."""
+    alone, groups = _layout(like, small)
+    models, structure = jax.tree.flatten(like)
+    # XLA compiles one kernel for all leaves of a shape, if it cannot see where each starts.
+    sizes = ([models[i].size for i in group[:-1]] for group in groups)
+    starts = _opaque([list(itertools.accumulate(s, initial=0)) for s in sizes])
+
+    def unpack(arrays: list[Array]) -> Tree:
+        leaves = dict(zip(alone, arrays[: len(alone)], strict=True))
+        for group, offsets, joined in zip(groups, starts, arrays[len(alone) :], strict=True):
+            for i, start in zip(group, offsets, strict=True):
+                part = lax.dynamic_slice(
+                    joined, [start], [models[i].size], allow_negative_indices=False
+                )
+                leaves[i] = part.reshape(models[i].shape)
+        return jax.tree.unflatten(structure, map(leaves.get, range(len(models))))
+
+    return unpack

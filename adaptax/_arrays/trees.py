@@ -1,0 +1,120 @@
+"""Pytree arithmetic that neither overflows, flattens nor gathers."""
+
+import functools
+import operator
+from typing import Any, TypeAlias
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Tree: TypeAlias = chex.ArrayTree
+Scalar: TypeAlias = chex.Numeric
+
+
+def scalar_dtype(tree: Tree) -> np.dtype:
+    """The real dtype that holds a tree's scalars: its widest, and at least float32."""
+    wide = any(jnp.finfo(jnp.result_type(leaf)).bits > 32 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def as_scalar(value: Scalar, like: Array) -> Array:
+    """A user's number in the dtype of `like`. `inject_hyperparams` may have made it complex."""
+    return jnp.real(jnp.asarray(value)).astype(like.dtype)
+
+
+def epsilon(tree: Tree) -> float:
+    """The machine epsilon of a tree's least precise leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def widen(leaf: Array, dtype: np.dtype) -> Array:
+    """Cast a leaf to the precision of the real `dtype`, keeping it complex if it is."""
+    return jnp.asarray(
+        leaf, np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
+    )
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    """Give each leaf the dtype of its twin."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), tree, like)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    """Zeros that are never weakly typed, and are sharded as the tree is."""
+
+    def leaf(x: Array) -> Array:
+        zeros = jnp.zeros_like(x, jnp.result_type(x))
+        # Where no mesh is set, a constant would be replicated, and gathered at every step.
+        return zeros if jax.typeof(x).sharding.mesh.empty else jnp.where(False, x, zeros)
+
+    return jax.tree.map(leaf, tree)
+
+
+def conj(tree: Tree) -> Tree:
+    """Turn what `jax.grad` returns into the direction of steepest ascent."""
+    return jax.tree.map(jnp.conj, tree)
+
+
+def where(condition: Array, a: Tree, b: Tree) -> Tree:
+    """Choose between two trees, by `lax.select` where it applies: that compiles faster."""
+
+    def typed(x: Any, other: Any) -> Any:
+        plain = type(x) in (int, float) and isinstance(other, Array) and other.ndim == 0
+        return np.asarray(x, other.dtype) if plain else x
+
+    def leaf(x: Any, y: Any) -> Any:
+        if x is y:
+            return x
+        x, y = typed(x, y), typed(y, x)
+        alike = jnp.shape(x) == jnp.shape(y) and jnp.result_type(x) == jnp.result_type(y)
+        return (lax.select if alike else jnp.where)(condition, x, y)
+
+    return jax.tree.map(leaf, a, b)
+
+
+def combine(*terms: tuple[Scalar, Tree]) -> Tree:
+    """The sum of `weight * tree` over the terms, in the dtypes of the first tree."""
+    weights, trees = zip(*terms, strict=True)
+    dtype = scalar_dtype(trees)
+
+    def leaf(*xs: Array) -> Array:
+        wide = [widen(x, dtype) for x in xs]
+        parts = (jnp.asarray(w, x.dtype) * x for w, x in zip(weights, wide, strict=True))
+        return functools.reduce(operator.add, parts).astype(jnp.result_type(xs[0]))
+
+    return jax.tree.map(leaf, *trees)
+
+
+def clamp(size: Array) -> Array:
+    """Keep a positive number where it and its reciprocal are both normal."""
+    tiny = float(jnp.finfo(size.dtype).tiny)
+    return jnp.clip(size, 8 * tiny, 1 / (8 * tiny))
+
+
+def divide(a: Array, b: Array) -> Array:
+    """`a / b` where `b` is positive, else 0, with a finite derivative."""
+    return where(b > 0, a / where(b > 0, b, 1), 0)
+
+
+def sqrt(square: Array) -> Array:
+    """A square root with derivative 0 at 0."""
+    return where(square == 0, 0, jnp.sqrt(where(square == 0, 1, square)))
+
+
+def varying(tree: Tree) -> frozenset:
+    """The `shard_map` axes along which any leaf differs from device to device."""
+    kinds = (getattr(jax.typeof(leaf), "manual_axis_type", None) for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.varying for kind in kinds if kind is not None))
+
+
+def vary(tree: Tree, axes: frozenset) -> Tree:
+    """Mark every leaf as differing along the `shard_map` axes."""
+
+    def leaf(x: Array) -> Array:
+        missing = tuple(axes - varying(x))
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(leaf, tree)

@@ -1,0 +1,26 @@
+"""The built-in methods, one file each, written for L = 1.
+
+In their equations g is the gradient, g' the one before it, v the last step and r the rate.
+"""
+
+from adaptax._methods.aor_hb import AOR_HB
+from adaptax._methods.c2m import C2M
+from adaptax._methods.gd import GD
+from adaptax._methods.hb import HB
+from adaptax._methods.item import ITEM
+from adaptax._methods.nag import NAG
+from adaptax._methods.tmm import TMM
+from adaptax._step.method import Method
+
+NAMED = dict(gd=GD, nag=NAG, hb=HB, tmm=TMM, hnag=TMM, c2m=C2M, item=ITEM, aor_hb=AOR_HB)
+
+
+def resolve(method: str | Method) -> Method:
+    """The method that a user's argument stands for."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method in NAMED:
+        return NAMED[method]
+    raise ValueError(
+        f"Unknown method {method!r}. Use one of {', '.join(NAMED)}, or an adaptax.Method."
+    )

@@ -1,0 +1,1 @@
+"""A whole solve: the problem, the loop, when it stops, its derivatives and its result."""

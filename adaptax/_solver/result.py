@@ -1,0 +1,117 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from adaptax._arrays import checks
+from adaptax._arrays.trees import Tree
+
+if TYPE_CHECKING:
+    from adaptax._solver.state import SolverState
+
+
+class Status(enum.IntEnum):
+    """How a solve ended."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    DIVERGED = 3
+    NON_FINITE = 4
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gradient norm reached the tolerance.",
+    Status.MAX_STEPS: "Out of steps. Raise max_steps, resume from result.state, or rescale the "
+    "variables to a similar size.",
+    Status.STALLED: "Stalled at machine precision, short of the tolerance. If the objective is "
+    "smooth, x is as good as this dtype allows. Loosen rtol, set atol for a warm start, or use "
+    "float64; for a kink, use a prox.",
+    Status.DIVERGED: "Diverged. Check that the objective is bounded below, or the matrix positive "
+    "definite, and leave safeguard=True.",
+    Status.NON_FINITE: "The objective or its gradient is not finite. Check x0 and the data, or "
+    "keep x in the objective's domain with bounds.",
+}
+
+
+class History(NamedTuple):
+    """One entry for each gradient of this call, padded with NaN to `max_steps + 1`."""
+
+    grad_norm: Array
+    rate: Array
+    value: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """What `minimize` and `solve` return: a pytree, whose leaves gain an axis under `vmap`.
+
+    Attributes:
+        x: The answer; after a failure, the best point found.
+        value: The objective at `x`, with a prox's penalty if it has one.
+        grad_norm: The norm at `x` of the gradient, the gradient mapping or the residual.
+        steps: The steps taken, over all the calls that `state` has been through.
+        grad_evals: The gradients or matrix products taken, likewise.
+        status: A `Status`, as an integer array. `message` explains it.
+        success: Whether the status is CONVERGED.
+        rate: The estimated factor by which the gradient norm falls at each step.
+        mu: The estimated strong convexity constant.
+        lipschitz: The estimated Lipschitz constant of the gradient.
+        aux: With `has_aux`, what `fun` returns beside its value at `x`; otherwise None.
+        history: With `history=True`, a `History`; otherwise None.
+        state: What to pass as `state=` to go on.
+    """
+
+    x: Tree
+    value: Array
+    grad_norm: Array
+    steps: Array
+    grad_evals: Array
+    status: Array
+    success: Array
+    rate: Array
+    mu: Array
+    lipschitz: Array
+    aux: Tree
+    history: History | None
+    state: "SolverState"
+
+    def _labels(self) -> str | dict[str, int]:
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        tally = {Status(code).name: int(count) for code, count in zip(codes, counts, strict=True)}
+        return tally if np.ndim(self.status) else next(iter(tally))
+
+    @property
+    def message(self) -> str:
+        """Why the solve ended and what to try; for a batch, a line for each status."""
+        if checks.is_traced(self.status):
+            return "The status is not known until the traced computation has run."
+        labels = self._labels()
+        if isinstance(labels, str):
+            return _MESSAGES[Status[labels]]
+        total = sum(labels.values())
+        return "\n".join(f"{n} of {total}: {_MESSAGES[Status[k]]}" for k, n in labels.items())
+
+    def __repr__(self) -> str:
+        def show(leaf: object) -> str:
+            if not isinstance(leaf, jax.Array) or checks.is_traced(leaf):
+                return repr(leaf)
+            if not leaf.is_fully_addressable:
+                return str(jax.typeof(leaf))
+            return np.array2string(np.asarray(leaf), precision=6, threshold=8)
+
+        names = "status", "steps", "grad_evals", "value", "grad_norm", "rate", "mu", "lipschitz"
+        rows = {name: show(getattr(self, name)) for name in names}
+        leaves = jax.tree.leaves(self.x)
+        rows["x"] = show(self.x) if isinstance(self.x, jax.Array) else f"<{len(leaves)} arrays>"
+        code = self.status
+        known = isinstance(code, jax.Array | np.ndarray) and not checks.is_traced(code)
+        if known and code.dtype == np.int32 and getattr(code, "is_fully_addressable", True):
+            rows |= {"status": str(self._labels()), "message": repr(self.message)}
+        return "Result(\n" + "".join(f"  {name}={text},\n" for name, text in rows.items()) + ")"

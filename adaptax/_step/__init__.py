@@ -1,0 +1,1 @@
+"""One step: the rate estimator, L, the safeguard, the metric and their state."""

@@ -1,0 +1,63 @@
+"""The published step's pieces, with the safeguard between them. See docs/safeguard.md."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._step import lipschitz, safeguard, update
+from adaptax._step.estimator import EstimatorState
+from adaptax._step.lipschitz import LipschitzState
+from adaptax._step.method import Method
+from adaptax._step.secant import Secant
+from adaptax._step.state import Tuning
+from adaptax._step.update import Weights
+
+
+class Evidence(NamedTuple):
+    """What a new gradient says."""
+
+    secant: Secant
+    verdict: safeguard.Verdict  # On the point where it was taken.
+    bound: LipschitzState
+    estimate: EstimatorState  # The paper's rho.
+
+
+def step(method: Method, old: Tuning, evidence: Evidence, fixed: bool) -> tuple[Weights, Tuning]:
+    """Choose the next step. `fixed` says that the user set this step's L."""
+    secant, verdict, bound, estimate = evidence
+    count = old.estimator.seen.astype(estimate.rate.dtype)
+    rho = safeguard.limit(method, estimate.rate, secant, count)
+    mu = _smoothed(old.mu / bound.value, method.mu(rho), count)
+    coefficients, memory = method._at(rho, old.memory)
+
+    coefficients, guard, stuck = safeguard.temper(old.safeguard, coefficients, secant)
+    if not fixed:
+        bound = trees.where(stuck, lipschitz.double(bound), bound)
+    plain = (count == 0) | bound.probing | stuck
+    coefficients, memory = update.plain_if(plain, coefficients), trees.where(plain, 1, memory)
+    weights = update.weigh(coefficients, bound.value, None)
+    new = Tuning(estimate, bound, guard, memory, method.rate(mu), mu * bound.value)
+
+    retreated = _retreated(old, secant.norm, verdict.keep)
+    weights = update.hold(weights, verdict.retreat, verdict.keep)
+    return weights, trees.where(verdict.retreat, retreated, new)
+
+
+def _smoothed(before: Array, now: Array, count: Array) -> Array:
+    """The mu / L to report: one step's is noisy, so a mean over about the run's last quarter."""
+    before, now = trees.sqrt(before), trees.sqrt(now)
+    return jnp.minimum(before + (now - before) * 4 / (count + 4), 1) ** 2
+
+
+def _retreated(old: Tuning, norm: Array, keep: Array) -> Tuning:
+    """The scalars after refusing a point with this norm, and keeping a share of the step to it."""
+    finite = norm < jnp.inf
+    raised = old.lipschitz._replace(value=trees.clamp(old.lipschitz.value / keep), probing=~finite)
+    return old._replace(
+        lipschitz=trees.where(old.estimator.seen == 0, old.lipschitz, raised),
+        safeguard=old.safeguard._replace(
+            trust=jnp.zeros_like(norm), refused=trees.where(finite, norm, jnp.inf)
+        ),
+    )

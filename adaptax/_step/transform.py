@@ -1,0 +1,65 @@
+"""The step as an optax transformation."""
+
+import functools
+from typing import Any, TypeAlias
+
+import jax
+import optax
+
+from adaptax._arrays import checks
+from adaptax._arrays.trees import Scalar, Tree
+from adaptax._step.method import Method
+from adaptax._step.rule import Rule
+from adaptax._step.state import AdaptiveState
+
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _update(
+    rule: Rule, state: AdaptiveState, grad: Tree, fixed: Scalar | None
+) -> tuple[Tree, AdaptiveState]:
+    step = rule.step(state, grad, fixed)
+    return step.update, step.state
+
+
+def adaptive(
+    method: Method,
+    lipschitz: Scalar | None = None,
+    *,
+    window: int | None = 5,
+    safeguard: bool = True,
+) -> Optimizer:
+    """Make a self-tuning optax optimiser of any `Method`.
+
+    Args:
+        method: How a rate maps to mu and to coefficients.
+        lipschitz: The gradient's Lipschitz constant L. None estimates it from the gradients.
+            With the safeguard on, a given L is where that estimate starts.
+        window: How many norm ratios the rate estimator averages. None averages them all.
+        safeguard: False, with L given, is the published algorithm, which can diverge.
+
+    Returns:
+        A transformation whose updates carry the minus sign and need no learning rate. Its `update`
+        takes the keyword `lipschitz`, an L for that step, and ignores all others.
+    """
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an adaptax.Method, got {method!r}.")
+    checks.scalar("lipschitz", lipschitz)
+    rule = Rule(method, window, safeguard, given=lipschitz is not None)
+    # Unguarded, L is read at every step, so that a schedule from inject_hyperparams acts.
+    fixed = None if safeguard else lipschitz
+
+    def init(params: Tree) -> AdaptiveState:
+        checks.inexact("params", params)
+        return rule.init(params, lipschitz)
+
+    def update(
+        updates: Tree, state: AdaptiveState, params: Tree | None = None, **extra_args: Any
+    ) -> tuple[Tree, AdaptiveState]:
+        override = extra_args.get("lipschitz")
+        checks.same_shapes("The gradient", updates, "the parameters", state.last_grad)
+        checks.scalar("lipschitz", override)
+        return _update(rule, state, updates, fixed if override is None else override)
+
+    return Optimizer(init, update)

@@ -1,0 +1,1 @@
+"""Speed beside other solvers, and the cost of a step."""
