@@ -8,6 +8,7 @@ from adaptax._api.solve import solve
 from adaptax._api.spectrum import estimate_lipschitz, estimate_mu
 from adaptax._api.steppers import classical, optimal_rate, stepper
 from adaptax._methods.aor_hb import adaptive_aor_hb
+from adaptax._methods.auto import adaptive_auto
 from adaptax._methods.c2m import adaptive_c2m
 from adaptax._methods.gd import adaptive_gd
 from adaptax._methods.hb import adaptive_hb
@@ -28,6 +29,7 @@ __all__ = [
     "Status",
     "adaptive",
     "adaptive_aor_hb",
+    "adaptive_auto",
     "adaptive_c2m",
     "adaptive_gd",
     "adaptive_hb",

@@ -1,6 +1,6 @@
 """Proximal operators for `minimize(..., prox=...)`.
 
-Each is a pytree, so a new weight needs no new compilation and has a derivative. A weight is a
+A new weight needs no new compilation, and has a derivative. A weight is a
 scalar, or a pytree like x whose zeros leave those parameters unpenalised.
 """
 
@@ -14,7 +14,10 @@ import numpy as np
 from jax import Array
 
 from adaptax._api import box
+from adaptax._api.faces import Kinks
+from adaptax._api.variables import Variables
 from adaptax._arrays import checks, reduce, trees
+from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Scalar, Tree
 
 __all__ = ["elastic_net", "group_lasso", "l1", "projection"]
@@ -32,6 +35,10 @@ def _fitted(weight: Tree, like: Tree) -> Tree:
         return jnp.broadcast_to(jnp.asarray(w, x.real.dtype), x.shape)
 
     return jax.tree.map(leaf, box.spread("A prox weight", weight, like), like)
+
+
+def _over(weight: Tree, variables: Variables) -> Tree:
+    return jax.tree.map(fresh, box.spread("A prox weight", variables.only(weight), variables.start))
 
 
 def _shrink(x: Array, size: Array, threshold: Array) -> Array:
@@ -59,6 +66,13 @@ class _ElasticNet:
             return _shrink(x, jnp.abs(x), t * l1) / (1 + t * l2).astype(x.dtype)
 
         return jax.tree.map(leaf, x, _fitted(self.l1, x), _fitted(self.l2, x))
+
+    def _spread(self, variables: Variables) -> "_ElasticNet":
+        return _ElasticNet(_over(self.l1, variables), _over(self.l2, variables))
+
+    def _kinks(self, x: Tree, grad: Tree) -> Kinks:
+        smooth = jax.tree.map(lambda g, x, l2: g + l2 * x, grad, x, _fitted(self.l2, x))
+        return Kinks(smooth, _fitted(self.l1, x), *jax.tree.map(jnp.abs, (x, smooth)))
 
     def penalty(self, x: Tree) -> Array:
         def leaf(x: Array, l1: Array, l2: Array) -> Array:
@@ -100,6 +114,13 @@ class _GroupLasso:
             lambda w: jnp.asarray(step, w.dtype) * w, _fitted(self.weight, sizes)
         )
         return jax.tree.map(_shrink, x, sizes, thresholds)
+
+    def _spread(self, variables: Variables) -> "_GroupLasso":
+        return _GroupLasso(variables.only(self.weight), self.axis)
+
+    def _kinks(self, x: Tree, grad: Tree) -> Kinks:
+        sizes = self._sizes(x)
+        return Kinks(grad, _fitted(self.weight, sizes), sizes, self._sizes(grad))
 
     def penalty(self, x: Tree) -> Array:
         sizes = self._sizes(x)

@@ -42,6 +42,9 @@ def test_a_pickled_result_opens(saved):
 def test_released_signatures_still_bind():
     now = states.signatures()
     for name, released in json.loads((FOLDER / "signatures.json").read_text()).items():
+        # With no method named, a solver now chooses one.
+        unnamed = "method KEYWORD_ONLY 'hb'", "method KEYWORD_ONLY None"
+        released = [p.replace(*unnamed) for p in released]
         positional = [p for p in released if "POSITIONAL" in p]
         assert now[name][: len(positional)] == positional
         assert set(released) <= set(now[name]), name

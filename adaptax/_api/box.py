@@ -1,5 +1,7 @@
 """Box constraints."""
 
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -7,19 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from adaptax._api.variables import Variables
 from adaptax._arrays import checks
 from adaptax._arrays.trees import Tree
 
+_FORMS = (
+    "(lower, upper), each a scalar or like x0; a scipy.optimize.Bounds; or, for a vector x0, a list "
+    "with a pair (low, high) for each variable"
+)
+
 
 def spread(name: str, value: Tree, x: Tree) -> Tree:
-    """Repeat a scalar, or a prefix of a tree, over the leaves of `x`, checking shapes."""
-    value = jax.tree.map(
-        lambda v: np.asarray(v) if isinstance(v, list) and not isinstance(x, list) else v,
-        value,
-        is_leaf=lambda v: checks.is_number_list(v) and not isinstance(x, list),
-    )
+    """Repeat a scalar, or a prefix of a tree, over the leaves of `x`, checking shapes.
+
+    A list or a tuple in the place of one of x's arrays is read as an array.
+    """
+
+    def fit(value: Any, part: Tree) -> Tree:
+        if not jax.tree.structure(part).children() and isinstance(value, list | tuple):
+            return jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
+        if jax.tree_util.all_leaves([value]):
+            return jax.tree.map(lambda _: value, part)
+        return jax.tree.map(fit, value, part, is_leaf=lambda node: node is not value)
+
     try:
-        full = jax.tree.broadcast(value, x)
+        full = fit(value, x)
         for part, leaf in zip(jax.tree.leaves(full), jax.tree.leaves(x), strict=True):
             if np.broadcast_shapes(jnp.shape(part), leaf.shape) != leaf.shape:
                 raise ValueError(f"shape {jnp.shape(part)} does not fit {leaf.shape}")
@@ -28,10 +42,64 @@ def spread(name: str, value: Tree, x: Tree) -> Tree:
     return full
 
 
-def prepare(bounds: Any, x0: Tree, prox: Any) -> tuple[Tree, Tree]:
-    """Check a user's bounds, and give both sides the structure of `x0`."""
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError("bounds must be one pair (lower, upper), not a pair for each variable.")
+def _filled(side: Any, default: float, x: Tree) -> Any:
+    """One side of the box, with `default` for each None that does not stand for a fixed leaf."""
+    holes = jax.tree.leaves(x, is_leaf=lambda node: node is None)
+    same = jax.tree.structure(side) == jax.tree.structure(x) and any(h is None for h in holes)
+    return (
+        side
+        if same
+        else jax.tree.map(lambda b: default if b is None else b, side, is_leaf=lambda b: b is None)
+    )
+
+
+def _is_pair(item: Any) -> bool:
+    sized = isinstance(item, list | tuple) or getattr(item, "ndim", 0) == 1
+    return sized and len(item) == 2 and all(b is None or jnp.ndim(b) == 0 for b in item)
+
+
+def _sides(bounds: Any, x0: Tree) -> tuple[Any, Any]:
+    """`(lower, upper)`, from that or from one of SciPy's forms."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return tuple(np.reshape(b, ()) if np.size(b) == 1 else b for b in (bounds.lb, bounds.ub))
+    if isinstance(bounds, Iterator):
+        bounds = list(bounds)
+    listed = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0
+    vector = isinstance(x0, jax.Array) and x0.ndim <= 1
+    paired = listed and vector and len(bounds) == x0.size and all(map(_is_pair, bounds))
+    if paired and (len(bounds) != 2 or _reads_as_pairs(bounds)):
+        lower, upper = zip(*bounds, strict=True)
+        return (lower, upper) if x0.ndim else (lower[0], upper[0])
+    if not listed or len(bounds) != 2:
+        raise TypeError(f"bounds must be {_FORMS}.")
+    return bounds[0], bounds[1]
+
+
+def _reads_as_pairs(bounds: Any) -> bool:
+    """For two variables, where both forms look alike: whether this is a pair for each."""
+    (a, b), (c, d) = bounds
+    tuples = all(isinstance(item, tuple) for item in bounds)
+    if any(v is None for v in (a, b, c, d)):
+        return tuples or isinstance(bounds, list)
+    if tuples and isinstance(bounds, list):
+        return True
+    if checks.is_traced(bounds) or (isinstance(bounds, tuple) and not tuples):
+        return False
+    as_sides, as_pairs = bool(a <= c and b <= d), bool(a < b and c < d)
+    if as_sides and as_pairs and b != c:
+        text = (
+            f"These bounds can be read two ways. For lower and upper bounds write ([{a}, {b}], "
+            f"[{c}, {d}]), and for a pair for each variable [({a}, {b}), ({c}, {d})]."
+        )
+        if not isinstance(bounds, list):
+            raise ValueError(text)
+        warnings.warn(f"{text} They are taken as lower and upper bounds.", stacklevel=5)
+    return as_pairs and not as_sides
+
+
+def prepare(bounds: Any, variables: Variables, prox: Any) -> tuple[Tree, Tree]:
+    """Check a user's bounds, and give both sides the structure of the start."""
+    x0 = variables.start
     if prox is not None and not getattr(prox, "separable", False):
         raise ValueError(
             "bounds combine only with a prox that acts on each element alone, such as l1 or "
@@ -39,10 +107,9 @@ def prepare(bounds: Any, x0: Tree, prox: Any) -> tuple[Tree, Tree]:
         )
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x0)):
         raise TypeError("bounds need real parameters, but x0 is complex.")
-    lower, upper = (
-        spread(f"The {name} bound", default if side is None else side, x0)
-        for name, side, default in zip(("lower", "upper"), bounds, (-np.inf, np.inf), strict=True)
-    )
+    low, high = _sides(bounds, x0)
+    lower = spread("The lower bound", _filled(variables.only(low), -np.inf, x0), x0)
+    upper = spread("The upper bound", _filled(variables.only(high), np.inf, x0), x0)
     for (path, low), high in zip(
         jax.tree.leaves_with_path(lower), jax.tree.leaves(upper), strict=True
     ):

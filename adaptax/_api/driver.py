@@ -3,118 +3,144 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from adaptax import _methods
-from adaptax._arrays import checks
+from adaptax._arrays import checks, control, reduce, space, trees
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._solver import derivatives, loop
-from adaptax._solver import state as states
-from adaptax._solver.problem import Packed, Problem
+from adaptax._methods.auto import auto_rule, refuse_tuning
+from adaptax._solver import derivatives, linear, loop
+from adaptax._solver.problem import Problem
 from adaptax._solver.result import Result, Status
 from adaptax._solver.state import SolverState
 from adaptax._solver.stopping import Limits
+from adaptax._step import estimates
+from adaptax._step.auto.rule import Auto
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule
+from adaptax._step.state import AdaptiveState
 
 MAX_STEPS = 100_000
 
-# (inputs, x0) -> (problem, feasible start, x -> aux or None, norm that rtol refers to or None)
-Build = Callable[[Any, Tree], tuple[Problem, Tree, Callable | None, Any]]
+_CHUNKED = 16  # With fewer variables, a dense metric takes no more room than a limited one.
+
+
+class Inputs(Protocol):
+    """A user's problem as a pytree."""
+
+    def problem(self, x0: Tree) -> Problem:
+        """The problem, with every array that it uses as a leaf."""
+
+    def aux(self, x: Tree) -> Tree:
+        """What the objective returns beside its value."""
+
+
+class Options(NamedTuple):
+    """The keywords that `minimize` documents."""
+
+    method: str | Method | None
+    lipschitz: Scalar | None
+    window: int | None
+    safeguard: bool
+    rtol: Scalar | None
+    atol: Scalar
+    max_steps: int
+    history: bool
+    progress: bool
+    state: SolverState | None
+
+    def rule(self) -> Rule | Auto:
+        """The step that these options choose."""
+        if self.state is not None and not isinstance(self.state, SolverState):
+            kind = type(self.state).__name__
+            raise TypeError(f"state must be an earlier result's .state, got {kind}.")
+        method, given = self.method, self.lipschitz is not None
+        if method is None:
+            rolling = self.state is not None and isinstance(self.state.optimizer, AdaptiveState)
+            method = "hb" if rolling or given or self.safeguard is not True else "auto"
+        if method != "auto":
+            return Rule(_methods.resolve(method), self.window, self.safeguard, given)
+        refuse_tuning(self.lipschitz, self.safeguard)
+        return auto_rule(self.window)
+
+    def limits(self) -> Limits:
+        """The checked limits."""
+        checks.scalar("rtol", self.rtol, zero=True)
+        for name, value in (("atol", self.atol), ("max_steps", self.max_steps)):
+            if value is None:
+                raise TypeError(f"{name} must be a number, got None.")
+            checks.scalar(name, value, zero=True)
+        max_steps = self.max_steps
+        if not checks.is_traced(max_steps):
+            if int(max_steps) != max_steps:
+                raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
+            max_steps = min(int(max_steps), 2**31 - 1)
+        elif self.history:
+            raise TypeError(
+                "history=True sizes its arrays by max_steps, which must then not be traced."
+            )
+        return Limits(_floating(self.rtol), _floating(self.atol), max_steps)
+
+
+def _floating(number: Scalar | None) -> Scalar:
+    """An int as a float, so that the two share compiled code."""
+    return float(number) if isinstance(number, numbers.Real) else number
 
 
 @dataclasses.dataclass(frozen=True)
 class _Plan:
-    build: Build
-    rule: Rule
+    rule: Rule | Auto
     history: int
     progress: bool
 
+    def solve(self, problem: Problem, start: loop.Start, limits: Limits) -> tuple:
+        """The last state, with the history and the estimates."""
+        reports = self.history, self.progress
+        if problem.system is not None and not isinstance(self.rule, Auto):
+            # Here rtol refers to b, unless that is zero, and not to the first residual.
+            size, rtol = reduce.norm(problem.system.b), limits.rtol
+            limits = Limits(
+                jnp.where(size > 0, 0, rtol), limits.atol + rtol * size, limits.max_steps
+            )
+        if problem.system is not None and isinstance(self.rule, Auto):
+            state, history = linear.run(problem.system, start.x0, start.state, limits, *reports)
+        else:
+            state, history = loop.run(problem, self.rule, start, limits, *reports)
+        return state, (history, estimates.read(state.optimizer))
+
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run(
-    plan: _Plan,
-    inputs: Packed,
-    x0: Tree,
-    lipschitz: Scalar,
-    limits: Limits,
-    state: SolverState | None,
-) -> Result:
-    problem, x0, aux, reference = plan.build(inputs.unpack(), x0)
-    if reference is not None:
-        rtol, atol = jnp.where(reference > 0, 0, limits.rtol), limits.atol + limits.rtol * reference
-        limits = Limits(rtol, atol, limits.max_steps)
-    fresh = states.start(problem, plan.rule, lax.stop_gradient(x0), lax.stop_gradient(lipschitz))
-    if state is not None:
-        checks.same_shapes(
-            "state", state, "this solve's state (same x0 and window)", states.saved(fresh)
-        )
-    state = fresh if state is None else states.resume(states.loaded(state, fresh), limits)
-
-    def run(problem: Problem, state: SolverState, limits: Limits) -> tuple:
-        return loop.run(
-            problem, plan.rule, state, limits, history=plan.history, progress=plan.progress
-        )
-
-    state, history = derivatives.differentiable(run)(problem, state, limits)
-    best, tuning = state.best, state.optimizer.tuning
+def _run(plan: _Plan, inputs: Inputs, start: loop.Start, limits: Limits) -> Result:
+    problem, solve = inputs.problem(start.x0), plan.solve
+    start = lax.stop_gradient(start._replace(x0=problem.feasible(start.x0)))
+    n = space.count(start.x0)
+    if problem.system is None and space.is_small(start.x0) and n >= _CHUNKED:
+        solve = control.in_chunks(solve, n * n * trees.scalar_dtype(start.x0).itemsize)
+    state, (history, learned) = derivatives.differentiable(solve)(problem, start, limits)
     return Result(
-        x=best.x,
-        value=best.value,
-        grad_norm=best.norm,
+        x=state.best.x,
+        value=state.best.value,
+        grad_norm=state.best.norm,
         steps=state.steps,
         grad_evals=state.grad_evals,
         status=state.status,
         success=state.status == Status.CONVERGED,
-        rate=tuning.rate,
-        mu=tuning.mu,
-        lipschitz=tuning.lipschitz.value,
-        aux=None if aux is None else aux(best.x),
+        rate=learned.rate,
+        mu=learned.mu,
+        lipschitz=learned.lipschitz,
+        aux=inputs.aux(state.best.x),
         history=history,
-        state=states.saved(state),
+        state=state,
     )
 
 
-def drive(
-    build: Build,
-    inputs: Any,
-    x0: Tree,
-    *,
-    method: str | Method,
-    lipschitz: Scalar,
-    window: int | None,
-    safeguard: bool,
-    rtol: Scalar,
-    atol: Scalar,
-    max_steps: int,
-    history: bool,
-    progress: bool,
-    state: SolverState | None,
-) -> Result:
-    """Check the options, and solve the problem that `build` makes of `inputs`."""
-    rule = Rule(_methods.resolve(method), window, safeguard, given=lipschitz is not None)
-    checks.scalar("lipschitz", lipschitz)
-    for name, value in (("rtol", rtol), ("atol", atol), ("max_steps", max_steps)):
-        if value is None:
-            raise TypeError(f"{name} must be a number, got None.")
-        checks.scalar(name, value, zero=True)
-    if not checks.is_traced(max_steps):
-        if int(max_steps) != max_steps:
-            raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
-        max_steps = min(int(max_steps), 2**31 - 1)
-    elif history:
-        raise TypeError(
-            "history=True sizes its arrays by max_steps, which must then not be traced."
-        )
-    if state is not None and not isinstance(state, SolverState):
-        raise TypeError(f"state must be an earlier result's .state, got {type(state).__name__}.")
-    rtol, atol, lipschitz = (
-        float(x) if isinstance(x, numbers.Real) else x for x in (rtol, atol, lipschitz)
-    )
-    plan = _Plan(build, rule, max_steps + 1 if history else 0, bool(progress))
-    return _run(plan, Packed.of(inputs), x0, lipschitz, Limits(rtol, atol, max_steps), state)
+def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Result:
+    """Solve a problem in one compiled call."""
+    checks.scalar("lipschitz", options.lipschitz)
+    limits = options.limits()
+    plan = _Plan(rule, int(limits.max_steps) + 1 if options.history else 0, bool(options.progress))
+    return _run(plan, inputs, loop.Start(x0, _floating(options.lipschitz), options.state), limits)

@@ -1,68 +1,110 @@
 """The solver for a function."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from adaptax._api import box, driver
+from adaptax._api import box, driver, faces
+from adaptax._api.objective import Objective, like_x, objective, traced
+from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
+from adaptax._arrays.capture import Captured, capture, fresh
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._solver import stopping
-from adaptax._solver.problem import Problem, hoist
+from adaptax._solver import tolerances
+from adaptax._solver.problem import Problem, Progress, slight_step
 from adaptax._solver.result import Result
 from adaptax._solver.state import SolverState
+from adaptax._step.auto.rule import Auto
 from adaptax._step.method import Method
 
 
-def _build(inputs: Any, x0: Tree) -> tuple[Problem, Tree, Callable | None, None]:
-    fun, args, grad, has_aux, prox, bounds = inputs
-    dtype = trees.scalar_dtype(x0)
+class _Inputs(NamedTuple):
+    objective: Objective
+    prox: Any  # A built-in penalty, or a captured function.
+    penalty: Callable | None
+    bounds: tuple[Tree, Tree] | None
+    precondition: Callable | None
+    stop_when: Captured | None
 
-    def objective(x: Tree) -> Array:
-        value = fun(x, *args)
-        if has_aux:
-            if not isinstance(value, tuple | list) or len(value) != 2:
-                raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
-            value = value[0]
-        if isinstance(value, tuple | list | dict) or value is None:
-            raise TypeError(
-                f"fun must return a scalar, got {type(value).__name__}. "
-                "For a pair (value, aux), pass has_aux=True."
-            )
-        if jnp.ndim(value) != 0:
-            raise ValueError(f"fun must return a scalar, got shape {jnp.shape(value)}.")
-        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-            raise TypeError(f"fun must return a real float, got {jnp.result_type(value)}.")
-        return jnp.asarray(value, dtype)
+    def problem(self, x0: Tree) -> Problem:
+        prox, bounds = self.prox, self.bounds
+        smooth = capture(self.objective.value_and_grad, x0)
+        problem = Problem(smooth, None, self.penalty, self.precondition, stop_when=self.stop_when)
+        if prox is None and bounds is None:
+            return problem
 
-    def value_and_grad(x: Tree) -> tuple[Array, Tree]:
-        if grad is None:
-            value, gradient = jax.value_and_grad(objective)(x)
-        else:
-            value, gradient = objective(x), grad(x, *args)
-            checks.same_shapes("What grad returns", gradient, "x0", x)
-        return value, trees.conj(trees.cast_like(gradient, x))
+        def proximal(x: Tree, step: Array) -> Tree:
+            landed = x if prox is None else trees.cast_like(prox(x, step), x)
+            return landed if bounds is None else box.clip(landed, *bounds)
 
-    def proximal(x: Tree, step: Array) -> Tree:
-        landed = x if prox is None else prox(x, step)
-        checks.same_shapes("What prox returns", landed, "x0", x)
-        landed = trees.cast_like(landed, x)
-        return landed if bounds is None else box.clip(landed, *bounds)
+        problem = problem._replace(prox=capture(proximal, x0, slight_step(x0)))
+        if not _shows_kinks(prox, x0):
+            return problem
+        kinks = faces.no_kinks if prox is None else prox._kinks
+        return problem._replace(
+            face=capture(lambda x, g: faces.face(x, kinks(x, g), bounds), x0, x0)
+        )
 
-    # Inside shard_map, a start shared by a sweep has to vary along with the sweep's values.
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        x0 = trees.vary(x0, trees.varying(jax.eval_shape(objective, x0)))
-    problem = Problem(hoist(value_and_grad, x0))
-    if prox is not None or bounds is not None:
-        slight = jnp.asarray(float(jnp.finfo(dtype).tiny) ** 0.5, dtype)
-        x0 = proximal(x0, slight)
-        problem = problem._replace(prox=hoist(proximal, x0, slight))
-    if hasattr(prox, "penalty"):
-        problem = problem._replace(penalty=hoist(lambda x: jnp.asarray(prox.penalty(x), dtype), x0))
-    return problem, x0, (lambda x: fun(x, *args)[1]) if has_aux else None, None
+    def aux(self, x: Tree) -> Tree:
+        return self.objective(x).aux if self.objective.has_aux else None
+
+
+def _shows_kinks(prox: Any, x: Tree) -> bool:
+    real = not any(map(jnp.iscomplexobj, jax.tree.leaves(x)))
+    return prox is None or (hasattr(prox, "_kinks") and real)
+
+
+def _prox_and_penalty(prox: Any, variables: Variables) -> tuple[Any, Callable | None]:
+    if hasattr(prox, "_kinks"):
+        prox = prox._spread(variables)
+        return prox, Partial(type(prox).penalty, prox)
+    if prox is None:
+        return None, None
+    x0 = variables.start
+    captured = like_x("prox", prox, variables, slight_step(x0))
+    if not hasattr(prox, "penalty"):
+        return captured, None
+    return captured, traced("penalty", lambda x: jnp.asarray(prox.penalty(variables.whole(x))), x0)
+
+
+def _times(diagonal: Tree, grad: Tree) -> Tree:
+    return jax.tree.map(
+        lambda d, g: jnp.broadcast_to(jnp.asarray(d, g.dtype), g.shape) * g, diagonal, grad
+    )
+
+
+def _precondition(given: Any, variables: Variables) -> Callable | None:
+    if given is None:
+        return None
+    # A module is callable, but one shaped like the start is a diagonal.
+    shape = jax.tree.structure(variables.only(given))
+    if callable(given) and not (shape.children() and shape == jax.tree.structure(variables.start)):
+        return like_x("preconditioner", given, variables)
+    diagonal = box.spread("preconditioner", variables.only(given), variables.start)
+    for leaf in jax.tree.leaves(diagonal):
+        if not checks.is_traced(leaf) and not np.all((np.asarray(leaf) > 0) & np.isfinite(leaf)):
+            raise ValueError("A preconditioner's entries must be positive and finite.")
+    return Partial(_times, jax.tree.map(fresh, diagonal))
+
+
+def _stop_when(condition: Callable | None, variables: Variables) -> Captured | None:
+    def checked(progress: Progress) -> Array:
+        assert condition is not None
+        answer = jnp.asarray(condition(progress._replace(x=variables.whole(progress.x))))
+        if answer.shape or answer.dtype != bool:
+            raise TypeError(f"stop_when must return one boolean, got {jax.typeof(answer)}.")
+        return answer
+
+    if condition is None:
+        return None
+    number = slight_step(variables.start)
+    return traced("stop_when", checked, Progress(variables.start, number, number, np.int32(0)))
 
 
 def minimize(
@@ -70,7 +112,7 @@ def minimize(
     x0: Tree,
     *,
     args: Any = (),
-    method: str | Method = "hb",
+    method: str | Method | None = None,
     lipschitz: Scalar | None = None,
     window: int | None = 5,
     safeguard: bool = True,
@@ -79,61 +121,91 @@ def minimize(
     max_steps: int = driver.MAX_STEPS,
     has_aux: bool = False,
     grad: Callable | None = None,
+    value_and_grad: bool | Callable = False,
     prox: Callable | None = None,
-    bounds: tuple[Tree, Tree] | None = None,
+    bounds: Any = None,
+    preconditioner: Tree | Callable | None = None,
+    stop_when: Callable | None = None,
     history: bool = False,
     progress: bool = False,
     state: SolverState | None = None,
 ) -> Result:
     """Minimise a smooth function, with no learning rate and one gradient a step.
 
-    It stops when |g| <= atol + rtol * |g0| at the point it returns. It works under `jit` and
-    `vmap`, and `x`, `value` and `aux` have implicit derivatives, which are NaN after a failure.
+    By default it succeeds only at a point that it has checked to be a local minimum. It works under
+    `jit` and `vmap`, and `x`, `value` and `aux` have implicit derivatives, NaN after a failure.
 
     Args:
-        fun: `fun(x, *args)`, a real scalar.
-        x0: The start: any pytree of floating-point or complex arrays.
-        args: More arguments for `fun`. New numbers or arrays here need no new compilation.
-        method: "hb", "nag", "gd", "tmm", "hnag", "c2m", "item", "aor_hb" or a `Method`.
+        fun: `fun(x, *args)`, a real scalar. It is traced at each call, so it sees changed data.
+        x0: The start: any pytree, or an Equinox or NNX module. Leaves that are not floating-point
+            or complex are held fixed.
+        args: More arguments for `fun`. Arrays and floats are traced, and need no new compilation
+            when they change. Ints and other objects keep Python's meaning.
+        method: "auto", "hb", "nag", "gd", "tmm", "hnag", "c2m", "item", "aor_hb" or a `Method`.
+            None is "auto", or "hb" if `lipschitz`, `safeguard` or `state` belongs to that.
         lipschitz: As in `adaptive`.
         window: As in `adaptive`.
         safeguard: As in `adaptive`.
-        rtol: By default 1e-8 in float64, 1e-5 in float32 and 1e-2 in half precision.
-        atol: An absolute tolerance, which lets a warm start count as converged.
-        max_steps: The most steps this call may take.
+        rtol: With this or `atol`, stop at |g| <= atol + rtol * |g0| and make no check. With `atol`
+            alone it is 1e-8 in float64, 1e-5 in float32 and 1e-2 in half precision.
+        atol: See `rtol`.
+        max_steps: The most steps this call may take. A check that has begun is always finished.
         has_aux: Whether `fun` returns `(value, aux)`.
         grad: `grad(x, *args)`, in place of `jax.grad(fun)`.
-        prox: `prox(x, step) -> x` for a non-smooth term; g is then the gradient mapping. If it has
-            a method `penalty(x)`, `value` includes that.
-        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`. `fun` is only evaluated
-            inside them.
-        history: Whether to record the norm, rate and value at each step.
+        value_and_grad: True if `fun` returns what `jax.value_and_grad` would, or a function that
+            does and is called in its place.
+        prox: `prox(x, step) -> x` for a non-smooth term. If it has a method `penalty(x)`, `value`
+            includes that.
+        bounds: `(lower, upper)`, each a scalar, None or a pytree like `x0`; or either of SciPy's
+            forms. `fun` is only evaluated inside them.
+        preconditioner: An approximation of the Hessian's inverse: its diagonal as a tree like
+            `x0`, or a function that applies it to a gradient.
+        stop_when: `stop_when(best) -> bool`, which ends the solve as STOPPED. It is traced, and
+            `best` has the `x`, `value` and `grad_norm` of the best point so far, and `steps`.
+        history: Whether to record the norm, rate and value at each gradient.
         progress: Whether to show a tqdm bar.
-        state: An earlier result's `state`, to go on with the same problem.
+        state: An earlier result's `state` to go on from. If the problem has changed, it is a warm
+            start that keeps what was learned.
 
     >>> result = minimize(lambda x, a: jnp.sum((x - a) ** 2), [0.0, 0.0], args=(3.0,))
     >>> bool(result.success), [round(float(x), 3) for x in result.x]
     (True, [3.0, 3.0])
     """
-    for name, function in (("fun", fun), ("grad", grad), ("prox", prox)):
+    if callable(value_and_grad):
+        fun = value_and_grad
+    elif not isinstance(value_and_grad, bool):
+        raise TypeError(
+            f"value_and_grad must be True, False or a function, got {value_and_grad!r}."
+        )
+    if value_and_grad and grad is not None:
+        raise ValueError("Pass grad or value_and_grad, not both.")
+    for name, function in dict(fun=fun, grad=grad, prox=prox, stop_when=stop_when).items():
         if not callable(function) and (function is not None or name == "fun"):
             raise TypeError(f"{name} must be a function, got {function!r}.")
-    x0 = checks.point("x0", x0)
-    if bounds is not None:
-        bounds = box.prepare(bounds, x0, prox)
-    args = args if isinstance(args, tuple) else (args,)
-    return driver.drive(
-        _build,
-        (fun, args, grad, bool(has_aux), prox, bounds),
-        x0,
-        method=method,
-        lipschitz=lipschitz,
-        window=window,
-        safeguard=safeguard,
-        rtol=stopping.default_rtol(x0) if rtol is None else rtol,
-        atol=atol,
-        max_steps=max_steps,
-        history=history,
-        progress=progress,
-        state=state,
+
+    variables = Variables("x0", x0)
+    if rtol is None and not (isinstance(atol, int | float) and atol == 0):
+        rtol = tolerances.of(variables.start).gradient
+    options = driver.Options(
+        method, lipschitz, window, safeguard, rtol, atol, max_steps, history, progress, state
     )
+    rule = options.rule()
+    if isinstance(rule, Auto) and not _shows_kinks(prox, variables.start):
+        rule = rule.ball
+    constrained = prox is not None or bounds is not None
+    if preconditioner is not None and constrained and not isinstance(rule, Auto):
+        raise ValueError(
+            'A preconditioner combines with bounds or a prox only for method="auto", and only with '
+            "the penalties of adaptax.prox. Rescale the variables instead."
+        )
+
+    smooth = objective(fun, variables, args, has_aux=has_aux, grad=grad, both=bool(value_and_grad))
+    inputs = _Inputs(
+        smooth,
+        *_prox_and_penalty(prox, variables),
+        None if bounds is None else jax.tree.map(fresh, box.prepare(bounds, variables, prox)),
+        _precondition(preconditioner, variables),
+        _stop_when(stop_when, variables),
+    )
+    result = driver.drive(inputs, variables.start, rule, options)
+    return dataclasses.replace(result, x=variables.whole(result.x))

@@ -1,54 +1,93 @@
 """Read an optimiser's estimates out of any state that holds it."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Tree
-from adaptax._step.state import AdaptiveState
+from adaptax._step import estimates
+from adaptax._step.auto.dense import Dense
+from adaptax._step.auto.schedule import BALL
+from adaptax._step.auto.state import AutoState
+from adaptax._step.conjugate import ConjugateState
+from adaptax._step.estimates import OptimizerState
 
 
-def _find(state: Tree) -> AdaptiveState:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, AdaptiveState))
-    found = [node for node in nodes if isinstance(node, AdaptiveState)]
+def _find(state: Tree) -> OptimizerState:
+    def ours(node: object) -> bool:
+        return isinstance(node, OptimizerState)
+
+    found = list(filter(ours, jax.tree.leaves(state, is_leaf=ours)))
     if len(found) != 1:
         advice = "Pass the part of it that holds the one you mean." if found else "Pass its state."
         raise ValueError(
             f"Expected one adaptax optimiser in the state, found {len(found)}. {advice}"
         )
-    return found[0]
+    return _unboxed(found[0])
+
+
+def _unboxed(node: Tree) -> Tree:
+    """A state without the boxes that a library such as NNX puts around arrays and their trees."""
+    if isinstance(node, tuple) and hasattr(node, "_fields"):
+        return type(node)(*map(_unboxed, node))
+    leaves = jax.tree.leaves(node)
+    return leaves[0] if len(leaves) == 1 and hasattr(node, "get_metadata") else node
+
+
+def _for_each(read: Callable, state: OptimizerState) -> Callable:
+    """`read`, mapped over any axes that `vmap` has added to a state."""
+    for _ in range(jnp.ndim(state.version)):
+        read = jax.vmap(read)
+    return read
+
+
+def _estimates(state: Tree) -> estimates.Estimates:
+    found = _find(state)
+    return _for_each(estimates.read, found)(found)
 
 
 def get_rate(state: Tree) -> Array:
     """The estimated factor by which the gradient norm falls at each step."""
-    return _find(state).tuning.rate
+    return estimates.rate(_find(state))
 
 
 def get_mu(state: Tree) -> Array:
-    """The strong convexity constant that the rate implies."""
-    return _find(state).tuning.mu
+    """The estimated strong convexity constant, in the problem's own units."""
+    return _estimates(state).mu
 
 
 def get_lipschitz(state: Tree) -> Array:
-    """The L in use."""
-    return _find(state).tuning.lipschitz.value
+    """The L in use or, where a metric is learned, the estimated one in the problem's own units."""
+    return _estimates(state).lipschitz
 
 
 def get_iterate(state: Tree, params: Tree) -> Tree:
     """The method's iterate, given the point where the next gradient is to be taken.
 
-    For a look-ahead method this is the gradient step from the last gradient point; for others it
-    is `params`. It assumes that the last update was applied unscaled.
+    For a look-ahead method this is the gradient step from the last gradient point, and with a
+    learned metric the last point kept. For others it is `params`. It assumes that the last update
+    was applied unscaled.
     """
     found = _find(state)
-    checks.same_shapes("params", params, "the optimiser's parameters", found.last_step)
+    if isinstance(found, ConjugateState):
+        return params
+    last_step, last_grad = (
+        checks.like("params", params, "the optimiser's parameters", tree)
+        for tree in (found.last_step, found.last_grad)
+    )
 
-    def iterate(found: AdaptiveState, params: Tree) -> Tree:
-        step = 1 / found.tuning.lipschitz.value
-        behind = trees.combine((1, params), (-1, found.last_step), (-step, found.last_grad))
-        return trees.where(found.lookahead, behind, params)
+    def iterate(found: OptimizerState, params: Tree, last_step: Tree, last_grad: Tree) -> Tree:
+        anchor = trees.combine((1, params), (-1, last_step))
+        if isinstance(found, AutoState):
+            rolling = not isinstance(found.learned, Dense) and found.learned.schedule.phase == BALL
+            return trees.where(jnp.asarray(rolling), params, anchor)
+        assert not isinstance(found, ConjugateState)
+        bound = found.tuning.lipschitz
+        begun = (found.tuning.estimator.seen > 0) | ~bound.probing
+        behind = trees.combine((1, anchor), (-1 / bound.value, last_grad))
+        return trees.where(found.lookahead & begun, behind, params)
 
-    for _ in range(jnp.ndim(found.lookahead)):
-        iterate = jax.vmap(iterate)
-    return iterate(found, params)
+    return _for_each(iterate, found)(found, params, last_step, last_grad)

@@ -10,7 +10,9 @@ from jax import Array
 from adaptax import _methods
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._methods.auto import adaptive_auto, refuse_tuning
 from adaptax._step import transform
+from adaptax._step.auto.state import AutoState
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule, advance
 from adaptax._step.state import AdaptiveState
@@ -21,7 +23,7 @@ class StepState(NamedTuple):
     """`x` is where to take the next gradient. Read the rest with `get_rate` and its kin."""
 
     x: Tree
-    optimizer: AdaptiveState
+    optimizer: AdaptiveState | AutoState
 
 
 class Stepper(NamedTuple):
@@ -58,7 +60,7 @@ def stepper(
 ) -> Stepper:
     """An adaptive method as a pure step. The arguments are those of `adaptive`.
 
-    `step` takes the keyword `lipschitz`, an L for that step.
+    `step` takes the keyword `lipschitz`, an L for that step, unless the method is "auto".
 
     >>> init, step = stepper("nag")
     >>> state = init(0.0)
@@ -67,6 +69,10 @@ def stepper(
     >>> round(float(state.x), 4)
     3.0
     """
+    if method == "auto":
+        refuse_tuning(lipschitz, safeguard)
+        auto = adaptive_auto(window=window)
+        return _stepper(auto.init, lambda grad, state: auto.update(grad, state))
     optimizer = transform.adaptive(
         _methods.resolve(method), lipschitz, window=window, safeguard=safeguard
     )

@@ -20,10 +20,7 @@ def window(value: Any) -> None:
     if value is None:
         return
     if isinstance(value, jax.Array):
-        raise TypeError(
-            "window sets the shape of the state, so it must be a Python int or None, not an "
-            "array. With optax.inject_hyperparams, pass static_args='window'."
-        )
+        raise TypeError("window sets the shape of the state, so it must be a Python int or None.")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"window must be an int or None, got {value!r}.")
     if int(value) < 1:
@@ -75,6 +72,14 @@ def same_shapes(name: str, tree: Tree, other: str, like: Tree) -> None:
         )
 
 
+def like(name: str, tree: Tree, other: str, twin: Tree) -> Tree:
+    """`twin` in the containers of `tree`, whose leaves it must match in shape."""
+    leaves, structure = jax.tree.flatten(tree)
+    if list(map(jnp.shape, leaves)) != list(map(jnp.shape, jax.tree.leaves(twin))):
+        same_shapes(name, tree, other, twin)
+    return jax.tree.unflatten(structure, jax.tree.leaves(twin))
+
+
 def is_number_list(node: Any) -> bool:
     """Whether a node is a list of Python numbers, or of such lists, and so stands for an array."""
     return (
@@ -84,11 +89,16 @@ def is_number_list(node: Any) -> bool:
     )
 
 
-def point(name: str, tree: Tree) -> Tree:
-    """A user's point as a tree of strongly typed arrays."""
-    tree = jax.tree.map(
+def arrays_for_lists(tree: Tree) -> Tree:
+    """A tree with an array for each list of numbers."""
+    return jax.tree.map(
         lambda x: np.asarray(x) if isinstance(x, list) else x, tree, is_leaf=is_number_list
     )
+
+
+def point(name: str, tree: Tree) -> Tree:
+    """A user's point as a tree of strongly typed arrays."""
+    tree = arrays_for_lists(tree)
     inexact(name, tree)
     if not jax.tree.leaves(tree):
         raise ValueError(f"{name} holds no arrays, so there is nothing to optimise.")

@@ -44,9 +44,8 @@ def _add(terms: Any, axes: Any) -> Any:
 @jax.custom_jvp
 def totals(terms: tuple[Array, ...]) -> tuple[Array, ...]:
     """The sums of arrays of one shape, from a single pass over the memory they are made from."""
-    size, mesh = terms[0].size, jax.typeof(terms[0]).sharding.mesh
+    size, sharded = terms[0].size, trees.is_sharded(terms[0])
     known = isinstance(size, int)  # Under jax.export a size can be symbolic.
-    sharded = len(mesh.axis_names) > len(mesh.manual_axes)
     if not sharded and (jax.default_backend() != "cpu" or (known and size < _BLOCKED)):
         return _add(terms, range(terms[0].ndim))
     # A joint reduction of shards gathers each of its sums apart, and on CPU a long one adds an

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from adaptax._arrays import trees
+from adaptax._arrays.trees import Tree
 
 Carry = TypeVar("Carry")
+
+_CHUNK = 2**27  # Bytes.
 
 
 @jax.custom_batching.custom_vmap
@@ -31,14 +34,59 @@ def for_any(flag: Array) -> Array:
     return batch_max(flag.astype(jnp.int32)) > 0
 
 
-def while_loop(
-    go_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
-) -> Carry:
-    """`lax.while_loop`, whose carry in `shard_map` first gets the axes that it will vary along."""
+def _varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Inside `shard_map`, give a carry the varying axes that the body's result will have."""
     while jax.sharding.get_abstract_mesh().manual_axes:
         axes = [trees.varying(leaf) for leaf in jax.tree.leaves(jax.eval_shape(body, carry))]
         leaves, structure = jax.tree.flatten(carry)
         if all(new <= trees.varying(leaf) for leaf, new in zip(leaves, axes, strict=True)):
             break
         carry = jax.tree.unflatten(structure, map(trees.vary, leaves, axes))
-    return lax.while_loop(go_on, body, carry)
+    return carry
+
+
+def _steady(body: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
+    """A body whose result varies along all the axes that its carry does."""
+    return lambda old: jax.tree.map(lambda a, b: trees.vary(a, trees.varying(b)), body(old), old)
+
+
+def while_loop(
+    go_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
+) -> Carry:
+    """`lax.while_loop`, which in `shard_map` works out the axes that its carry varies along."""
+    return lax.while_loop(go_on, _steady(body), _varied(body, carry))
+
+
+def when(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
+    """`body(carry, due)`, skipped unless some member of a batch is due. It must spare the rest."""
+
+    def run(carry: Carry) -> Carry:
+        return body(carry, due)
+
+    return lax.cond(for_any(due), _steady(run), lambda same: same, _varied(run, carry))
+
+
+def in_chunks(fun: Callable, memory: int) -> Callable:
+    """`fun`, which under `vmap` takes a batch in turns if its `memory` each would add up too far."""
+    wrapped = jax.custom_batching.custom_vmap(fun)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list, *args: Tree) -> tuple[Tree, Tree]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        whole, chunks = jax.vmap(fun, axes, axis_size=size), -(-size * memory // _CHUNK)
+        if not isinstance(size, int) or min(chunks, size) <= 1:
+            out = in_chunks(whole, size * memory)(*args) if isinstance(size, int) else whole(*args)
+            return out, jax.tree.map(lambda _: True, out)
+
+        def chunk(rows: Array) -> Tree:
+            part = jax.tree.map(lambda x, flag: x[rows] if flag else x, args, tuple(batched))
+            return jax.vmap(fun, axes)(*part)
+
+        chunks = min(chunks, size)
+        rows = jnp.minimum(jnp.arange(chunks * -(-size // chunks)), size - 1).reshape(chunks, -1)
+        out = jax.tree.map(
+            lambda x: x.reshape(rows.size, *x.shape[2:])[:size], lax.map(chunk, rows)
+        )
+        return out, jax.tree.map(lambda _: True, out)
+
+    return wrapped

@@ -1,8 +1,10 @@
 """Inner products and norms of pytrees, which neither overflow nor gather."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,7 +33,7 @@ def sums(
     for leaves in zip(*map(compiler.packer(operands[0], _SMALL), operands), strict=True):
         parts = tuple(terms(*(trees.widen(x, dtype) for x in leaves)))
         row = compiler.totals(trees.vary(parts, trees.varying(leaves)))
-        shards = () if batch is None else tuple(trees.varying(leaves[0]) - batch)
+        shards = _shards(leaves[0], batch)
         rows.append(lax.psum(row, shards) if shards else row)
     if not rows:
         return [jnp.zeros((), dtype) for _ in terms(*(jnp.zeros((), dtype) for _ in operands))]
@@ -71,3 +73,30 @@ def norm_from(shrunk: Array, plain: Array, grown: Array) -> Array:
 def norm(tree: Tree, batch: frozenset | None = None) -> Array:
     """The Euclidean norm, right over the whole range of the dtype."""
     return norm_from(*sums(lambda x: norm_terms(x, x), tree, batch=batch))
+
+
+def _shards(leaf: Array, batch: frozenset | None) -> tuple:
+    return () if batch is None else tuple(trees.varying(leaf) - batch)
+
+
+def largest(tree: Tree, batch: frozenset | None = None) -> Array:
+    """The greatest entry of a tree with none negative. `batch` is as in `sums`."""
+    tops = []
+    for leaf in compiler.packer(tree, _SMALL)(tree):
+        top, shards = jnp.max(leaf, initial=0), _shards(leaf, batch)
+        tops.append(lax.all_gather(top, shards, to="invarying").max() if shards else top)
+    return functools.reduce(jnp.maximum, tops)
+
+
+def dots(stack: Tree, vector: Tree, batch: frozenset | None = None) -> Array:
+    """The inner product of a real vector with each of a stack of them."""
+
+    def leaf(rows: Array, x: Array) -> Array:
+        if trees.is_sharded(x):
+            products = jnp.sum(rows * x[None], axis=range(1, rows.ndim))
+        else:
+            products = jnp.tensordot(rows, x, x.ndim, precision="highest")
+        shards = _shards(x, batch)
+        return lax.psum(products, shards) if shards else products
+
+    return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(leaf, stack, vector)))

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import chex
@@ -69,10 +70,22 @@ def where(condition: Array, a: Tree, b: Tree) -> Tree:
         if x is y:
             return x
         x, y = typed(x, y), typed(y, x)
-        alike = jnp.shape(x) == jnp.shape(y) and jnp.result_type(x) == jnp.result_type(y)
+        alike = (
+            jnp.ndim(condition) == 0
+            and jnp.shape(x) == jnp.shape(y)
+            and jnp.result_type(x) == jnp.result_type(y)
+        )
         return (lax.select if alike else jnp.where)(condition, x, y)
 
     return jax.tree.map(leaf, a, b)
+
+
+def first_of(cases: Sequence[tuple[Array, Array | int]], default: int) -> Array:
+    """The code of the first case whose condition holds."""
+    code = jnp.asarray(default, jnp.int32)
+    for condition, outcome in reversed(cases):
+        code = lax.select(condition, jnp.asarray(outcome + 0, jnp.int32), code)
+    return code
 
 
 def combine(*terms: tuple[Scalar, Tree]) -> Tree:
@@ -86,6 +99,19 @@ def combine(*terms: tuple[Scalar, Tree]) -> Tree:
         return functools.reduce(operator.add, parts).astype(jnp.result_type(xs[0]))
 
     return jax.tree.map(leaf, *trees)
+
+
+def mix(weights: Array, stack: Tree) -> Tree:
+    """The weighted sum of the trees that are stacked along a first axis."""
+    return jax.tree.map(
+        lambda rows: sum(w * row for w, row in zip(weights, rows, strict=True)), stack
+    )
+
+
+def is_sharded(leaf: Array) -> bool:
+    """Whether a leaf may be spread over devices."""
+    mesh = jax.typeof(leaf).sharding.mesh
+    return len(mesh.axis_names) > len(mesh.manual_axes)
 
 
 def clamp(size: Array) -> Array:

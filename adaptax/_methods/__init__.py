@@ -22,5 +22,6 @@ def resolve(method: str | Method) -> Method:
     if isinstance(method, str) and method in NAMED:
         return NAMED[method]
     raise ValueError(
-        f"Unknown method {method!r}. Use one of {', '.join(NAMED)}, or an adaptax.Method."
+        f"Unknown method {method!r}. Use one of {', '.join(NAMED)}, an adaptax.Method or, where "
+        "mu and L are not given, auto."
     )

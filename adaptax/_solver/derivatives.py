@@ -1,7 +1,6 @@
 """Derivatives of a solution, from its optimality condition rather than from the steps."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,68 +8,110 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from adaptax._arrays import reduce, trees
+from adaptax._arrays import control, trees
+from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Tree
-from adaptax._methods import HB
-from adaptax._solver import loop, stopping
-from adaptax._solver.problem import Problem
+from adaptax._solver import linear, tolerances
+from adaptax._solver.problem import Problem, System
 from adaptax._solver.result import Status
-from adaptax._solver.state import SolverState, start
+from adaptax._solver.state import SolverState
 from adaptax._solver.stopping import Limits
-from adaptax._step.rule import Rule
+from adaptax._step import estimates
+from adaptax._step.auto import diagonal
 
-_RULE = Rule(HB, window=5, safeguard=True, given=False)
-_MIN_STEPS = 100_000  # The linear solve starts cold, even when the outer solve did not.
+_MAX_STEPS = 100_000  # Of the linear solve, which starts cold even when the outer one did not.
+
+
+def _scales(matvec: Callable, space: Space, like: Tree) -> Tree:
+    """Scales that even out the rows of a matrix on vectors `like` this one."""
+
+    def one_round(old: tuple[diagonal.Rescaled, Array]) -> tuple[diagonal.Rescaled, Array]:
+        scale, rounds = old[0].scale, old[1]
+
+        def probe(carry: tuple[diagonal.Response, Array]) -> tuple[diagonal.Response, Array]:
+            response, count = carry
+            move = jax.tree.map(
+                jnp.multiply, scatter(like, diagonal.PROBES * rounds + count), scale
+            )
+            return diagonal.note(response, scale, move, matvec(move)), count + 1
+
+        start = diagonal.no_response(like), jnp.zeros_like(rounds)
+        response = control.while_loop(lambda carry: carry[1] < diagonal.PROBES, probe, start)[0]
+        return diagonal.rescale(
+            space, response, scale, trees.zeros_like(like), rounds > 0
+        ), rounds + 1
+
+    no, ones = jnp.asarray(False), jax.tree.map(lambda x: x + 1, trees.zeros_like(like))
+    start = diagonal.Rescaled(ones, even=no, found=~no), jnp.zeros((), jnp.int32)
+    return control.while_loop(
+        lambda c: c[0].found & ~c[0].even & (c[1] < diagonal.ROUNDS), one_round, start
+    )[0].scale
 
 
 def _solve_symmetric(
-    matvec: Callable, b: Tree, precondition: Callable | None, limits: Limits, sound: Array
+    matvec: Callable, b: Tree, precondition: Callable | None, sound: Array
 ) -> Tree:
-    """Solve a positive semidefinite system; NaN if that fails or the solution was not `sound`."""
-    default = stopping.default_rtol(b)
-    rtol = jnp.minimum(jnp.maximum(limits.rtol, trees.epsilon(b)), default)
-    budget = jnp.where(sound, jnp.maximum(limits.max_steps, _MIN_STEPS), 0)
+    """Solve a positive semidefinite system, scaled so that the units of x do not matter.
+
+    The result is NaN if that fails, and zero if the solution it is for was not `sound`.
+    """
+    batch, rtol = trees.varying(sound), trees.epsilon(b) ** 0.75
+    limits = Limits(rtol, 0.0, jnp.where(sound, _MAX_STEPS, 0))
 
     def solve(matvec: Callable, b: Tree) -> Tree:
-        size = trees.clamp(reduce.norm(b, trees.varying(sound)))
-        problem = linear_problem(
-            matvec, trees.combine((1 / size, b)), precondition, trees.varying(size)
+        space = Space(b, False, batch)
+
+        def product(v: Tree) -> Tree:
+            return space.vector(matvec(space.tree(v)))
+
+        def times_scale(v: Tree) -> Tree:
+            return v if scale is None else jax.tree.map(jnp.multiply, scale, v)
+
+        scale = None if precondition else _scales(product, space, space.vector(b))
+        system = System(
+            lambda v: times_scale(product(times_scale(v))),
+            times_scale(space.vector(b)),
+            precondition and (lambda v: space.vector(precondition(space.tree(v)))),
         )
-        state = start(problem, _RULE, trees.zeros_like(b), None)
-        state, _ = loop.run(problem, _RULE, state, Limits(rtol, 0.0, budget))
-        close = (state.status == Status.STALLED) & (state.best.norm <= default**0.5)
-        solved = sound & ((state.status == Status.CONVERGED) | close)
-        return trees.combine((jnp.where(solved, size, jnp.nan), state.best.x))
+        end = linear.run(system, trees.zeros_like(system.b), None, limits, batch=batch)[0]
+        solved = end.best.norm <= tolerances.of(b).gradient ** 0.5 * end.record.first_norm
+        x = trees.combine((jnp.where(solved, 1.0, jnp.nan), space.tree(times_scale(end.best.x))))
+        return trees.where(sound, x, trees.zeros_like(x))
 
     return lax.custom_linear_solve(matvec, b, solve, transpose_solve=solve)
 
 
-def linear_problem(
-    matvec: Callable, b: Tree, precondition: Callable | None, batch: frozenset | None = None
-) -> Problem:
-    """The quadratic whose minimiser solves `matvec(x) = b`, at one product a step."""
-
-    def value_and_grad(x: Tree) -> tuple[Array, Tree]:
-        grad = trees.cast_like(trees.combine((1, matvec(x)), (-1, b)), x)
-        (twice,) = reduce.sums(lambda x, g, b: [reduce.product(x, g - b)], x, grad, b, batch=batch)
-        return twice / 2, grad
-
-    return Problem(value_and_grad, precondition=precondition)
+def _smooth(problem: Problem, push: Callable, x: Tree, sound: Array) -> Tree:
+    """The change in a solution of g(x) = 0. `push(f)` is the change in `f(problem)`."""
+    hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], x)[1]
+    b = trees.combine((-1, push(lambda p: p.value_and_grad(x)[1])))
+    return _solve_symmetric(hessian, b, (problem.system or problem).precondition, sound)
 
 
-def _tangent(problem: Problem, push: Callable, state: SolverState, limits: Limits) -> Tree:
-    """The change in the solution. `push(f)` is the change in `f(problem)`."""
-    x, t = state.best.x, 1 / state.optimizer.tuning.lipschitz.value
-    sound = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
-    grad, hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], x)
-    if problem.prox is None:
-        b = trees.combine((-1, push(lambda p: p.value_and_grad(x)[1])))
-        return _solve_symmetric(hessian, b, problem.precondition, limits, sound)
+def _on_face(problem: Problem, push: Callable, x: Tree, sound: Array) -> Tree:
+    """The same where some variables are held: they follow their bounds, and the rest adjust."""
 
-    # x = prox(x - t g) gives (I - D (I - t H)) dx = b, with D the prox's symmetric Jacobian.
-    # Putting dx = b + D u turns that into (D - D (I - t H) D) u = D (I - t H) b, which is
-    # symmetric and positive semidefinite.
+    def slope(problem: Problem, x: Tree) -> Tree:
+        return problem.setting.face_at(x, problem.value_and_grad(x)[1]).slope
+
+    free = problem.setting.face_at(x, problem.value_and_grad(x)[1]).only_free
+    hessian = jax.linearize(lambda x: slope(problem, x), x)[1]
+    carried = push(lambda p: p.feasible(x))
+    carried = trees.combine((1, carried), (-1, free(carried)))
+    b = trees.combine((-1, push(lambda p: slope(p, x))), (-1, hessian(carried)))
+    adjusted = _solve_symmetric(lambda v: free(hessian(free(v))), free(b), None, sound)
+    return trees.combine((1, carried), (1, free(adjusted)))
+
+
+def _through_prox(problem: Problem, push: Callable, x: Tree, sound: Array, t: Array) -> Tree:
+    """The same for x = prox(x - t g), whose Jacobian D is symmetric.
+
+    Differentiating gives (I - D (I - t H)) dx = b. Putting dx = b + D u turns that into
+    (D - D (I - t H) D) u = D (I - t H) b, which is symmetric and positive semidefinite.
+    """
     prox = problem.prox
+    assert prox is not None
+    grad, hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], x)
     _, jacobian = jax.linearize(lambda u: prox(u, t), trees.combine((1, x), (-t, grad)))
     b = push(lambda p: p.prox(trees.combine((1, x), (-t, p.value_and_grad(x)[1])), t))
 
@@ -78,29 +119,54 @@ def _tangent(problem: Problem, push: Callable, state: SolverState, limits: Limit
         du = jacobian(u)
         return jacobian(trees.combine((1, trees.combine((1, u), (-1, du))), (t, hessian(du))))
 
+    # D is singular, so scaling would amplify the rounding in its null space.
     rhs = jacobian(trees.combine((1, b), (-t, hessian(b))))
-    dx = trees.combine((1, b), (1, jacobian(_solve_symmetric(matvec, rhs, None, limits, sound))))
-    return trees.combine((jnp.where(sound, 1.0, jnp.nan), dx))
+    return trees.combine((1, b), (1, jacobian(_solve_symmetric(matvec, rhs, lambda r: r, sound))))
 
 
-def _zero_tangent(leaf: Array) -> Any:
+def _spoilt(dx: Tree, dots: list[Array], sound: Array) -> Tree:
+    """The tangent of a solve. If that failed it is NaN, unless nothing moves or depends on it."""
+
+    def spoil(_: Callable, b: Tree) -> Tree:
+        return jax.tree.map(lambda b: jnp.where(sound | (b == 0), b, jnp.nan), b)
+
+    def weighed(dot: Array) -> Array:
+        """A linear function that is all but never zero by accident."""
+        return jnp.sum(
+            dot.real * abs(scatter(jnp.zeros(dot.shape, dot.real.dtype), jnp.int32(0)))
+        ).astype(jnp.float32)
+
+    moved = jnp.where(sound, 0, sum(map(weighed, dots)))
+    dx = jax.tree.map(lambda d: jnp.where(sound, d, 0) + moved.astype(d.dtype), dx)
+    return lax.custom_linear_solve(lambda v: v, dx, spoil, transpose_solve=spoil)
+
+
+def _zero_tangent(leaf: Array) -> Array | np.ndarray:
     inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
     return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
 
 
 def differentiable(run: Callable) -> Callable:
-    """Give `run(problem, state, limits) -> (state, history)` derivatives of its x and value."""
+    """Give `run(problem, *rest) -> (state, extras)` derivatives of its x and value."""
     wrapped = jax.custom_jvp(run)
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        problem, _, limits = primals
-        state, history = wrapped(*primals)
+        problem = primals[0]
+        state: SolverState
+        state, extras = wrapped(*primals)
         leaves, structure = jax.tree.flatten(problem)
-        moving = {
+        given = {
             i: dot
             for i, dot in enumerate(jax.tree.leaves(tangents[0]))
             if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
         }
+        dots = jax.tree.map(_zero_tangent, (state, extras))
+        if not given:
+            return (state, extras), dots
+        x = state.best.x
+        sound = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
+        # Selecting keeps a failed solve's NaNs out of a reverse-mode derivative that ignores it.
+        moving = {i: jnp.where(sound, dot, 0) for i, dot in given.items()}
 
         def rebuild(changed: dict[int, Array]) -> Problem:
             return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
@@ -109,13 +175,16 @@ def differentiable(run: Callable) -> Callable:
             points, dots = zip(({i: leaves[i] for i in moving}, moving), *more, strict=True)
             return jax.jvp(lambda changed, *rest: fun(rebuild(changed), *rest), points, dots)[1]
 
-        dots = jax.tree.map(_zero_tangent, (state, history))
-        if not moving:
-            return (state, history), dots
-        dx = _tangent(problem, push, state, limits)
-        dvalue = push(lambda p, x: p.evaluate(x)[0], (state.best.x, dx))
+        if problem.opaque:
+            dx = _through_prox(
+                problem, push, x, sound, 1 / estimates.read(state.optimizer).lipschitz
+            )
+        else:
+            dx = (_smooth if problem.face is None else _on_face)(problem, push, x, sound)
+        dvalue = push(lambda p, x: p.evaluate(x)[0], (x, dx))
+        dx, dvalue = _spoilt((dx, dvalue), list(given.values()), sound)
         best = dots[0].best._replace(x=dx, value=dvalue)
-        return (state, history), (dots[0]._replace(best=best), dots[1])
+        return (state, extras), (dots[0]._replace(best=best), dots[1])
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

@@ -1,102 +1,135 @@
-"""The one solver loop: evaluate, step, take stock."""
+"""The one solver loop: evaluate, step and take stock; and when that says so, check the point."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import compiler, control, trees
-from adaptax._solver import progress as bars
-from adaptax._solver import steps, stopping
-from adaptax._solver.problem import Problem
-from adaptax._solver.result import History
-from adaptax._solver.state import SolverState, map_vectors
-from adaptax._solver.stopping import RUNNING, Limits, Point, Tally
-from adaptax._step import lipschitz
+from adaptax._arrays.trees import Scalar, Tree
+from adaptax._solver import review, steps, stopping, tolerances
+from adaptax._solver import state as states
+from adaptax._solver.journal import Journal, Notes
+from adaptax._solver.problem import Problem, Progress
+from adaptax._solver.result import History, Status
+from adaptax._solver.resume import resume
+from adaptax._solver.state import SolverState
+from adaptax._solver.steps import Reading
+from adaptax._solver.stopping import RUNNING, Limits, Policy, Tally
+from adaptax._step import estimates
+from adaptax._step.auto import state as auto
+from adaptax._step.auto.rule import Auto
 from adaptax._step.rule import Rule
 
 _SMALL = 2**16  # Many leaves of up to this size are joined, at the cost of one copy a step.
 
 
+class Start(NamedTuple):
+    """Where a call begins."""
+
+    x0: Tree
+    lipschitz: Scalar | None
+    state: SolverState | None
+
+
 class _Carry(NamedTuple):
     state: SolverState
-    log: Array | None  # The history, with a row for each gradient.
-    row: Array
+    appeal: review.Appeal
+    notes: Notes
 
 
-@functools.partial(jax.jit, static_argnames=("guarded", "eps"))
-def _take_stock(old: Tally, value: Array, reading: steps.Reading, **terms: Any) -> tuple:
+@functools.partial(jax.jit, static_argnums=0)
+def _take_stock(
+    policy: Policy, old: Tally, reading: Reading, limits: Limits, reach: Array, bar: Array
+) -> tuple[Tally, Array]:
     """`stopping.take_stock` as one kernel, of which one trace serves every problem."""
-    return compiler.fence(stopping.take_stock(old, value, reading, **terms))
+    return compiler.fence(stopping.take_stock(policy, old, reading, limits, reach, bar))
 
 
-def _step(
-    problem: Problem, rule: Rule, limits: Limits, last_step: Array, state: SolverState
-) -> tuple[SolverState, Point]:
-    """Evaluate the next point and step from it. A member of a batch that has ended stands still."""
-    at = steps.Evaluation(state.x, *problem.evaluate(state.x))
-    running = state.status == RUNNING
-    if problem.prox is None:
-        x, optimizer, reading = steps.plain(rule, problem.metric, at, state.optimizer, running)
-    else:
-        x, optimizer, reading = steps.proximal(rule, problem.prox, at, state.optimizer, running)
-    tally, better = _take_stock(
-        Tally(
-            state.best._replace(x=None), state.record, state.steps, state.grad_evals, state.status
-        ),
-        at.value,
-        reading,
-        least_size=optimizer.reach * lipschitz.FIRST_STEP,
-        limits=limits._replace(max_steps=last_step),
-        guarded=rule.safeguard,
-        eps=trees.epsilon(x),
-    )
-    best = tally.best._replace(x=trees.where(better, at.x, state.best.x))
-    x = jax.tree.map(compiler.after, x, best.x)
-    return SolverState(x, optimizer, *tally._replace(best=best)), Point(
-        None, at.value, reading.norm
-    )
+@dataclasses.dataclass(frozen=True)
+class _Loop:
+    problem: Problem
+    rule: Rule | Auto
+    x0: Tree
+    limits: Limits  # With `max_steps` counted from the very first step.
+    journal: Journal
+
+    def step(self, carry: _Carry) -> _Carry:
+        """Evaluate the next point and step from it. A member of a batch that has ended rests."""
+        problem, rule, old = self.problem, self.rule, carry.state
+        at, running = steps.Evaluation(old.x, *problem.evaluate(old.x)), old.status == RUNNING
+        if isinstance(rule, Auto):
+            new = steps.learning(rule, problem.setting, at, old.best.x, old.optimizer, running)
+        elif problem.prox is None:
+            new = steps.plain(rule, problem.metric, at, old.optimizer, running)
+        else:
+            new = steps.proximal(rule, problem.prox, at, old.optimizer, running)
+
+        checked = self.limits.rtol is None
+        policy = Policy(
+            guarded=isinstance(rule, Auto) or rule.safeguard,
+            brisk=checked and isinstance(rule, Auto) and auto.is_dense(new.optimizer),
+            eps=trees.epsilon(old.x),
+            tolerances=tolerances.of(old.x),
+        )
+        tally = Tally(old.best._replace(x=None), old.record, old.steps, old.grad_evals, old.status)
+        tally, better = _take_stock(
+            policy, tally, new.reading, self.limits, old.optimizer.reach, carry.appeal.bar
+        )
+        best = tally.best._replace(x=trees.where(better, at.x, old.best.x))
+        x = jax.tree.map(compiler.after, new.x, best.x)
+        state = SolverState(x, new.optimizer, *tally._replace(best=best))
+        if problem.stop_when is not None:
+            open_ended = running & ((state.status < 0) | (state.status == Status.MAX_STEPS))
+            stops = open_ended & problem.stop_when(Progress(*best, state.steps))
+            state = state._replace(status=jnp.where(stops, int(Status.STOPPED), state.status))
+        entry = History(new.reading.norm, estimates.rate(new.optimizer), at.value)
+        return _Carry(
+            state, carry.appeal, self.journal.note(carry.notes, entry, running, state.steps)
+        )
+
+    def descend(self, carry: _Carry) -> _Carry:
+        """Step until no member of the batch is running."""
+        return control.while_loop(_any_running, self.step, carry)
+
+    def descend_and_check(self, carry: _Carry) -> _Carry:
+        """Step until every member has ended or asks for a check, and then check those that ask."""
+        old, appeal, notes = self.descend(carry)
+        state, appeal = review.review(self.problem, old, self.x0, appeal, self.limits.max_steps)
+        entry = History(state.best.norm, estimates.rate(state.optimizer), state.best.value)
+        return _Carry(
+            state, appeal, self.journal.repeat(notes, entry, state.grad_evals - old.grad_evals)
+        )
+
+
+def _any_running(carry: _Carry) -> Array:
+    return control.for_any(carry.state.status == RUNNING)
+
+
+def _any_unfinished(carry: _Carry) -> Array:
+    return control.for_any(carry.state.status < 0)
 
 
 def run(
-    problem: Problem,
-    rule: Rule,
-    state: SolverState,
-    limits: Limits,
-    *,
-    history: int = 0,
-    progress: bool = False,
+    problem: Problem, rule: Rule | Auto, start: Start, limits: Limits, history: int, progress: bool
 ) -> tuple[SolverState, History | None]:
-    """Step until every member of the batch has ended, keeping `history` entries."""
-    budget = jnp.asarray(limits.max_steps, jnp.int32)
-    begun = jnp.maximum(state.steps, 0)
-    last_step = begun + jnp.minimum(budget, jnp.iinfo(jnp.int32).max - begun)
-    pack, unpack = compiler.packer(state.x, _SMALL), compiler.unpacker(state.x, _SMALL)
-    step: Callable = functools.partial(
-        _step, problem.bundled(pack, unpack), rule, limits, last_step
-    )
-    bar = bars.Bar() if progress else None
+    """Solve until every member of the batch has ended, keeping `history` entries."""
+    pack, unpack = compiler.packer(start.x0, _SMALL), compiler.unpacker(start.x0, _SMALL)
+    problem, x0 = problem.bundled(pack, unpack), pack(start.x0)
+    state = states.start(problem, rule, x0, start.lipschitz)
+    if start.state is not None:
+        earlier = states.loaded(start.state, states.map_vectors(unpack, state))
+        state = resume(problem, states.map_vectors(pack, earlier), x0, limits)
 
-    def any_running(carry: _Carry) -> Array:
-        return control.for_any(carry.state.status == RUNNING)
-
-    def body(carry: _Carry) -> _Carry:
-        old, log, row = carry
-        new, point = step(old)
-        rate = new.optimizer.tuning.rate
-        if log is not None:
-            entry = jnp.stack(History(point.norm, rate, point.value))
-            log = log.at[row].set(jnp.where(old.status == RUNNING, entry, jnp.nan), mode="drop")
-        carry = _Carry(new, log, row + 1)
-        if bar is not None:
-            shown = new.steps - begun, budget, new.best.norm, rate
-            bar.report(*map(control.batch_max, shown), ~any_running(carry))  # type: ignore[call-arg]
-        return carry
-
-    log = jnp.full((history, 3), jnp.nan, state.best.norm.dtype) if history else None
-    carry = _Carry(map_vectors(pack, state), log, jnp.zeros((), jnp.int32))
-    state, log, _ = control.while_loop(any_running, body, carry)
-    return map_vectors(unpack, state), None if log is None else History(*log.T)
+    journal = Journal(history, progress, jnp.maximum(state.steps, 0), limits.max_steps)
+    loop = _Loop(problem, rule, x0, limits._replace(max_steps=journal.last_step), journal)
+    carry = _Carry(state, review.init(state.best.norm), journal.open(state.best.norm.dtype))
+    if limits.rtol is None:
+        carry = control.while_loop(_any_unfinished, loop.descend_and_check, carry)
+    else:
+        carry = loop.descend(carry)
+    state = states.saved(states.map_vectors(unpack, carry.state))
+    return state, journal.close(carry.notes, state.steps)

@@ -1,15 +1,40 @@
 """A problem as a pytree, so that it can cross `jit` and be differentiated."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
-from jax.tree_util import Partial
+import jax.numpy as jnp
 
+from adaptax._arrays import trees
 from adaptax._arrays.trees import Tree
+from adaptax._step.auto.face import Face, FaceAt, whole_space
+from adaptax._step.auto.state import Setting
 from adaptax._step.metric import IDENTITY, Metric, Preconditioner
+
+
+def slight_step(x: Tree) -> jax.Array:
+    """A step so short that a prox only projects."""
+    dtype = trees.scalar_dtype(x)
+    return jnp.asarray(float(jnp.finfo(dtype).tiny) ** 0.5, dtype)
+
+
+class System(NamedTuple):
+    """A x = b."""
+
+    matvec: Callable[[Tree], Tree]
+    b: Tree
+    precondition: Callable[[Tree], Tree] | None
+    diagonal: jax.Array | None = None  # A's, if it is known.
+
+
+class Progress(NamedTuple):
+    """What `stop_when` is shown: the best point so far, and the steps taken."""
+
+    x: Tree
+    value: jax.Array
+    grad_norm: jax.Array
+    steps: jax.Array
 
 
 class Problem(NamedTuple):
@@ -19,11 +44,28 @@ class Problem(NamedTuple):
     prox: Callable | None = None  # (x, step) -> x
     penalty: Callable | None = None  # x -> value
     precondition: Callable | None = None  # gradient -> direction
+    face: FaceAt | None = None  # For bounds and the built-in penalties.
+    stop_when: Callable | None = None  # Progress -> bool
+    system: System | None = None  # The linear system that the problem stands for, if any.
+
+    @property
+    def opaque(self) -> bool:
+        """Whether there is a prox whose kinks are not known."""
+        return self.prox is not None and self.face is None
+
+    @property
+    def setting(self) -> Setting:
+        """What "auto" needs to know."""
+        return Setting(self.face or whole_space, self.precondition)
 
     @property
     def metric(self) -> Metric:
         """The metric that a momentum method steps in."""
         return IDENTITY if self.precondition is None else Preconditioner(self.precondition)
+
+    def feasible(self, x: Tree) -> Tree:
+        """The nearest point that the bounds and the prox allow."""
+        return x if self.prox is None else self.prox(x, slight_step(x))
 
     def evaluate(self, x: Tree) -> tuple[jax.Array, Tree]:
         """The value, with the penalty if it is known, and the smooth part's direction of ascent."""
@@ -42,70 +84,16 @@ class Problem(NamedTuple):
         def wrap(fun: Callable | None) -> Callable | None:
             return fun and (lambda x, *rest: pack(fun(unpack(x), *rest)))
 
-        return Problem(value_and_grad, wrap(self.prox), None, wrap(self.precondition))
+        def face(x: Tree, grad: Tree) -> Face:
+            return Face(*map(pack, self.setting.face_at(unpack(x), unpack(grad))))
 
+        def stop_when(progress: Progress) -> jax.Array:
+            return self.stop_when and self.stop_when(progress._replace(x=unpack(progress.x)))
 
-def hoist(fun: Callable, *examples: Tree) -> Partial:
-    """Trace `fun` once and make leaves of all it captured.
-
-    `jax.closure_convert` leaves traced integers behind, such as labels and sparse indices, and
-    they would be out of scope by the time a derivative rule is traced.
-    """
-    closed, shape = jax.make_jaxpr(fun, return_shape=True)(*examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
-
-    def call(captured: list, *args: Tree) -> Tree:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args))
-        )
-
-    return Partial(call, list(closed.consts))
-
-
-class _Static:
-    """A leaf that `jit` compares by value if it can, and otherwise by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self.key = type(value), value
-        except TypeError:
-            self.key = type(value), id(value)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
-
-
-jax.tree_util.register_static(_Static)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Packed:
-    """Any Python object as a `jit` argument: its numbers are traced and the rest is static."""
-
-    leaves: list
-    structure: Any = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, tree: Any) -> "Packed":
-        """Pack an object."""
-
-        def is_number(leaf: Any) -> bool:
-            kinds = jax.Array | np.ndarray | np.number | int | float | complex
-            return isinstance(leaf, kinds) and not isinstance(leaf, bool)
-
-        leaves, structure = jax.tree.flatten(tree)
-        # Passing views avoids JAX's per-object cache of NumPy arrays, which ignores enable_x64.
-        leaves = [leaf.view() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
-        return cls([leaf if is_number(leaf) else _Static(leaf) for leaf in leaves], structure)
-
-    def unpack(self) -> Any:
-        """The object again."""
-        return self.structure.unflatten(
-            x.value if isinstance(x, _Static) else x for x in self.leaves
+        return Problem(
+            value_and_grad,
+            prox=wrap(self.prox),
+            precondition=wrap(self.precondition),
+            face=self.face and face,
+            stop_when=self.stop_when and stop_when,
         )

@@ -18,20 +18,25 @@ class Bar:
         self._open = tqdm
         self._bar: Any = None
 
-    def _draw(self, steps: Any, total: Any, norm: Any, rate: Any, last: Any) -> None:
+    def _draw(self, steps: Any, total: Any, norm: Any, rate: Any) -> None:
         if self._bar is None:
             self._bar = self._open(total=int(total), unit="step")
         self._bar.set_postfix(norm=f"{float(norm):.2e}", rate=f"{float(rate):.4f}", refresh=False)
         self._bar.update(int(steps) - self._bar.n)
-        if last:
+
+    def _finish(self, steps: Any) -> None:
+        if self._bar is not None:
+            self._bar.update(int(steps) - self._bar.n)
             self._bar.close()
             self._bar = None
 
-    def report(self, steps: Array, total: Array, norm: Array, rate: Array, last: Array) -> None:
+    def report(self, steps: Array, total: Array, norm: Array, rate: Array) -> None:
         """Redraw now and then. No argument may be batched, or the callback fires at every step."""
-        due = last | (steps % jnp.clip(steps // 16, 1, 128) == 0)
+        due = steps % jnp.clip(steps // 16, 1, 128) == 0
         lax.cond(
-            due,
-            lambda: jax.debug.callback(self._draw, steps, total, norm, rate, last),
-            lambda: None,
+            due, lambda: jax.debug.callback(self._draw, steps, total, norm, rate), lambda: None
         )
+
+    def close(self, steps: Array) -> None:
+        """Draw for the last time."""
+        jax.debug.callback(self._finish, steps)

@@ -1,4 +1,4 @@
-"""A solve's state: how it starts, resumes and is saved."""
+"""A solve's state: how it starts, restarts and is saved."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._solver import stopping
 from adaptax._solver.problem import Problem
-from adaptax._solver.stopping import RUNNING, Limits, Point
+from adaptax._solver.stopping import RUNNING, Point
+from adaptax._step.auto import state as auto
+from adaptax._step.auto.rule import Auto
+from adaptax._step.auto.state import AutoState
+from adaptax._step.estimates import OptimizerState
 from adaptax._step.metric import Lifted
 from adaptax._step.rule import Rule
 from adaptax._step.state import AdaptiveState
@@ -21,7 +25,7 @@ class SolverState(NamedTuple):
     """All that a solve needs to go on."""
 
     x: Tree  # The next point to evaluate.
-    optimizer: AdaptiveState
+    optimizer: OptimizerState
     best: Point
     record: stopping.Record
     steps: Array  # Steps to the last point evaluated; -1 before the first.
@@ -29,31 +33,42 @@ class SolverState(NamedTuple):
     status: Array
 
 
-def start(problem: Problem, rule: Rule, x0: Tree, lipschitz: Scalar | None) -> SolverState:
+def start(problem: Problem, rule: Rule | Auto, x0: Tree, lipschitz: Scalar | None) -> SolverState:
     """The state before the first gradient."""
     # Inside shard_map, an axis along which the value varies holds separate problems.
     batch = trees.varying(jax.eval_shape(problem.value_and_grad, x0)[0])
-    optimizer = rule.init(x0, lipschitz, metric=problem.metric, batch=batch)
+    optimizer: AdaptiveState | AutoState
+    if isinstance(rule, Auto):
+        optimizer = rule.init(x0, problem.setting, batch)
+    else:
+        optimizer = rule.init(x0, lipschitz, metric=problem.metric, batch=batch)
     record = stopping.init(optimizer.reach)
     counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, RUNNING))
     best = Point(x0, record.lowest_value, record.lowest_norm)
     return SolverState(x0, optimizer, best, record, *counters)
 
 
-def resume(state: SolverState, limits: Limits) -> SolverState:
-    """Make a finished state run again. Success always rests on a fresh gradient."""
-    recheck = state.best.norm <= stopping.goal(limits, state.record)
-    last_step = state.optimizer.last_step
-    no_step = trees.zeros_like(last_step)
-    return state._replace(
-        x=trees.where(recheck, state.best.x, state.x),
-        optimizer=state.optimizer._replace(last_step=trees.where(recheck, no_step, last_step)),
-        best=state.best._replace(norm=jnp.where(recheck, jnp.inf, state.best.norm)),
-        steps=jnp.where(
-            state.best.norm < jnp.inf, jnp.where(recheck, state.steps - 1, state.steps), -1
-        ),
-        status=jnp.full_like(state.status, RUNNING),
+def restarted(state: SolverState, condition: Array, doubt: Array) -> SolverState:
+    """Where `condition` holds, go back to the best point with no momentum and a clean record.
+
+    What was learned is kept, but with `doubt` L may fall as fast as it does at the start.
+    """
+    optimizer = state.optimizer
+    if isinstance(optimizer, AutoState):
+        optimizer = auto.restarted(optimizer, condition)
+    else:
+        bound = optimizer.tuning.lipschitz
+        bound = bound._replace(probing=bound.probing | (condition & doubt))
+        still = trees.where(condition, trees.zeros_like(optimizer.last_step), optimizer.last_step)
+        optimizer = optimizer._replace(
+            last_step=still, tuning=optimizer.tuning._replace(lipschitz=bound)
+        )
+    old = state.record
+    record = stopping.init(old.first_norm)._replace(
+        first_value=old.first_value, first_norm=old.first_norm
     )
+    x, record = trees.where(condition, (state.best.x, record), (state.x, old))
+    return state._replace(x=x, optimizer=optimizer, record=record)
 
 
 def map_vectors(fun: Callable, state: SolverState) -> SolverState:
@@ -73,6 +88,9 @@ def saved(state: SolverState) -> SolverState:
 
 def loaded(state: SolverState, like: SolverState) -> SolverState:
     """The inverse of `saved`."""
+    checks.same_shapes(
+        "state", state, "this solve's state (same x0, method and window)", saved(like)
+    )
     return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(state))
 
 

@@ -1,4 +1,4 @@
-"""The loop's two cases: a plain step and a proximal one."""
+"""The loop's cases: a plain step, a proximal one, and one that learns a metric."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,8 +10,10 @@ from jax import Array, lax
 from adaptax._arrays import reduce, trees
 from adaptax._arrays.trees import Tree
 from adaptax._step import lipschitz
+from adaptax._step.auto.rule import Auto
+from adaptax._step.auto.state import AutoState, Setting, Visit
 from adaptax._step.metric import IDENTITY, Metric
-from adaptax._step.rule import Rule
+from adaptax._step.rule import Rule, Step
 from adaptax._step.state import AdaptiveState
 
 
@@ -26,33 +28,47 @@ class Evaluation(NamedTuple):
 class Reading(NamedTuple):
     """What a step tells the stop rule about the point that it stepped from."""
 
+    value: Array
     norm: Array  # Of the gradient or the gradient mapping; NaN at a point that is not finite.
     size: Array  # The norm of x.
     stiffness: Array  # L, by which rounding in x becomes noise in the gradient.
+    distance: Array  # The method's estimate of the way left to go.
+    promise: Array  # And of the fall in value.
     accepted: Array
+    anchored: Array  # Whether the method itself chooses the best point: the last one accepted.
+    probing: Array  # Whether the point was only a probe.
 
 
 class Stepped(NamedTuple):
     """A step's results."""
 
     x: Tree
-    optimizer: AdaptiveState
+    optimizer: AdaptiveState | AutoState
     reading: Reading
+
+
+def _reading(at: Evaluation, step: Step) -> Reading:
+    tuning, no = step.state.tuning, jnp.asarray(False)
+    distance = tuning.distance(step.norm)
+    estimates = tuning.lipschitz.value, distance, step.norm * distance
+    return Reading(at.value, step.norm, step.watched[0], *estimates, step.weights.accepted, no, no)
 
 
 def plain(
     rule: Rule, metric: Metric, at: Evaluation, state: AdaptiveState, active: Array
 ) -> Stepped:
     """x + v."""
-    watch = (at.x,) if metric is IDENTITY else (at.x, at.grad)
+    watch = (at.x,) if metric is IDENTITY else (at.x, *metric.lift(at.grad))
     step = rule.step(state, at.grad, metric=metric, value=at.value, watch=watch, active=active)
-    if metric is IDENTITY:
-        norm, stiffness = step.norm, step.state.tuning.lipschitz.value
-    else:
-        # L in a metric says nothing of rounding, so any lasting lack of progress is a stall.
-        norm = jnp.where(step.norm < jnp.inf, step.watched[1], jnp.nan)
-        stiffness = jnp.full_like(norm, jnp.inf)
-    reading = Reading(norm, step.watched[0], stiffness, step.weights.accepted)
+    reading = _reading(at, step)
+    if metric is not IDENTITY:
+        _, direction, norm = step.watched
+        reading = reading._replace(
+            norm=jnp.where(step.norm < jnp.inf, norm, jnp.nan),
+            # L in a metric says nothing of rounding, so any lasting lack of progress is a stall.
+            stiffness=jnp.full_like(norm, jnp.inf),
+            distance=step.state.tuning.distance(direction),
+        )
     return Stepped(trees.combine((1, at.x), (1, step.update)), step.state, reading)
 
 
@@ -60,19 +76,35 @@ def proximal(
     rule: Rule, prox: Callable, at: Evaluation, state: AdaptiveState, active: Array
 ) -> Stepped:
     """prox(x + v), with the gradient mapping as the measure of progress."""
-    mapped = gradient_mapping(prox, at.x, at.grad, _first_lipschitz(prox, at, state))
+    used = _first_lipschitz(prox, at, state)
+    mapped = gradient_mapping(prox, at.x, at.grad, used)
     # The gradient is watched since a prox can hide its not being finite.
     step = rule.step(
         state, at.grad, residual=mapped, value=at.value, watch=(at.x, at.grad), active=active
     )
-    bound, accepted = step.state.tuning.lipschitz.value, step.weights.accepted
+    bound, eps = step.state.tuning.lipschitz.value, trees.epsilon(at.x)
     # A retreat has no gradient step, but a user's prox need not accept a step of zero.
     slight = trees.clamp(float(jnp.finfo(bound.dtype).eps) ** 2 / bound)
     trial = trees.combine((1, at.x), (1, step.update))
-    x = prox(trial, jnp.where(accepted, step.weights.step, slight))
+    x = prox(trial, jnp.where(step.weights.accepted, step.weights.step, slight))
     taken = trees.combine((1, step.state.last_step), (1, trees.combine((1, x), (-1, trial))))
-    reading = Reading(step.norm, step.watched[0], bound, accepted)
+    # If the whole gradient step is lost to rounding, a small mapping proves nothing.
+    size, steepness = step.watched
+    norm = jnp.where(
+        steepness < 10 * eps * used * size, jnp.maximum(step.norm, steepness), step.norm
+    )
+    reading = _reading(at, step)._replace(norm=norm)
     return Stepped(x, step.state._replace(last_step=taken), reading)
+
+
+def learning(
+    rule: Auto, setting: Setting, at: Evaluation, anchor: Tree, state: AutoState, active: Array
+) -> Stepped:
+    """The step of "auto", which minds bounds and penalties itself."""
+    out = rule.step(state, Visit(at.x, anchor, at.grad, at.value), setting, active)
+    estimates = jnp.full_like(out.norm, jnp.inf), out.distance, out.promise
+    reading = Reading(at.value, out.norm, out.size, *estimates, out.kept, out.anchored, out.probing)
+    return Stepped(out.x, out.state, reading)
 
 
 def gradient_mapping(prox: Callable, x: Tree, grad: Tree, bound: Array) -> Tree:

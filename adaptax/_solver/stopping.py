@@ -1,5 +1,6 @@
-"""When a solve ends, why, and which point it returns."""
+"""When a solve ends or asks to be checked, why, and which point it returns."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -10,17 +11,14 @@ from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._solver.result import Status
 from adaptax._solver.steps import Reading
+from adaptax._solver.tolerances import Tolerances
+from adaptax._step import lipschitz
 
-RUNNING = -1
-IDLE_STEPS = 20  # A stall is this many steps, plus a quarter of the run, with no new low.
+# Statuses that no result has. The last two ask for the point to be checked.
+RUNNING, NEAR, STUCK = -1, -2, -3
+
 FLOOR = 10.0  # Rounding x alone moves the gradient by up to about FLOOR * eps * L * |x|.
 VALUE_NOISE = 1000.0  # Values this many roundings apart count as equal.
-
-
-def default_rtol(x: Tree) -> float:
-    """A relative tolerance that the least precise leaf can usually reach."""
-    eps = trees.epsilon(x)
-    return 1e-8 if eps < 1e-10 else 1e-5 if eps < 1e-5 else 1e-2
 
 
 class Point(NamedTuple):
@@ -43,9 +41,9 @@ class Record(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """When to stop."""
+    """When to stop. With no `rtol`, success rests on a check of the point."""
 
-    rtol: Scalar
+    rtol: Scalar | None
     atol: Scalar
     max_steps: Scalar
 
@@ -58,6 +56,20 @@ class Tally(NamedTuple):
     steps: Array
     grad_evals: Array
     status: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """What the stop rule needs to know of the method and the dtype."""
+
+    guarded: bool  # Whether steps back off from trouble.
+    brisk: bool  # Whether nearly every step should make progress, and a check helps if not.
+    eps: float
+    tolerances: Tolerances
+
+    def patience(self, steps: Array) -> Array:
+        """The steps with no new low that make a stall."""
+        return 8 + steps // 20 if self.brisk else 20 + steps // 4
 
 
 def init(like: Array) -> Record:
@@ -74,59 +86,81 @@ def init(like: Array) -> Record:
 
 
 def goal(limits: Limits, record: Record) -> Array:
-    """The norm at which a solve has converged."""
+    """The norm at which a solve has converged, which no norm reaches if there is no `rtol`."""
+    if limits.rtol is None:
+        return jnp.full_like(record.first_norm, -1)
     atol, rtol = (trees.as_scalar(t, record.first_norm) for t in (limits.atol, limits.rtol))
     return atol + rtol * record.first_norm
 
 
 def take_stock(
-    old: Tally,
-    value: Array,
-    reading: Reading,
-    *,
-    least_size: Array,
-    limits: Limits,
-    guarded: bool,
-    eps: float,
+    policy: Policy, old: Tally, reading: Reading, limits: Limits, reach: Array, bar: Array
 ) -> tuple[Tally, Array]:
-    """The tally after a point, and whether that point is now the best."""
-    point, steps = Point(None, value, reading.norm), old.steps + 1
-    record = note(old.record, point, steps == 0)
-    code = status(
-        point,
-        record,
-        goal=goal(limits, record),
-        steps=steps,
-        last_step=limits.max_steps,
-        sensitivity=reading.stiffness * jnp.maximum(reading.size, least_size),
-        accepted=reading.accepted,
-        guarded=guarded,
-        eps=eps,
+    """The tally after a point, and whether that point is now the best.
+
+    Args:
+        limits: With `max_steps` counted from the very first step.
+        reach: The length of the first step, which tells the size of the start.
+        bar: The norm above which a solve may not claim to be near.
+    """
+    point, steps = Point(None, reading.value, reading.norm), old.steps + 1
+    first = ~(old.best.norm < jnp.inf)
+    record = _note(old.record, point, reading)
+    stands = reading.accepted | ~reading.anchored
+    converged = stands & (point.norm <= goal(limits, record))
+    improves = jnp.where(
+        reading.anchored, reading.accepted, _is_better(point, old.best, record, policy.eps)
     )
     running = old.status == RUNNING
-    forced = (steps == 0) | (code == Status.CONVERGED)
-    better = running & (forced | is_better(point, old.best, record, eps))
-    new = Tally(trees.where(better, point, old.best), record, steps, old.grad_evals + 1, code)
+    better = running & (first | converged | improves)
+    best = trees.where(better, point, old.best)
+
+    finite, patience = point.norm < jnp.inf, policy.patience(steps)
+    origin = reach / lipschitz.FIRST_STEP
+    grown = (point.norm * policy.eps**2 > record.first_norm) & (reading.size > 10 * origin)
+    exploded = (reading.accepted & finite & grown) | (point.value == -jnp.inf)
+    if policy.guarded:
+        lost = ~finite & (record.idle > 3 * (20 + patience))
+    else:
+        # Without the safeguard an overflow is the end of a divergence, and a NaN is final.
+        exploded, lost = exploded | (abs(point.value) == jnp.inf), ~finite
+    outcomes = [
+        (converged, Status.CONVERGED),
+        (~finite & first, Status.NON_FINITE),
+        (exploded, Status.DIVERGED),
+        (lost, Status.NON_FINITE),
+    ]
+    idle = record.idle > patience
+    if limits.rtol is None:
+        near = _is_near(reading, best, origin, policy.tolerances) & (best.norm <= bar)
+        outcomes += [((idle & finite) | (best.norm == 0), STUCK), (near, NEAR)]
+    else:
+        size = jnp.maximum(reading.size, reach * lipschitz.FIRST_STEP)
+        stalled = idle & (record.lowest_norm <= FLOOR * policy.eps * reading.stiffness * size)
+        outcomes += [(stalled & record.troubled, Status.NON_FINITE), (stalled, Status.STALLED)]
+    status = trees.first_of([*outcomes, (steps >= limits.max_steps, Status.MAX_STEPS)], RUNNING)
+    new = Tally(best, record, steps, old.grad_evals + 1, status)
     return trees.where(running, new, old), better
 
 
-def note(record: Record, point: Point, first: Array) -> Record:
-    """Add a point, whose norm is NaN if its value is not finite."""
-    finite = point.norm < jnp.inf
-    lower_value = finite & (point.value < record.lowest_value)
-    lower_norm = point.norm < record.lowest_norm
+def _note(record: Record, point: Point, reading: Reading) -> Record:
+    """Add a point, whose norm is NaN if its value is not finite. A probe is no idle step."""
+    finite, first = point.norm < jnp.inf, ~(record.first_norm < jnp.inf)
+    counts = finite & (reading.accepted | ~reading.anchored)
+    lower_value = counts & (point.value < record.lowest_value)
+    lower_norm = counts & (point.norm < record.lowest_norm)
     progress = lower_value | lower_norm
     return Record(
         first_value=trees.where(first, point.value, record.first_value),
         first_norm=trees.where(first, point.norm, record.first_norm),
         lowest_value=trees.where(lower_value, point.value, record.lowest_value),
         lowest_norm=trees.where(lower_norm, point.norm, record.lowest_norm),
-        idle=trees.where(progress, 0, record.idle + 1),
+        idle=trees.where(progress, 0, record.idle + ~reading.probing),
         troubled=~progress & (record.troubled | ~finite),
     )
 
 
-def is_better(point: Point, best: Point, record: Record, eps: float) -> Array:
+def _is_better(point: Point, best: Point, record: Record, eps: float) -> Array:
     """Whether the value is lower or, where rounding hides the difference, the norm is."""
     size = jnp.maximum(abs(record.first_value), abs(best.value))
     noise = min(VALUE_NOISE * eps, 0.01) * size
@@ -134,37 +168,9 @@ def is_better(point: Point, best: Point, record: Record, eps: float) -> Array:
     return (point.norm < jnp.inf) & ((point.value < best.value - noise) | tie)
 
 
-def status(
-    point: Point,
-    record: Record,
-    *,
-    goal: Array,
-    steps: Array,
-    last_step: Array,
-    sensitivity: Array,
-    accepted: Array,
-    guarded: bool,
-    eps: float,
-) -> Array:
-    """The status after a point. `sensitivity` is L * |x|, and `guarded` whether steps back off."""
-    finite = point.norm < jnp.inf
-    patience = IDLE_STEPS + steps // 4
-    stalled = (record.idle > patience) & (record.lowest_norm <= FLOOR * eps * sensitivity)
-    exploded = accepted & finite & (point.norm * eps**2 > record.first_norm)
-    if guarded:
-        lost = ~finite & (record.idle > 3 * patience)
-    else:
-        # Without the safeguard an overflow is the end of a divergence, and a NaN is final.
-        exploded, lost = exploded | (abs(point.value) == jnp.inf), ~finite
-    outcomes = [
-        (finite & (point.norm <= goal), Status.CONVERGED),
-        (~finite & (steps == 0), Status.NON_FINITE),
-        (exploded | (point.value == -jnp.inf), Status.DIVERGED),
-        (lost | (stalled & record.troubled), Status.NON_FINITE),
-        (stalled, Status.STALLED),
-        (steps >= last_step, Status.MAX_STEPS),
-    ]
-    code = jnp.asarray(RUNNING, jnp.int32)
-    for condition, outcome in reversed(outcomes):
-        code = trees.where(condition, int(outcome), code)
-    return code
+def _is_near(reading: Reading, best: Point, origin: Array, tolerances: Tolerances) -> Array:
+    """Whether the method's own estimates put it at the minimum, or x has shrunk to nothing."""
+    settled = reading.promise <= tolerances.value * abs(best.value)
+    allowed = jnp.where(settled, tolerances.loose, tolerances.tight / 3) * reading.size
+    vanished = jnp.maximum(reading.size, reading.distance) <= tolerances.loose * origin
+    return ~reading.probing & (reading.norm < jnp.inf) & ((reading.distance <= allowed) | vanished)

@@ -72,10 +72,11 @@ def update(
     dtype, count = state.rate.dtype, state.seen
     norm = jnp.asarray(norm, dtype)
     # Ratios are formed in units of the last norm, so the objective's scale cancels exactly.
-    unit = lax.stop_gradient(1 / trees.clamp(state.norm))
+    unit = lax.stop_gradient(1 / trees.clamp(trees.where(count > 0, state.norm, 1)))
     limit = float(jnp.finfo(dtype).max) ** 0.25
     new, last, earlier = (
-        jnp.clip(n * unit, 1 / limit, limit) ** 2 for n in (norm, state.norm, state.earlier_norm)
+        jnp.clip(n * unit, 1 / limit, limit) ** 2
+        for n in (norm, *trees.where(count > 0, (state.norm, state.earlier_norm), (1, 1)))
     )
     square = trees.where(stacked & (count > 1), (new + last) / (last + earlier), new / last)
     entry = trees.where(count > 0, jnp.log(square) / 2, 0)

@@ -10,6 +10,7 @@ from adaptax._arrays.trees import Scalar
 from adaptax._step.secant import Secant
 
 FIRST_STEP = 0.01  # As a share of |x0|, or in absolute terms from the origin.
+GENTLEST = 1e8  # The most by which it is shortened, so as to spare a small variable.
 MARGIN = 1.05  # A secant is a lower bound on L, and heavy ball runs at the edge of stability.
 LEAP = 10.0  # The most by which a step's length is rescaled on one reading.
 PATIENCE = 5.0  # Steps between attempts to halve L, and the factor by which that wait grows.
@@ -24,6 +25,13 @@ class LipschitzState(NamedTuple):
     waited: Array  # Steps into the stretch.
     patience: Array  # The stretch's length.
     on_trial: Array  # The last stretch halved the estimate, and no secant has objected.
+
+
+class Opening(NamedTuple):
+    """What sizes the first step."""
+
+    reach: Array  # Its length.
+    gentle: Array  # The least L that changes no variable by more than its size.
 
 
 def init(value: Array, probing: bool) -> LipschitzState:
@@ -43,6 +51,11 @@ def reach(size: Array) -> Array:
     return FIRST_STEP * trees.where((size > 0) & (size < jnp.inf), size, 1)
 
 
+def gentle(x: Array, grad: Array) -> Array:
+    """For each variable, the least L at which a step changes it by no more than its own size."""
+    return trees.divide(abs(grad), abs(x))
+
+
 def first_guess(norm: Array, length: Array) -> Array:
     """The L for which a gradient of this norm gives a step of this length."""
     return trees.where(norm > 0, trees.clamp(norm / length), 1)
@@ -54,13 +67,14 @@ def fix(state: LipschitzState, value: Scalar) -> LipschitzState:
 
 
 def track(
-    state: LipschitzState, secant: Secant, reach: Array, first: Array, stale: Array | bool
+    state: LipschitzState, secant: Secant, opening: Opening, first: Array, stale: Array | bool
 ) -> LipschitzState:
     """The estimate after a gradient, which is the `first`, or ends a `stale` step, or neither."""
     # The first gradient has no secant, and one that vanishes or is stale has a useless one.
     blind = first | stale | (secant.norm == 0)
     state = trees.where(blind, state, _update(state, secant.high))
-    guess = first_guess(secant.norm, reach)
+    guess = first_guess(secant.norm, opening.reach)
+    guess = trees.clamp(jnp.clip(opening.gentle, guess, GENTLEST * guess))
     return state._replace(
         value=trees.where(first & state.probing, guess, state.value), probing=state.probing | stale
     )

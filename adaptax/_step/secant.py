@@ -40,7 +40,7 @@ def measure(
 ) -> list[Array]:
     """The sums for `read`, with those for the Euclidean norms of the trees to `watch`."""
     # Sizes are taken in units of the last norm, so that squares stay in range at any scale.
-    unit = reduce.inverse_scale(last_norm)
+    unit = reduce.inverse_scale(trees.where(last_norm > 0, last_norm, 1))
     if vectors.residual is None:
         vectors = vectors._replace(residual=vectors.grad)
 

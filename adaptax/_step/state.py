@@ -22,6 +22,10 @@ class Tuning(NamedTuple):
     rate: Array
     mu: Array
 
+    def distance(self, norm: Array) -> Array:
+        """A bound on the distance to the minimum from a gradient of this norm, if mu is right."""
+        return trees.where(self.mu > 0, trees.divide(norm, self.mu), jnp.inf)
+
 
 class AdaptiveState(NamedTuple):
     """An optimiser's state: two parameter-sized trees and a few scalars."""

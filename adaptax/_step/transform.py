@@ -1,5 +1,6 @@
 """The step as an optax transformation."""
 
+import dataclasses
 import functools
 from typing import Any, TypeAlias
 
@@ -10,9 +11,11 @@ from adaptax._arrays import checks
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule
-from adaptax._step.state import AdaptiveState
+from adaptax._step.state import AdaptiveState, Tuning
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
+
+_WINDOW = 5
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -21,6 +24,19 @@ def _update(
 ) -> tuple[Tree, AdaptiveState]:
     step = rule.step(state, grad, fixed)
     return step.update, step.state
+
+
+def first_window(window: int | None) -> int | None:
+    """The window to make a state with. `inject_hyperparams` turns it into an array, or a tracer."""
+    if not isinstance(window, jax.Array):
+        return window
+    return _WINDOW if checks.is_traced(window) else window.item()
+
+
+def rule_for(rule: Rule, window: int | None, tuning: Tuning) -> Rule:
+    """The rule to step with. A window that became an array is read from the state."""
+    size = tuning.estimator.log_ratios.shape[-1]
+    return dataclasses.replace(rule, window=size) if isinstance(window, jax.Array) else rule
 
 
 def adaptive(
@@ -46,7 +62,7 @@ def adaptive(
     if not isinstance(method, Method):
         raise TypeError(f"method must be an adaptax.Method, got {method!r}.")
     checks.scalar("lipschitz", lipschitz)
-    rule = Rule(method, window, safeguard, given=lipschitz is not None)
+    rule = Rule(method, first_window(window), safeguard, given=lipschitz is not None)
     # Unguarded, L is read at every step, so that a schedule from inject_hyperparams acts.
     fixed = None if safeguard else lipschitz
 
@@ -60,6 +76,7 @@ def adaptive(
         override = extra_args.get("lipschitz")
         checks.same_shapes("The gradient", updates, "the parameters", state.last_grad)
         checks.scalar("lipschitz", override)
-        return _update(rule, state, updates, fixed if override is None else override)
+        now = rule_for(rule, window, state.tuning)
+        return _update(now, state, updates, fixed if override is None else override)
 
     return Optimizer(init, update)

@@ -1,0 +1,82 @@
+"""A user's matrix, in any form, as a product and a diagonal."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import sparse
+
+from adaptax._api.objective import traced
+from adaptax._arrays import checks, trees
+from adaptax._arrays.capture import fresh
+from adaptax._arrays.trees import Tree
+
+
+class Matrix(NamedTuple):
+    """A dense array, or one of JAX's sparse ones."""
+
+    entries: Any
+
+    def __call__(self, x: Array) -> Array:
+        return self._usable().astype(x.dtype) @ x
+
+    def diagonal(self) -> Array:
+        matrix = self._usable()
+        if not isinstance(matrix, sparse.BCOO):
+            return jnp.diagonal(matrix).real
+        rows, columns = matrix.indices.T
+        on_it = jnp.where(rows == columns, matrix.data, 0).real
+        return jnp.zeros(matrix.shape[0], on_it.dtype).at[rows].add(on_it, mode="drop")
+
+    def _usable(self) -> Any:
+        """The entries as an array or a plain BCOO."""
+        a = self.entries
+        if isinstance(a, sparse.BCSR):
+            a = a.to_bcoo()
+        if isinstance(a, sparse.BCOO):
+            return a.update_layout(n_batch=0, n_dense=0) if a.n_batch or a.n_dense else a
+        if isinstance(a, sparse.COO):
+            indices = [a.row, a.col]
+        elif isinstance(a, sparse.CSR | sparse.CSC):
+            lines = jnp.arange(a.shape[0], dtype=a.indices.dtype)
+            indices = [jnp.repeat(lines, jnp.diff(a.indptr), total_repeat_length=a.nse), a.indices]
+            indices = indices if isinstance(a, sparse.CSR) else indices[::-1]
+        else:
+            return jnp.asarray(a)
+        return sparse.BCOO((a.data, jnp.stack(indices, 1)), shape=a.shape)
+
+
+def checked(name: str, matrix: Any, b: Tree) -> Any:
+    """None or a function as it is, and anything else as a `Matrix` that fits b."""
+    if hasattr(matrix, "matvec") and hasattr(matrix, "rmatvec"):
+        raise TypeError(f"{name} cannot be a LinearOperator: pass a matrix or a JAX function.")
+    if matrix is None or callable(matrix):
+        return matrix
+    if not hasattr(matrix, "shape") or isinstance(matrix, np.matrix):
+        matrix = np.asarray(matrix)
+    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
+    if getattr(b, "shape", None) != matrix.shape[:1]:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, so b must have shape {matrix.shape[:1]}; got "
+            f"{jax.tree.map(jnp.shape, b)}. For several right-hand sides, use jax.vmap."
+        )
+    return Matrix(
+        sparse.BCOO.from_scipy_sparse(matrix) if hasattr(matrix, "tocoo") else fresh(matrix)
+    )
+
+
+def as_pytree(name: str, operator: Callable | None, b: Tree) -> Callable | None:
+    """What `checked` gives, with a function captured as it is now."""
+    if operator is None or isinstance(operator, Matrix):
+        return operator
+
+    def product(x: Tree) -> Tree:
+        result = operator(x)
+        checks.same_shapes(f"What {name} returns", result, "b", x)
+        return trees.cast_like(result, x)
+
+    return traced(name, product, b)

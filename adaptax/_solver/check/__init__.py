@@ -1,0 +1,5 @@
+"""Whether a point is a local minimum, judged from fresh differences of gradients.
+
+The probes measure the Hessian along conjugate directions, which gives the Newton step: an estimate
+of the distance left that owes nothing to the start, the units or the method. See docs/stopping.md.
+"""

@@ -1,0 +1,59 @@
+"""What a loop reports as it goes: the history and the progress bar."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from adaptax._arrays import control
+from adaptax._arrays.trees import Scalar
+from adaptax._solver.progress import Bar
+from adaptax._solver.result import History
+
+
+class Notes(NamedTuple):
+    """The history so far, with a row for each gradient. Both are None if none is kept."""
+
+    rows: Array | None
+    count: Array | None
+
+
+class Journal:
+    """One call's reports. The call may take `max_steps` steps, after the `begun` of earlier ones."""
+
+    def __init__(self, length: int, progress: bool, begun: Array, max_steps: Scalar) -> None:
+        self._length, self._bar, self._begun = length, Bar() if progress else None, begun
+        self._budget = jnp.asarray(max_steps, jnp.int32)
+        self.last_step = begun + jnp.minimum(self._budget, jnp.iinfo(jnp.int32).max - begun)
+
+    def open(self, dtype: np.dtype) -> Notes:
+        """The notes before any gradient."""
+        if not self._length:
+            return Notes(None, None)
+        rows = jnp.full((self._length, len(History._fields)), jnp.nan, dtype)
+        return Notes(rows, jnp.zeros((), jnp.int32))
+
+    def note(self, notes: Notes, entry: History, running: Array, steps: Array) -> Notes:
+        """Add a step's entry, where the solve is `running`."""
+        if self._bar is not None:
+            shown = steps - self._begun, self._budget, entry.grad_norm, entry.rate
+            self._bar.report(*map(control.batch_max, shown))
+        if notes.rows is None or notes.count is None:
+            return notes
+        row = jnp.where(running, notes.count, self._length)
+        return Notes(notes.rows.at[row].set(jnp.stack(entry), mode="drop"), notes.count + running)
+
+    def repeat(self, notes: Notes, entry: History, times: Array) -> Notes:
+        """Add the same entry for each of a check's probes."""
+        if notes.rows is None or notes.count is None:
+            return notes
+        ahead = jnp.arange(self._length, dtype=jnp.int32)[:, None] - notes.count
+        rows = jnp.where((ahead >= 0) & (ahead < times), jnp.stack(entry)[None], notes.rows)
+        return Notes(rows, notes.count + times)
+
+    def close(self, notes: Notes, steps: Array) -> History | None:
+        """The history, after the last step."""
+        if self._bar is not None:
+            self._bar.close(control.batch_max(steps - self._begun))
+        return None if notes.rows is None else History(*notes.rows.T)

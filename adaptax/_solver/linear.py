@@ -1,0 +1,125 @@
+"""The loop for a linear system: conjugate steps, between true residuals."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import checks, control, reduce, trees
+from adaptax._arrays.trees import Tree
+from adaptax._solver import stopping
+from adaptax._solver.journal import Journal, Notes
+from adaptax._solver.problem import System
+from adaptax._solver.result import History, Status
+from adaptax._solver.state import SolverState
+from adaptax._solver.stopping import RUNNING, Limits, Point
+from adaptax._step import conjugate
+from adaptax._step.conjugate import ConjugateState
+
+
+class _Descent(NamedTuple):
+    x: Tree
+    optimizer: ConjugateState
+    value: Array
+    steps: Array
+    going: Array
+    curved: Array
+    notes: Notes
+
+
+class _Round(NamedTuple):
+    state: SolverState
+    curved: Array
+    notes: Notes
+
+
+def run(
+    system: System,
+    x0: Tree,
+    state: SolverState | None,
+    limits: Limits,
+    history: int = 0,
+    progress: bool = False,
+    batch: frozenset | None = None,
+) -> tuple[SolverState, History | None]:
+    """Solve until |b - A x| <= atol + rtol |b|, which only a true residual can confirm."""
+    size = reduce.norm(system.b, batch)
+    batch = trees.varying(size) if batch is None else batch
+    precondition = system.precondition or (lambda r: r)
+    record, zero = stopping.init(size), jnp.zeros((), jnp.int32)
+    best = Point(x0, record.lowest_value, record.lowest_norm)
+    fresh = SolverState(x0, conjugate.init(x0, size), best, record, zero, zero, zero + RUNNING)
+    if state is not None:
+        checks.same_shapes("state", state, "this solve's state (same b and method)", fresh)
+        fresh = state._replace(best=best._replace(x=state.x), record=record, status=fresh.status)
+    if system.diagonal is not None:
+        extremes = dict(mu=system.diagonal.min(), lipschitz=system.diagonal.max())
+        fresh = fresh._replace(
+            optimizer=fresh.optimizer._replace(
+                **trees.cast_like(extremes, dict.fromkeys(extremes, size))
+            )
+        )
+    begun = fresh.steps
+    journal = Journal(history, progress, begun, limits.max_steps)
+
+    def rate(norm: Array, first: Array, steps: Array) -> Array:
+        return trees.divide(norm, first) ** (1 / jnp.maximum(steps - begun, 1).astype(norm.dtype))
+
+    def one_round(old: _Round) -> _Round:
+        """Take the true residual, and unless that ends the solve, step until it should."""
+        was, running = old.state, old.state.status == RUNNING
+        residual = trees.combine((1, system.b), (-1, system.matvec(was.x)))
+        norm = reduce.norm(residual, batch)
+        (twice,) = reduce.sums(
+            lambda x, b, r: [reduce.product(x, b + r)], was.x, system.b, residual, batch=batch
+        )
+        point, first = Point(was.x, -twice / 2, norm), was.best.norm == jnp.inf
+        record = was.record._replace(first_norm=jnp.where(first, norm, was.record.first_norm))
+        goal = stopping.goal(
+            limits, record._replace(first_norm=jnp.where(size > 0, size, record.first_norm))
+        )
+        outcomes = [
+            (norm <= goal, Status.CONVERGED),
+            (~(norm < jnp.inf), Status.NON_FINITE),
+            (~old.curved, Status.DIVERGED),
+            (was.steps >= journal.last_step, Status.MAX_STEPS),
+            (norm > was.best.norm / 2, Status.STALLED),
+        ]
+        status = jnp.where(running, trees.first_of(outcomes, RUNNING), was.status)
+        better = running & (
+            first
+            | (norm < was.best.norm)
+            | (point.value < was.best.value) & (status == Status.MAX_STEPS)
+        )
+        optimizer = conjugate.refresh(was.optimizer, residual, norm, precondition, batch)
+        optimizer = optimizer._replace(rate=rate(norm, record.first_norm, was.steps))
+        notes = journal.note(
+            old.notes, History(norm, optimizer.rate, point.value), running, was.steps
+        )
+        # Below this the running residual has parted from the true one.
+        target = jnp.maximum(goal, trees.epsilon(x0) * norm)
+
+        def descend(old: _Descent) -> _Descent:
+            product = system.matvec(old.optimizer.direction)
+            optimizer, gain = conjugate.step(old.optimizer, product, precondition, old.going, batch)
+            x = trees.combine((1, old.x), (gain.length, old.optimizer.direction))
+            value, steps = old.value - gain.fall, old.steps + old.going
+            entry = History(gain.norm, rate(gain.norm, record.first_norm, steps), value)
+            going = old.going & gain.curved & (gain.norm > target) & (steps < journal.last_step)
+            notes = journal.note(old.notes, entry, old.going, steps)
+            return _Descent(
+                x, optimizer, value, steps, going, old.curved & (gain.curved | ~old.going), notes
+            )
+
+        start = _Descent(
+            was.x, optimizer, point.value, was.steps, status == RUNNING, old.curved, notes
+        )
+        end = control.while_loop(lambda descent: control.for_any(descent.going), descend, start)
+        evals = was.grad_evals + running + (end.steps - was.steps)
+        best = trees.where(better, point, was.best)
+        state = SolverState(end.x, end.optimizer, best, record, end.steps, evals, status)
+        return _Round(state, end.curved, end.notes)
+
+    start = _Round(fresh, jnp.asarray(True), journal.open(size.dtype))
+    end = control.while_loop(lambda r: control.for_any(r.state.status == RUNNING), one_round, start)
+    return end.state, journal.close(end.notes, end.state.steps)

@@ -1,0 +1,1 @@
+"""The method that also learns a metric. See docs/auto.md."""
