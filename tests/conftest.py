@@ -24,6 +24,20 @@ def strict():
         yield
 
 
+@pytest.fixture
+def compilations():
+    """A list that gains an entry for each computation that XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(autouse=True)
 def fresh_arrays(request, monkeypatch):
     """Give each test its own copy of its module's arrays.

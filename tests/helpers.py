@@ -5,6 +5,15 @@ import optax
 METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb", "hnag"]
 
 
+def chosen(functions):
+    """One objective for many, picked by an argument, so that they share a compilation."""
+    return lambda x, index, *rest: jax.lax.switch(index, list(functions), x, *rest)
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
 def quadratic(x, spectrum, centre=1.0):
     return jnp.sum(spectrum * (x - centre) ** 2) / 2
 

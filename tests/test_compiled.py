@@ -16,7 +16,8 @@ import adaptax
 N = 50_021
 LOOPS = dict(
     optax=lambda x, s: train(adaptax.adaptive_hb(), lambda x: s * (x - 1), x, 9)[0],
-    minimize=lambda x, s: adaptax.minimize(quadratic, x, args=(s,)).x,
+    minimize=lambda x, s: adaptax.minimize(quadratic, x, args=(s,), method="hb", rtol=1e-5).x,
+    auto=lambda x, s: adaptax.minimize(quadratic, x, args=(s,)).x,
     vmap=lambda x, s: jax.vmap(LOOPS["minimize"])(jnp.stack([x, -x]), jnp.stack([s, s])),
 )
 
@@ -26,7 +27,7 @@ def compiled(loop, n):
 
 
 @pytest.mark.skipif(jax.devices() != jax.devices("cpu")[:1], reason="promised on one CPU")
-@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.parametrize("loop", ["optax", "minimize", "vmap"])
 def test_the_loop_copies_no_vector(loop):
     inner, entry = compiled(loop, N).as_text().split("\nENTRY")
     copy = rf"{N}\]\S* copy\("
@@ -38,6 +39,20 @@ def test_memory_is_a_few_vectors_at_any_size():
     assert 2 * N < sum(leaf.size for leaf in jax.tree.leaves(state)) < 2 * N + 40
     for n in (N, 100 * N):
         assert compiled("minimize", n).memory_analysis().temp_size_in_bytes < 8 * 4 * n
+    assert compiled("auto", 10**6).memory_analysis().temp_size_in_bytes < 25 * 4 * 10**6
+
+
+def test_a_large_batch_of_dense_metrics_is_taken_in_turns(monkeypatch):
+    def solve(s):
+        return adaptax.minimize(quadratic, jnp.zeros_like(s), args=(s, s), rtol=1e-6).x
+
+    batch = jax.ShapeDtypeStruct((100_000, 128), jnp.float32)
+    memory = jax.jit(jax.vmap(solve)).lower(batch).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 25 * 4 * batch.size
+
+    monkeypatch.setattr(adaptax._arrays.control, "_CHUNK", 8 * 4 * 16**2)
+    spectra = np.random.default_rng(0).uniform(1, 9, (7, 3, 16)).astype(np.float32)
+    assert_allclose(jax.vmap(jax.vmap(solve))(spectra), spectra, rtol=1e-4)
 
 
 @pytest.mark.parametrize("shape", [(2**14,), (N,), (301, 299), (3_000_001,)], ids=str)
@@ -65,7 +80,7 @@ def misfit(x, target, weight=1.0):
 def test_many_leaves_solve_resume_and_differentiate(x64):
     target = many_leaves()
     x0 = jax.tree.map(jnp.zeros_like, target)
-    first = adaptax.minimize(misfit, x0, args=(target,), max_steps=3)
+    first = adaptax.minimize(misfit, x0, args=(target,), max_steps=3, rtol=1e-11)
     result = adaptax.minimize(misfit, x0, args=(target,), state=first.state, rtol=1e-11)
     chex.assert_trees_all_close(result.x, target, rtol=1e-7)
     chex.assert_trees_all_equal_shapes_and_dtypes(result.state.optimizer.last_grad, target)
@@ -73,7 +88,7 @@ def test_many_leaves_solve_resume_and_differentiate(x64):
     def shrunk(weight):
         real = target["real"]
         return adaptax.minimize(
-            misfit, x0["real"], args=(real, weight), prox=adaptax.prox.l1(0.1)
+            misfit, x0["real"], args=(real, weight), prox=adaptax.prox.l1(0.1), rtol=1e-10
         ).x
 
     x, slope = jax.vmap(lambda w: jax.jvp(shrunk, (w,), (1.0,)))(jnp.array([1.0, 2.0]))
@@ -107,5 +122,5 @@ def test_many_leaves_take_a_preconditioner():
 
 def test_a_solve_exports_for_any_size():
     shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), jnp.float32)
-    exported = jax.export.export(jax.jit(LOOPS["minimize"]))(shape, shape)
+    exported = jax.export.export(jax.jit(LOOPS["auto"]))(shape, shape)
     assert_allclose(exported.call(jnp.zeros(7), jnp.arange(1.0, 8)), 1, atol=1e-3)

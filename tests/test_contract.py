@@ -18,7 +18,7 @@ def grad(x):
     return S.astype(x.dtype) * (x - 1)
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture(params=[*METHODS, "auto"])
 def make(request):
     return getattr(adaptax, f"adaptive_{request.param}")
 
@@ -49,7 +49,7 @@ def test_mixed_trees_keep_their_types(make):
 WRAPPERS = dict(
     clip=lambda make: optax.chain(optax.clip_by_global_norm(0.1), make(), optax.scale(0.5)),
     decay=lambda make: optax.chain(optax.add_decayed_weights(1e-5), make()),
-    inject=lambda make: optax.inject_hyperparams(make, static_args="window")(lipschitz=20.0),
+    inject=lambda make: optax.inject_hyperparams(make)(),
     multi=lambda make: optax.MultiSteps(make(), 2),
     empty=lambda make: optax.partition({"a": make(), "b": make()}, "a"),
     masked=lambda make: optax.masked(make(), True),
@@ -61,8 +61,9 @@ def test_converges_inside_optax_wrappers(make, wrapper):
     assert_allclose(train(WRAPPERS[wrapper](make), grad, jnp.zeros(6), 1500)[0], 1, atol=1e-3)
 
 
-def test_complex_parameters_with_injected_lipschitz(make):
-    optimizer = WRAPPERS["inject"](make)
+def test_complex_parameters_with_injected_numbers(make):
+    given = dict(window=3) if make is adaptax.adaptive_auto else dict(lipschitz=20.0, window=3)
+    optimizer = optax.inject_hyperparams(make)(**given)
     z = train(optimizer, lambda z: S * (z - 1 - 2j), jnp.zeros(6, jnp.complex64), 400)[0]
     assert_allclose(z, 1 + 2j, atol=1e-4)
 
@@ -103,7 +104,7 @@ def test_hb_state_is_format_1():
 
 
 def test_hb_solver_state_is_format_1():
-    state = adaptax.minimize(jnp.square, 1.0).state._replace(optimizer=None)
+    state = adaptax.minimize(jnp.square, 1.0, method="hb", rtol=1e-3).state._replace(optimizer=None)
     assert " ".join(path[-1].name for path, _ in jax.tree.leaves_with_path(state)) == (
         "x x value norm first_value first_norm lowest_value lowest_norm idle troubled steps "
         "grad_evals status"

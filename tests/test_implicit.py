@@ -1,10 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from helpers import quadratic
+import optax
+import pytest
+from helpers import quadratic, train
 from numpy.testing import assert_allclose
 
-from adaptax import minimize, prox, solve
+from adaptax import adaptive_auto, adaptive_hb, adaptive_nag, minimize, prox, solve
 
 S = np.array([1.0, 4.0, 9.0])
 
@@ -22,7 +24,7 @@ def test_closure_by_grad_jvp_and_vmap(dtype):
 
 def test_prox_weights_and_bounds(dtype):
     def run(**options):
-        return minimize(quadratic, np.zeros(3), args=(S,), **options).x
+        return minimize(quadratic, np.zeros(3), args=(S,), rtol=1e-6, **options).x
 
     assert_allclose(jax.jacrev(lambda w: run(prox=prox.l1(w)))(2.0), [0, -1 / 4, -1 / 9], atol=1e-4)
     top = jnp.array([0.5, 2.0, 0.25])
@@ -45,7 +47,7 @@ def test_coupled_group_lasso_matches_finite_differences(x64):
 
 def test_a_failed_solve_has_a_nan_derivative():
     def run(c):
-        return minimize(quadratic, np.zeros(3), args=(S, c), max_steps=2).x.sum()
+        return minimize(quadratic, np.zeros(3), args=(S, c), max_steps=2, rtol=1e-6).x.sum()
 
     assert jnp.isnan(jax.grad(run)(1.0))
 
@@ -55,3 +57,73 @@ def test_linear_solve(dtype):
         return solve(jnp.diag(s), np.ones(3), preconditioner=np.diag(S**-0.5)).x.sum()
 
     assert_allclose(jax.grad(run)(jnp.asarray(S)), -1 / S**2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("bounds", [None, (0.0, np.inf)], ids=["free", "bounded"])
+def test_derivatives_in_raw_units(bounds, dtype):
+    rng = np.random.default_rng(0)
+    a = (rng.standard_normal((40, 4)) + 1) * [1e-5, 1, 1e5, 1e2]
+    y = a @ [1e5, 2, 3e-5, -1e-2] + rng.standard_normal(40)
+
+    def fit(y):
+        return minimize(
+            lambda w: jnp.sum((a.astype(dtype) @ w - y) ** 2), np.zeros(4), bounds=bounds
+        ).x
+
+    free = 3 if bounds else 4
+    exact = np.zeros((4, 40))
+    exact[:free] = np.linalg.pinv(a[:, :free] / a[0, :free]) / a[0, :free, None]
+    error = abs(jax.jacrev(fit)(y.astype(dtype)) - exact).max(1)
+    assert np.all(error <= 1000 * np.finfo(dtype).eps ** 0.8 * abs(exact).max(1))
+
+
+def test_through_a_prox_of_ones_own(x64):
+    def run(radius):
+        ball = prox.projection(optax.projections.projection_l2_ball, radius)
+        return minimize(quadratic, np.zeros(3), args=(S,), prox=ball, rtol=1e-12).x
+
+    assert_allclose(jax.jacrev(run)(1.0), (run(1.0001) - run(0.9999)) / 2e-4, rtol=1e-5)
+
+
+def test_a_failed_solve_that_nothing_depends_on_adds_nothing():
+    def solve(c, x0, max_steps, weights=S):
+        return minimize(quadratic, x0, args=(weights, c**2), max_steps=max_steps, rtol=1e-6).x
+
+    def warm_starts(c):
+        def step(x, budget):
+            return solve(c, x, budget), None
+
+        return jax.lax.scan(step, jnp.zeros(3), jnp.array([1, 500]))[0].sum()
+
+    def good_member(c):
+        weights = jnp.array([S, -S, S * np.nan])
+        return jax.vmap(lambda w: solve(c, jnp.ones(3), 500, w))(weights)[0].sum()
+
+    assert_allclose([jax.grad(warm_starts)(2.0), jax.grad(good_member)(2.0)], 12, rtol=1e-4)
+
+
+def test_a_second_derivative_of_a_solution(x64):
+    def root(a):
+        return minimize(lambda x: jnp.exp(x) - a * x, 1.0, rtol=1e-12).x
+
+    assert_allclose(jax.grad(jax.grad(root))(2.0), -1 / 4, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("make", "n"), [(adaptive_hb, 3), (adaptive_nag, 3), (adaptive_auto, 3), (adaptive_auto, 150)]
+)
+def test_derivatives_through_unrolled_steps(make, n):
+    def end(a):
+        weights = jnp.geomspace(100, 900, n, dtype=a.dtype)
+        x0 = jnp.linspace(0, 1, n, dtype=a.dtype)
+        x = train(make(), lambda x: weights * (jnp.sinh(x) - a), x0, 5 if n == 3 else 25)[0]
+        return jnp.sum(x**2)
+
+    both = jax.jit(jax.value_and_grad(jax.grad(end)))
+    single = both(np.float32(2))
+    with jax.enable_x64(True):
+        low, middle, high = jax.jit(jax.vmap(end))(2 + np.array([-1e-4, 0, 1e-4]))
+        differences = [(high - low) / 2e-4, (high - 2 * middle + low) / 1e-8]
+        assert_allclose(both(np.float64(2)), differences, rtol=1e-3, atol=1e-4)
+        assert_allclose(single[0], differences[0], rtol=0.05, atol=1e-2)
+    assert np.isfinite(single[1])

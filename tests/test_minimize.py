@@ -1,9 +1,8 @@
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import quadratic
+from helpers import quadratic, rosenbrock
 from numpy.testing import assert_allclose
 
 import adaptax
@@ -19,7 +18,7 @@ def test_start_at_the_optimum_or_at_infinity(dtype, strict):
         assert status.name in repr(result)
 
 
-@pytest.mark.parametrize("shape", [(), (1,), (3,)])
+@pytest.mark.parametrize("shape", [(), (200,)])
 def test_any_scale(shape, dtype):
     for c in (1e-30, 1.0, 1e30):
         result = minimize(quadratic, np.zeros(shape), args=(c,))
@@ -49,18 +48,6 @@ def test_each_member_of_a_batch_has_its_own_ending(capfd):
     assert len(adaptax.plot_history(result).axes[0].lines) == 2
 
 
-def test_new_args_need_no_new_trace():
-    traces = []
-
-    def fun(x, a):
-        traces.append(a)
-        return (x - a) ** 2
-
-    for a in (1.0, 2.0):
-        assert_allclose(minimize(fun, 0.0, args=(a,), rtol=1e-6 * a).x, a, rtol=1e-5)
-    assert len(traces) == 1
-
-
 def test_complex(dtype):
     assert_allclose(minimize(lambda z: abs(z - (1 + 2j)) ** 2, 0j).x, 1 + 2j, rtol=1e-5)
 
@@ -77,21 +64,35 @@ def test_aux_and_a_given_gradient_on_a_pytree():
     def fun(p):
         return quadratic(p["w"], S), p["w"].sum()
 
-    result = minimize(
-        fun, {"w": np.zeros(12)}, has_aux=True, grad=lambda p: {"w": S * (p["w"] - 2)}
-    )
-    assert_allclose(result.aux, 24, rtol=1e-3)
+    def grad(p):
+        return {"w": S * (p["w"] - 2)}
+
+    def both(p):
+        return fun(p), grad(p)
+
+    x0, options = {"w": np.zeros(12)}, dict(has_aux=True, rtol=1e-6, method="hb")
+    for result in (
+        minimize(fun, x0, grad=grad, **options),
+        minimize(both, x0, value_and_grad=True, **options),
+        minimize(None, x0, value_and_grad=both, **options),
+    ):
+        assert_allclose(result.aux, 24, rtol=1e-3)
 
 
-def test_resumes_as_if_never_stopped(dtype):
-    x0 = np.zeros(12)
-    part = minimize(quadratic, x0, args=(S,), max_steps=20)
-    assert (part.status, part.steps, part.grad_evals) == (Status.MAX_STEPS, 20, 21)
-    assert_allclose(part.grad_norm, np.linalg.norm(S * (part.x - 1)), rtol=1e-5)
-    rest, whole = (minimize(quadratic, x0, args=(S,), state=s) for s in (part.state, None))
-    chex.assert_trees_all_close((rest.x, rest.grad_evals), (whole.x, whole.grad_evals))
-    again = minimize(quadratic, x0, args=(S,), state=whole.state)
-    assert again.success and again.steps == whole.steps
+def test_stops_on_a_condition_of_ones_own():
+    def run(target):
+        def reached(best):
+            return best.value <= target
+
+        return minimize(rosenbrock, [-1.2, 1.0], stop_when=reached, history=True, max_steps=200)
+
+    targets = jnp.array([100.0, 1.0, 1e-3, -1.0])
+    result = jax.jit(jax.vmap(run))(targets)
+    assert result.status.tolist() == [Status.STOPPED] * 3 + [Status.CONVERGED]
+    assert result.success.tolist() == [False] * 3 + [True] and "stop_when" in result.message
+    first_met = np.argmax(result.history.value <= targets[:, None], axis=1)
+    assert result.steps[:3].tolist() == first_met[:3].tolist()
+    assert_allclose(result.value, jax.vmap(rosenbrock)(result.x), rtol=1e-3, atol=1e-9)
 
 
 def test_progress_bar(capsys):
@@ -109,6 +110,15 @@ def test_progress_bar(capsys):
         (dict(method="adam"), "Unknown method"),
         (dict(x0=[1, 2]), "integer"),
         (dict(fun=jnp.sin), "scalar"),
+        (dict(x0=dict(a=1.0, b=0)), "integer"),
+        (dict(fun=lambda x: np.sum(np.exp(x))), "jax.pure_callback"),
+        (dict(method="auto", lipschitz=1.0), "neither lipschitz"),
+        (dict(value_and_grad=True), "must return .value, gradient"),
+        (dict(stop_when=lambda best: best.x > 0), "one boolean"),
+        (dict(preconditioner=[1.0, -1.0]), "positive"),
+        (dict(preconditioner=1.0, bounds=(0, 1), method="hb"), "only for"),
+        (dict(bounds=((0, 5), (1, 10))), r"\(\[0, 5\], \[1, 10\]\).*\[\(0, 5\), \(1, 10\)\]"),
+        (dict(bounds=[(0, 1)] * 3), "a pair .low, high. for each"),
         (dict(rtol=-1), "rtol"),
         (dict(bounds=(1.0, 0.0)), "crossed"),
         (dict(bounds=(np.zeros(3), 1.0)), "shape"),

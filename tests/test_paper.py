@@ -47,7 +47,7 @@ def test_iterates_are_the_papers(method, window):
 @pytest.mark.parametrize("window", [1, 5, None])
 def test_nag_takes_the_papers_number_of_steps(window):
     norms = transcription("nag", window, 2000)[1]
-    options = dict(method="nag", lipschitz=1000.0, window=window, safeguard=False)
+    options = dict(method="nag", lipschitz=1000.0, window=window, safeguard=False, rtol=1e-8)
     result = adaptax.minimize(quadratic, X0, args=(SPECTRUM, 0.0), **options)
     assert result.steps == pytest.approx(np.argmax(norms <= 1e-8 * norms[0]), rel=0.03)
 
@@ -113,6 +113,19 @@ def test_power_iteration_finds_the_ends_of_the_spectrum():
     args = (np.array([0.5, 2.0, 3.0, 7.0]),)
     assert_allclose(adaptax.estimate_lipschitz(quadratic, np.zeros(4), args=args), 7, rtol=1e-6)
     assert_allclose(adaptax.estimate_mu(quadratic, np.zeros(4), args=args), 0.5, rtol=1e-6)
+    assert_allclose(adaptax.estimate_lipschitz(quadratic, np.zeros(4), args=args[0]), 7, rtol=1e-6)
+
+
+def test_power_iteration_on_a_saddle_and_on_changed_data():
+    weights = [1.0, -1.0]
+
+    def saddle(x):
+        return weights[0] * x[0] ** 2 + weights[1] * x[1] ** 2
+
+    assert_allclose(adaptax.estimate_lipschitz(saddle, [0.0, 0.0]), 2, rtol=1e-6)
+    weights[1] = -4.0
+    assert_allclose(adaptax.estimate_lipschitz(saddle, [0.0, 0.0]), 8, rtol=1e-6)
+    assert_allclose(adaptax.estimate_mu(saddle, [0.0, 0.0]), -8, rtol=1e-6)
 
 
 def exact_rates(method, mu, top, steps=3000):

@@ -28,14 +28,16 @@ def test_matches_scikit_learn_with_exact_zeros(share, dtype):
     assert_allclose(result.value, squares(best) + penalty, rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "auto"])
 def test_bounds_match_nnls_and_lbfgsb(method, x64):
     boxed = scipy.optimize.minimize(
         squares, np.zeros(10), jac=jax.grad(squares), bounds=[(-50, 300)] * 10, tol=1e-15
     )
     for bounds, best in (((0.0, np.inf), scipy.optimize.nnls(X, Y)[0]), ((-50.0, 300.0), boxed.x)):
         assert_allclose(
-            minimize(squares, np.full(10, -99.0), bounds=bounds, method=method).x, best, atol=0.02
+            minimize(squares, np.full(10, -99.0), bounds=bounds, method=method, rtol=1e-8).x,
+            best,
+            atol=0.02,
         )
 
 

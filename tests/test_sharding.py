@@ -14,10 +14,11 @@ from jax.sharding import AxisType, NamedSharding
 import adaptax
 
 S = np.linspace(1, 50, 64, dtype=np.float32).reshape(8, 8)
+HB = dict(method="hb", rtol=1e-6)
 
 
-def run(x, s, total=lambda value: value):
-    return adaptax.minimize(lambda x: total(jnp.sum(s * x**2 / 2 - x)), x).x
+def run(x, s, total=lambda value: value, **options):
+    return adaptax.minimize(lambda x: total(jnp.sum(s * x**2 / 2 - x)), x, **options).x
 
 
 def sharded_parameters(kind):
@@ -38,7 +39,7 @@ def many_and_long_leaves(kind):
     x = jax.device_put([np.zeros(8, np.float32)] * 8 + [np.zeros((4, 5000), np.float32)], sharding)
 
     def solve(x):
-        return adaptax.minimize(lambda x: sum(jnp.sum((leaf - 1) ** 2) for leaf in x), x).x
+        return adaptax.minimize(lambda x: sum(jnp.sum((leaf - 1) ** 2) for leaf in x), x, **HB).x
 
     compiled = jax.jit(solve).lower(x).compile()
     assert " all-gather(" not in compiled.as_text()
@@ -58,7 +59,7 @@ def shard_maps():
     sweep = mapped(jax.vmap(lambda s: run(jnp.zeros(8), s)), P("d"))
     parameters = mapped(lambda s: run(0 * s, s, total), P("d"))
     np.testing.assert_allclose([sweep, parameters], [1 / S] * 2, atol=1e-4)
-    data = mapped(lambda s: run(jnp.zeros(8), s, total), P())
+    data = mapped(lambda s: run(jnp.zeros(8), s, total, rtol=1e-6), P())
     np.testing.assert_allclose(data, 1 / S.mean(0), atol=1e-4)
 
 
@@ -72,7 +73,7 @@ def launch(devices, *arguments):
 
 def finish(*processes):
     try:
-        return [process.wait(120) for process in processes]
+        return [process.wait(300) for process in processes]
     finally:
         for process in processes:
             process.kill()

@@ -38,9 +38,8 @@ class _Inputs(NamedTuple):
         system = System(matvec, b, given)
         if isinstance(self.matrix, Matrix):
             diagonal = self.matrix.diagonal().astype(trees.scalar_dtype(b))
-            inverse = 1 / jnp.where(
-                diagonal > 0, diagonal, abs(diagonal).max() + (diagonal == 0).all()
-            )
+            # A row with no positive diagonal entry gets the least weight of any.
+            inverse = 1 / jnp.where(diagonal > 0, diagonal, trees.clamp(abs(diagonal).max()))
             system = System(matvec, b, given or Partial(_scaled, inverse), diagonal)
         system = lax.stop_gradient(system)
         return Problem(capture(value_and_grad, x0), precondition=given, system=system)

@@ -90,3 +90,9 @@ def in_chunks(fun: Callable, memory: int) -> Callable:
         return out, jax.tree.map(lambda _: True, out)
 
     return wrapped
+
+
+def when_in_place(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
+    """`when` as a loop of one turn, which XLA runs in place but JAX cannot transpose."""
+    start = carry, for_any(due)
+    return while_loop(lambda c: c[1], lambda c: (body(c[0], due), jnp.asarray(False)), start)[0]

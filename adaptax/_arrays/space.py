@@ -97,7 +97,7 @@ class Space:
 
 
 def scatter(like: Tree, seed: Array) -> Tree:
-    """A vector of pseudo-random entries, of either sign and from 0.5 to 1.5 in size.
+    """A vector of pseudo-random entries, of either sign and from 0.75 to 1.25 in size.
 
     They come from hashing each entry's index, which needs no key and keeps any sharding.
     """
@@ -109,7 +109,7 @@ def scatter(like: Tree, seed: Array) -> Tree:
         for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
             bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
         uniform = ((bits >> 8).astype(x.dtype) + 0.5) / 2**23 - 1
-        return uniform + jnp.sign(uniform) / 2
+        return uniform / 2 + 0.75 * jnp.sign(uniform)
 
     leaves, structure = jax.tree.flatten(like)
     return jax.tree.unflatten(structure, map(leaf, leaves, itertools.count(1)))

@@ -80,6 +80,16 @@ def where(condition: Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(leaf, a, b)
 
 
+def plus(count: Array, flag: Array) -> Array:
+    """A count, with one added where a flag is set."""
+    return count + flag.astype(count.dtype)
+
+
+def one_hot(n: int, index: Array) -> Array:
+    """A mask of one place among n, or of none if the index is out of range."""
+    return jnp.arange(n, dtype=index.dtype) == index
+
+
 def first_of(cases: Sequence[tuple[Array, Array | int]], default: int) -> Array:
     """The code of the first case whose condition holds."""
     code = jnp.asarray(default, jnp.int32)

@@ -28,14 +28,14 @@ def _scales(matvec: Callable, space: Space, like: Tree) -> Tree:
     def one_round(old: tuple[diagonal.Rescaled, Array]) -> tuple[diagonal.Rescaled, Array]:
         scale, rounds = old[0].scale, old[1]
 
-        def probe(carry: tuple[diagonal.Response, Array]) -> tuple[diagonal.Response, Array]:
+        def probe(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
             response, count = carry
             move = jax.tree.map(
                 jnp.multiply, scatter(like, diagonal.PROBES * rounds + count), scale
             )
             return diagonal.note(response, scale, move, matvec(move)), count + 1
 
-        start = diagonal.no_response(like), jnp.zeros_like(rounds)
+        start = trees.zeros_like(like), jnp.zeros_like(rounds)
         response = control.while_loop(lambda carry: carry[1] < diagonal.PROBES, probe, start)[0]
         return diagonal.rescale(
             space, response, scale, trees.zeros_like(like), rounds > 0

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import control
+from adaptax._arrays import control, trees
 from adaptax._arrays.trees import Scalar
 from adaptax._solver.progress import Bar
 from adaptax._solver.result import History
@@ -42,7 +42,9 @@ class Journal:
         if notes.rows is None or notes.count is None:
             return notes
         row = jnp.where(running, notes.count, self._length)
-        return Notes(notes.rows.at[row].set(jnp.stack(entry), mode="drop"), notes.count + running)
+        return Notes(
+            notes.rows.at[row].set(jnp.stack(entry), mode="drop"), trees.plus(notes.count, running)
+        )
 
     def repeat(self, notes: Notes, entry: History, times: Array) -> Notes:
         """Add the same entry for each of a check's probes."""

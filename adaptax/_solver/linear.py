@@ -103,7 +103,7 @@ def run(
             product = system.matvec(old.optimizer.direction)
             optimizer, gain = conjugate.step(old.optimizer, product, precondition, old.going, batch)
             x = trees.combine((1, old.x), (gain.length, old.optimizer.direction))
-            value, steps = old.value - gain.fall, old.steps + old.going
+            value, steps = old.value - gain.fall, trees.plus(old.steps, old.going)
             entry = History(gain.norm, rate(gain.norm, record.first_norm, steps), value)
             going = old.going & gain.curved & (gain.norm > target) & (steps < journal.last_step)
             notes = journal.note(old.notes, entry, old.going, steps)
@@ -115,7 +115,7 @@ def run(
             was.x, optimizer, point.value, was.steps, status == RUNNING, old.curved, notes
         )
         end = control.while_loop(lambda descent: control.for_any(descent.going), descend, start)
-        evals = was.grad_evals + running + (end.steps - was.steps)
+        evals = trees.plus(was.grad_evals, running) + (end.steps - was.steps)
         best = trees.where(better, point, was.best)
         state = SolverState(end.x, end.optimizer, best, record, end.steps, evals, status)
         return _Round(state, end.curved, end.notes)

@@ -56,6 +56,7 @@ class _Loop:
     x0: Tree
     limits: Limits  # With `max_steps` counted from the very first step.
     journal: Journal
+    scratch: Tree  # That of the state which the call began with.
 
     def step(self, carry: _Carry) -> _Carry:
         """Evaluate the next point and step from it. A member of a batch that has ended rests."""
@@ -95,9 +96,21 @@ class _Loop:
         """Step until no member of the batch is running."""
         return control.while_loop(_any_running, self.step, carry)
 
+    def _descend_on_loan(self, carry: _Carry) -> _Carry:
+        """`descend`, in buffers that are dead during a check, so that the two can share memory."""
+        before = carry.state.optimizer
+        if not isinstance(before, auto.AutoState):
+            return self.descend(carry)
+        lent = carry.state._replace(optimizer=auto.with_scratch(before, self.scratch))
+        state, *rest = self.descend(carry._replace(state=lent))
+        kept = trees.where(
+            lent.status == RUNNING, auto.scratch(state.optimizer), auto.scratch(before)
+        )
+        return _Carry(state._replace(optimizer=auto.with_scratch(state.optimizer, kept)), *rest)
+
     def descend_and_check(self, carry: _Carry) -> _Carry:
         """Step until every member has ended or asks for a check, and then check those that ask."""
-        old, appeal, notes = self.descend(carry)
+        old, appeal, notes = self._descend_on_loan(carry)
         state, appeal = review.review(self.problem, old, self.x0, appeal, self.limits.max_steps)
         entry = History(state.best.norm, estimates.rate(state.optimizer), state.best.value)
         return _Carry(
@@ -125,7 +138,8 @@ def run(
         state = resume(problem, states.map_vectors(pack, earlier), x0, limits)
 
     journal = Journal(history, progress, jnp.maximum(state.steps, 0), limits.max_steps)
-    loop = _Loop(problem, rule, x0, limits._replace(max_steps=journal.last_step), journal)
+    scratch = auto.scratch(state.optimizer) if isinstance(rule, Auto) else None
+    loop = _Loop(problem, rule, x0, limits._replace(max_steps=journal.last_step), journal, scratch)
     carry = _Carry(state, review.init(state.best.norm), journal.open(state.best.norm.dtype))
     if limits.rtol is None:
         carry = control.while_loop(_any_unfinished, loop.descend_and_check, carry)

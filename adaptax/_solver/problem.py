@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays.trees import Tree
 from adaptax._step.auto.face import Face, FaceAt, whole_space
 from adaptax._step.auto.state import Setting
@@ -56,7 +56,7 @@ class Problem(NamedTuple):
     @property
     def setting(self) -> Setting:
         """What "auto" needs to know."""
-        return Setting(self.face or whole_space, self.precondition)
+        return Setting(self.face or whole_space, self.precondition, control.when_in_place)
 
     @property
     def metric(self) -> Metric:

@@ -53,4 +53,4 @@ def _refer(problem: Problem, state: SolverState, x0: Tree, due: Array) -> Solver
     record = trees.where(
         due, state.record._replace(first_value=value, first_norm=norm), state.record
     )
-    return state._replace(record=record, grad_evals=state.grad_evals + due)
+    return state._replace(record=record, grad_evals=trees.plus(state.grad_evals, due))

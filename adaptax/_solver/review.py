@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._arrays.space import Space, is_small
+from adaptax._arrays.space import Space, count, is_small
 from adaptax._arrays.trees import Tree
 from adaptax._solver import state as states
 from adaptax._solver.check.verdict import Claim, examine
@@ -16,6 +16,7 @@ from adaptax._solver.state import SolverState
 from adaptax._solver.stopping import NEAR, RUNNING, STUCK
 from adaptax._step.auto import state as auto
 
+_SWEPT = 32  # Up to this many variables, a check with no J to start from still measures them all.
 STRIKES = 3  # A solve gives up after this many checks in a row that find it stuck in one place.
 
 
@@ -43,19 +44,25 @@ def review(
     if isinstance(optimizer, auto.AutoState):
         few, metric, bound = auto.is_dense(optimizer), auto.metric_of(optimizer), optimizer.reach
     else:
-        few, metric, bound = is_small(state.x, batch), None, optimizer.tuning.lipschitz.value
+        few, metric, bound = (
+            is_small(state.x, batch) and count(state.x) <= _SWEPT,
+            None,
+            optimizer.tuning.lipschitz.value,
+        )
     claim = Claim(state.best.x, start, metric, bound, stuck, state.steps)
     verdict = examine(problem, Space(state.x, few, batch), claim, due)
 
     # A named method goes on by its own steps, unless they can do no more.
     moves = verdict.minimum | verdict.escape | (stuck & verdict.small_move)
+    restarts = due & (moves | stuck)
     if isinstance(optimizer, auto.AutoState):
         moves |= verdict.moved
+        restarts = due
         optimizer = auto.with_metric(optimizer, verdict.metric, due & verdict.measured)
     best = trees.where(due & moves, verdict.point, state.best)
 
     progress = (best.value < old.value - verdict.resolution) | (best.norm < old.norm / 2)
-    strikes = jnp.where(progress, 0, old.strikes) + stuck
+    strikes = trees.plus(jnp.where(progress, 0, old.strikes), stuck)
     bar = state.best.norm / jnp.clip(jnp.nan_to_num(3 * verdict.shortfall, nan=0), 30, 1e4)
     bar = jnp.where(verdict.escape, jnp.inf, bar)
     appeal = trees.where(due, Appeal(bar, best.value, best.norm, strikes), old)
@@ -81,4 +88,4 @@ def review(
         grad_evals=state.grad_evals + jnp.where(due, verdict.evals, 0),
         status=status,
     )
-    return states.restarted(state, due & (moves | stuck), stuck), appeal
+    return states.restarted(state, restarts, stuck), appeal

@@ -155,7 +155,7 @@ def _note(record: Record, point: Point, reading: Reading) -> Record:
         first_norm=trees.where(first, point.norm, record.first_norm),
         lowest_value=trees.where(lower_value, point.value, record.lowest_value),
         lowest_norm=trees.where(lower_norm, point.norm, record.lowest_norm),
-        idle=trees.where(progress, 0, record.idle + ~reading.probing),
+        idle=trees.where(progress, 0, trees.plus(record.idle, ~reading.probing)),
         troubled=~progress & (record.troubled | ~finite),
     )
 

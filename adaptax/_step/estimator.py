@@ -80,7 +80,7 @@ def update(
     )
     square = trees.where(stacked & (count > 1), (new + last) / (last + earlier), new / last)
     entry = trees.where(count > 0, jnp.log(square) / 2, 0)
-    slot = jnp.arange(slots, dtype=count.dtype) == lax.rem(count, jnp.int32(slots))
+    slot = trees.one_hot(slots, lax.rem(count, jnp.int32(slots)))
     if window is None:
         entry += state.log_ratios[0]
         total, filled = entry, count

@@ -108,9 +108,14 @@ def _update(state: LipschitzState, secant: Array) -> LipschitzState:
 
 
 def double(state: LipschitzState) -> LipschitzState:
-    """Raise the estimate to break a cycle, and wait longer before halving it back into one."""
-    return state._replace(
+    """Raise the estimate to break a cycle, and wait longer before halving it back into one.
+
+    A norm can also stand still on a long, winding way down. If no curvature came near the estimate,
+    that is the likelier cause, and the estimate stays.
+    """
+    raised = state._replace(
         value=trees.clamp(2 * state.value),
         patience=jnp.minimum(state.patience * PATIENCE, jnp.finfo(state.value.dtype).max),
         on_trial=jnp.zeros_like(state.on_trial),
     )
+    return trees.where(state.highest >= state.value / 2, raised, state)

@@ -24,7 +24,9 @@ class Tuning(NamedTuple):
 
     def distance(self, norm: Array) -> Array:
         """A bound on the distance to the minimum from a gradient of this norm, if mu is right."""
-        return trees.where(self.mu > 0, trees.divide(norm, self.mu), jnp.inf)
+        return trees.where(
+            (self.mu > 0) & ~self.lipschitz.probing, trees.divide(norm, self.mu), jnp.inf
+        )
 
 
 class AdaptiveState(NamedTuple):

@@ -58,7 +58,7 @@ def complete(ground: Ground, known: Array | None, active: Array) -> Newton:
         start = jnp.where(free.all(), known, start)
 
     def conjugate(old: _Sweep) -> _Sweep:
-        here, later = jnp.arange(n) == old.column, jnp.arange(n) > old.column
+        here, later = trees.one_hot(n, old.column), jnp.arange(n, dtype=jnp.int32) > old.column
         p = old.factor @ here.astype(x.dtype)
         guess = jnp.asarray(known is not None, x.dtype)
         line = follow(ground, p, (p * old.diagonal) @ p, guess, active)
@@ -124,6 +124,7 @@ class _Scaling(NamedTuple):
     length: Array
     rounds: Array
     even: Array
+    found: Array  # Whether the last round could be used.
     evals: Array
 
 
@@ -134,6 +135,7 @@ class _Descent(NamedTuple):
     square: Array  # Of the scaled residual.
     softness: Array  # The last direction's curvature over its stiffness.
     shape: Array
+    stirring: Array
     going: Array
     evals: Array
 
@@ -151,7 +153,7 @@ def _scales(ground: Ground, known: Tree, seed: Array, active: Array) -> _Scaling
         def entry(z: Array, s: Array, x: Array, span: Array) -> Array:
             return z * jnp.clip(length * s, share * abs(x), share**0.5 * span)
 
-        def probe(carry: tuple[diagonal.Response, Array, Array]) -> tuple:
+        def probe(carry: tuple[Tree, Array, Array]) -> tuple:
             response, count, evals = carry
             noise = scatter(site.x, seed + diagonal.PROBES * old.rounds + count)
             move = jax.tree.map(entry, noise, old.scale, site.x, ground.span)
@@ -162,16 +164,18 @@ def _scales(ground: Ground, known: Tree, seed: Array, active: Array) -> _Scaling
                 evals + found.evals,
             )
 
-        start = diagonal.no_response(site.x), jnp.zeros_like(old.evals), old.evals
+        start = trees.zeros_like(site.x), jnp.zeros_like(old.evals), old.evals
         response, _, evals = control.while_loop(lambda c: c[1] < diagonal.PROBES, probe, start)
         new = diagonal.rescale(space, response, old.scale, site.slope, jnp.asarray(True))
-        felt = jax.tree.map(lambda a, b: jnp.maximum(a, b > 0), old.felt, response.felt)
-        unfelt = ~space.any(lambda felt: felt != 0, response.felt)
+        felt = jax.tree.map(lambda a, b: jnp.where(b > 0, 1, a), old.felt, response)
+        unfelt = ~space.any(lambda felt: felt != 0, response)
         length = old.length * jnp.where(new.found, 1, jnp.where(unfelt, 1 / share**0.5, 0.01))
-        return _Scaling(new.scale, felt, length, old.rounds + 1, new.even, evals)
+        return _Scaling(new.scale, felt, length, old.rounds + 1, new.even, new.found, evals)
 
     zero = jnp.zeros((), jnp.int32)
-    start = _Scaling(known, trees.zeros_like(known), jnp.ones((), space.dtype), zero, ~active, zero)
+    start = _Scaling(
+        known, trees.zeros_like(known), jnp.ones((), space.dtype), zero, ~active, active, zero
+    )
     return control.while_loop(lambda s: ~s.even & (s.rounds < diagonal.ROUNDS), one_round, start)
 
 
@@ -196,10 +200,12 @@ def partial(
     # Residuals are in units of the first. The first direction is a random one, and stirs the rest.
     size = norm(site.slope)
     unit = jnp.where(size > 0, size, 1)
-    stir = jax.tree.map(lambda z, c, s: z * s * (c > 0), scatter(site.x, -seed), compliance, scale)
+    stir = jax.tree.map(
+        lambda z, c, s: jnp.where(c > 0, z * s, 0), scatter(site.x, -seed), compliance, scale
+    )
 
     def descend(old: _Descent) -> _Descent:
-        p, stirring = old.direction, old.evals == 0
+        p, stirring = old.direction, old.stirring
         stiffness = space.sums(lambda p, s: [(p / s) ** 2], p, scaling.scale)[0]
         line = follow(ground, p, stiffness, stiffness * old.softness / 3, old.going)
         curved = line.shape == CURVED
@@ -213,17 +219,29 @@ def partial(
         beta = jnp.where(stirring, 0, trees.divide(square, old.square))
         step = trees.combine((1, old.step), (alpha * size, p))
         step = trees.where(line.shape == LOWER, trees.combine((line.step, p)), step)
-        evals = old.evals + jnp.maximum(line.evals, stirring)
+        evals = old.evals + line.evals
         unfinished = (curved | (stirring & (line.shape == FLAT))) & (square > RESIDUAL**2)
         shape = _worst(old.shape, jnp.where(unfinished & (evals >= budget), SLOPED, line.shape))
         going = unfinished & (evals < budget) & (stirring | ~far(step, compliance))
         direction = trees.combine((1, scaled(residual)), (beta, p))
         softness = jnp.where(curved, curvature / stiffness, 1)
-        return _Descent(step, residual, direction, square, softness, shape, going, evals)
+        return _Descent(
+            step, residual, direction, square, softness, shape, jnp.asarray(False), going, evals
+        )
 
     one, zero = jnp.ones((), space.dtype), jnp.zeros((), jnp.int32)
     residual = jax.tree.map(lambda g: -g / unit, site.slope)
-    start = _Descent(trees.zeros_like(site.x), residual, stir, one, one, zero + FLAT, active, zero)
+    start = _Descent(
+        trees.zeros_like(site.x),
+        residual,
+        stir,
+        one,
+        one,
+        jnp.where(scaling.found, zero + FLAT, SLOPED),
+        active & scaling.found,
+        active & scaling.found,
+        zero,
+    )
     end = control.while_loop(lambda descent: descent.going, descend, start)
     return Newton(
         end.shape, end.step, norm, compliance, scaling.scale, zero > 0, scaling.evals + end.evals

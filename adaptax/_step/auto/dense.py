@@ -163,7 +163,7 @@ def _walk(factor: Array, heading: Array, anchor: Array, face: Face) -> tuple[Arr
         shares = jnp.where((lower == upper) & ~walk.stopped, -1, shares)  # Held ones go first.
         first, share = jnp.argmin(shares), jnp.clip(shares.min(), 0, 1)
         blocked = shares.min() < 1
-        hit = blocked & (jnp.arange(len(move)) == first)
+        hit = blocked & trees.one_hot(len(move), first)
         x = jnp.where(hit, wall, jnp.clip(walk.x + share * move, lower, upper))
         normal = trees.divide(walk.factor[first], reduce.norm(walk.factor[first]))
         ahead = (1 - share) * (walk.ahead - normal * (normal @ walk.ahead))

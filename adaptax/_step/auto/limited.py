@@ -32,7 +32,7 @@ class Reckoning(NamedTuple):
 class Probing(NamedTuple):
     """A set of probes under way."""
 
-    response: diagonal.Response
+    response: Tree  # The round's estimate of the row norms.
     length: Array  # In the scaled variables.
     count: Array  # Probes made; 0 between sets.
 
@@ -63,7 +63,7 @@ def init(space: Space, like: Tree) -> Limited:
         return jnp.full((), x, space.dtype)
 
     reckoning = Reckoning(search.init(space.dtype), *map(number, (0, 0, 0, 0, jnp.inf)))
-    probing = Probing(diagonal.no_response(like), number(0), jnp.zeros((), jnp.int32))
+    probing = Probing(trees.zeros_like(like), number(0), jnp.zeros((), jnp.int32))
     ones = jax.tree.map(lambda x: x + 1, trees.zeros_like(like))
     return Limited(ones, pairs.init(space, like), reckoning, probing)
 
@@ -142,6 +142,10 @@ def step(
     return Proposal(trees.where(now.misses < 0, trial.x, x), anchor, learned, kept, promise)
 
 
+def _probe_move(scale: Tree, length: Array, seed: Array) -> Tree:
+    return jax.tree.map(lambda z, s: length * z * s, scatter(scale, seed), scale)
+
+
 def probe(
     space: Space, old: Limited, trial: Trial, seed: Array, active: Array
 ) -> tuple[Tree, Limited, Array]:
@@ -152,9 +156,11 @@ def probe(
     probing, before, face = old.probing, old.reckoning, trial.anchor_face
     v = trees.combine((1, trial.x), (-1, trial.anchor))
     y = trees.combine((before.unit, face.only_free(face.change(trial.face))))
+    y = jax.tree.map(lambda y: jnp.where(active, y, 0), y)
     slope = trees.combine((before.unit, face.slope))
     begins, ends = probing.count == 0, (probing.count > 0) & (probing.count % diagonal.PROBES == 0)
-    response = diagonal.note(probing.response, old.scale, v, y)
+    meant = _probe_move(old.scale, probing.length, seed - 1)  # Walls may have cut it short.
+    response = diagonal.note(probing.response, old.scale, meant, y)
     found = diagonal.rescale(space, response, old.scale, slope, probing.count > diagonal.PROBES)
     scale = trees.where(ends & active, found.scale, old.scale)
 
@@ -168,8 +174,9 @@ def probe(
     length = jnp.where(ends & ~found.found, lipschitz.FIRST_STEP * probing.length, length)
     length = jnp.where(begins, trees.sqrt(square / n), length)
     done = active & ends & (found.even | (probing.count >= diagonal.PROBES * diagonal.ROUNDS))
-    response = jax.tree.map(lambda r: jnp.where(begins | ends, 0, r), response)
-    probing = Probing(response, length, jnp.where(done, 0, probing.count + 1))
+    response = jax.tree.map(lambda r: jnp.where(active & (begins | ends), 0, r), response)
+    count = jnp.where(done, 0, trees.plus(probing.count, active))
+    probing = Probing(response, jnp.where(active, length, probing.length), count)
 
     # The scales are now those of the inverse Hessian, so they bound its curvatures.
     highest = space.largest(lambda s: 1 / s, scale) ** 2 / before.unit
@@ -182,6 +189,6 @@ def probe(
         lowest=jnp.minimum(before.lowest, lowest),
     )
     reckoning = trees.where(done & found.found, rescaled, before)
-    move = jax.tree.map(lambda z, s: length * z * s, scatter(scale, seed), scale)
+    move = _probe_move(scale, length, seed)
     x = face.clip(trees.combine((1, trial.anchor), (1, move)))
-    return x, Limited(scale, old.pairs, reckoning, trees.where(active, probing, old.probing)), done
+    return x, Limited(scale, old.pairs, reckoning, probing), done

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import control, reduce, trees
+from adaptax._arrays import reduce, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._step.auto import limited, pairs, schedule, search
@@ -23,11 +23,11 @@ def step(
         phase = jnp.where(phase == BALL, SECANTS, phase)
         state = state._replace(learned=old._replace(schedule=old.schedule._replace(phase=phase)))
     out = _roll(ball, space, state, visit, setting, active & (phase == BALL))
-    out = control.when(
+    out = setting.when(
         active & (phase == PROBES), lambda out, due: _probe(space, out, visit, setting, due), out
     )
     # The last probe of a set is followed at once by a step.
-    out = control.when(
+    out = setting.when(
         active & (_learned(out.state).schedule.phase == SECANTS),
         lambda out, due: _secants(space, out, visit, setting, due, phase == SECANTS),
         out,

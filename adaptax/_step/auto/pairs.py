@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import reduce, trees
+from adaptax._arrays import control, reduce, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 
-KEPT = 5  # Secants. Each costs two vectors.
+KEPT = 4  # Secants. Each costs two vectors.
 QUADRATIC = 1e-3  # The asymmetry of two secants below which one Hessian is taken to explain both.
 
 
@@ -60,10 +60,12 @@ def add(space: Space, pairs: Pairs, v: Tree, y: Tree, curvature: Array, wanted: 
     # An unwanted secant is replaced by the newest, which is written over itself.
     newest = jnp.where(wanted, (pairs.newest + 1) % KEPT, pairs.newest)
     v, y = trees.where(wanted, (v, y), (last_v, last_y))
-    steps, changes = _put(pairs.steps, v, newest), _put(pairs.changes, y, newest)
-    slot = jnp.arange(KEPT) == newest
+    steps, changes = control.when(
+        wanted, lambda rings, _: _put(rings, (v, y), newest), (pairs.steps, pairs.changes)
+    )
+    slot = trees.one_hot(KEPT, newest)
     rest = jnp.where(slot[:, None] | slot[None, :], 0, pairs.inverse)
-    products = reduce.dots(steps, _row(changes, newest), space.batch)
+    products = reduce.dots(steps, y, space.batch)
     column = trees.divide(jnp.where(slot, 1, -rest @ products), curvature)
     inverse = jnp.where(wanted, jnp.where(slot[None, :], column[:, None], rest), pairs.inverse)
     curvatures = jnp.where(wanted & slot, curvature, pairs.curvatures)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._step.auto import pace, pairs, search
@@ -52,6 +52,8 @@ class Setting(NamedTuple):
 
     face_at: FaceAt = whole_space
     precondition: Callable[[Tree], Tree] | None = None
+
+    when: Callable = control.when  # How to take a branch.
 
     @property
     def suits_ball(self) -> bool:
@@ -107,6 +109,28 @@ def restarted(state: AutoState, condition: Array) -> AutoState:
         learned = learned._replace(metric=metric, schedule=plan)
     last_step = trees.where(condition, trees.zeros_like(state.last_step), state.last_step)
     return state._replace(last_step=last_step, learned=learned)
+
+
+def scratch(state: AutoState) -> Tree:
+    """The large buffers whose contents a restart makes void."""
+    if isinstance(state.learned, Dense):
+        return None
+    metric = state.learned.metric
+    return metric.pairs.steps, metric.pairs.changes, metric.probing.response
+
+
+def with_scratch(state: AutoState, buffers: Tree) -> AutoState:
+    """The state with other such buffers."""
+    if isinstance(state.learned, Dense):
+        return state
+    (steps, changes, response), old = buffers, state.learned.metric
+    ring, probing = (
+        old.pairs._replace(steps=steps, changes=changes),
+        old.probing._replace(response=response),
+    )
+    return state._replace(
+        learned=state.learned._replace(metric=old._replace(pairs=ring, probing=probing))
+    )
 
 
 def is_dense(state: AutoState) -> bool:

@@ -71,7 +71,7 @@ def plan(
 def probe(survey: Survey, anchor: Array, face: Face, eps: float) -> Array:
     """The point to probe: downhill along the axis, unless a wall is in the way."""
     length = eps ** (1 / 3) * survey.stretch * jnp.where(anchor == 0, survey.sizes, abs(anchor))
-    length = jnp.where(jnp.arange(len(anchor)) == survey.axis, length, 0)
+    length = jnp.where(trees.one_hot(len(anchor), survey.axis), length, 0)
     downhill = jnp.where(face.slope > 0, -length, length)
     ahead, behind = face.clip(anchor + downhill), face.clip(anchor - downhill)
     return jnp.where(2 * abs(ahead - anchor) >= abs(behind - anchor), ahead, behind)
@@ -81,7 +81,7 @@ def absorb(
     old: Survey, factor: Array, trial: Trial, y: Array, change: Array, finite: Array, eps: float
 ) -> tuple[Survey, Correction]:
     """Take in a probe, over which the gradient changed by y, or J^T y = `change`."""
-    axis = jnp.arange(len(y)) == old.axis
+    axis = trees.one_hot(len(y), old.axis)
     slope = jnp.asarray(trial.anchor_face.slope)
     moved, felt, pressure, weight, pivot = reduce.sums(
         lambda at, *rows: [at * row for row in rows],
@@ -101,7 +101,7 @@ def absorb(
     curvature, alone = pivot * per_length, abs(weight * felt * per_length)
     # A variable that is nearly dependent on others, or concave, is scaled alone.
     sound = curvature > DEPENDENT * alone
-    coupling = jnp.where(sound & unknown, change / jnp.where(sound, pivot, 1), 0) + axis
+    coupling = jnp.where(sound & unknown, change / jnp.where(sound, pivot, 1), axis.astype(y.dtype))
     scale = trees.divide(1.0, trees.sqrt(jnp.where(sound, curvature, alone)))
     correction = Correction(
         axis.astype(y.dtype), coupling, jnp.ones_like(scale), jnp.where(again, 0, scale)
