@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 matplotlib.use("Agg")
+# Most of the suite's time goes on compiling, and little on running.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["f32", "f64"])

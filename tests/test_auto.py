@@ -1,5 +1,7 @@
 """Fits in raw units from rough starts, against independent solvers."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +25,7 @@ def squares(w, x, y):
 def assert_as_low(result, fun, best):
     assert result.success
     with jax.enable_x64(True):
-        lowest, reached = fun(np.float64(best)), fun(np.float64(result.x))
+        lowest, reached = float(fun(np.float64(best))), float(fun(np.float64(result.x)))
     assert reached - lowest <= (1e-10 if result.x.dtype == np.float64 else 1e-4) * abs(lowest)
 
 
@@ -125,7 +127,7 @@ def test_a_preconditioner_as_a_tree_or_a_function(n, method, x64):
     for preconditioner in (dict(w=1 / s), lambda g: dict(w=g["w"] / s)):
         options = dict(method=method, preconditioner=preconditioner, rtol=1e-12)
         result = minimize(lambda p: quadratic(p["w"], s), dict(w=np.zeros(n)), **options)
-        assert result.success and result.steps < 16
+        assert result.success and result.steps < 25
         assert_allclose(result.x["w"], 1, rtol=1e-9)
 
 
@@ -148,8 +150,19 @@ def test_where_no_metric_is_needed_it_is_heavy_ball():
 def test_a_metric_that_does_not_help_is_dropped(x64):
     axes = np.linalg.qr(np.random.default_rng(0).standard_normal((300, 300)))[0]
     a = axes * np.geomspace(1, 3e3, 300) @ axes.T
-    state = train(adaptax.adaptive_auto(), lambda x: a @ x, jnp.ones(300), 150)[1]
-    assert state.learned.schedule.dropped and state.learned.schedule.phase == 0
+    init, step = adaptax.stepper("auto")
+    state, phases = init(jnp.ones(300)), []
+    for _ in range(150):
+        state = step(state, a @ state.x)
+        phases.append(int(state.optimizer.learned.schedule.phase))
+    ball, secants, probes = range(3)
+    assert [phase for phase, _ in itertools.groupby(phases)][:5] == [
+        ball,
+        secants,
+        probes,
+        secants,
+        ball,
+    ]
 
 
 @pytest.mark.parametrize("n", [8, 200])

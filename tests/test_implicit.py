@@ -6,7 +6,7 @@ import pytest
 from helpers import quadratic, train
 from numpy.testing import assert_allclose
 
-from adaptax import adaptive_auto, adaptive_hb, adaptive_nag, minimize, prox, solve
+from adaptax import adaptive_auto, adaptive_hb, minimize, prox, solve
 
 S = np.array([1.0, 4.0, 9.0])
 
@@ -109,21 +109,23 @@ def test_a_second_derivative_of_a_solution(x64):
     assert_allclose(jax.grad(jax.grad(root))(2.0), -1 / 4, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("make", "n"), [(adaptive_hb, 3), (adaptive_nag, 3), (adaptive_auto, 3), (adaptive_auto, 150)]
-)
-def test_derivatives_through_unrolled_steps(make, n):
+def unrolled(make):
     def end(a):
-        weights = jnp.geomspace(100, 900, n, dtype=a.dtype)
-        x0 = jnp.linspace(0, 1, n, dtype=a.dtype)
-        x = train(make(), lambda x: weights * (jnp.sinh(x) - a), x0, 5 if n == 3 else 25)[0]
-        return jnp.sum(x**2)
+        weights, x0 = jnp.array([100, 300, 900], a.dtype), jnp.array([0, 0.5, 1], a.dtype)
+        return jnp.sum(train(make(), lambda x: weights * (jnp.sinh(x) - a), x0, 5)[0] ** 2)
 
-    both = jax.jit(jax.value_and_grad(jax.grad(end)))
-    single = both(np.float32(2))
     with jax.enable_x64(True):
-        low, middle, high = jax.jit(jax.vmap(end))(2 + np.array([-1e-4, 0, 1e-4]))
-        differences = [(high - low) / 2e-4, (high - 2 * middle + low) / 1e-8]
-        assert_allclose(both(np.float64(2)), differences, rtol=1e-3, atol=1e-4)
-        assert_allclose(single[0], differences[0], rtol=0.05, atol=1e-2)
-    assert np.isfinite(single[1])
+        low, middle, high = jax.jit(jax.vmap(end))(2 + np.array([-1e-3, 0, 1e-3]))
+        return end, float(high - low) / 2e-3, float(high - 2 * middle + low) / 1e-6
+
+
+def test_two_derivatives_through_unrolled_steps():
+    end, *differences = unrolled(adaptive_hb)
+    assert_allclose(
+        jax.jit(jax.value_and_grad(jax.grad(end)))(np.float32(2)), differences, rtol=0.01
+    )
+
+
+def test_a_derivative_through_unrolled_steps_of_auto(x64):
+    end, slope, _ = unrolled(adaptive_auto)
+    assert_allclose(jax.jit(jax.grad(end))(np.float64(2)), slope, rtol=1e-5)

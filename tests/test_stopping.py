@@ -80,7 +80,7 @@ def test_minima_are_found_promptly_and_nothing_else_succeeds(method, dtype):
                 wrong.append(
                     (name, change, Status(int(result.status)).name, int(result.grad_evals), x)
                 )
-    assert not wrong
+    assert not wrong, "\n".join(map(str, wrong))
 
 
 def test_random_convex_problems_in_random_units(dtype):

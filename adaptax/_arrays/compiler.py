@@ -63,7 +63,8 @@ def totals(terms: tuple[Array, ...]) -> tuple[Array, ...]:
 
 @totals.defjvp
 def _totals_jvp(primals: Any, tangents: Any) -> Any:
-    return totals(*primals), tuple(map(jnp.sum, tangents[0]))
+    # JAX cannot differentiate a joint reduction again, so a derivative does without.
+    return tuple(map(jnp.sum, primals[0])), tuple(map(jnp.sum, tangents[0]))
 
 
 def _lowest(dtype: np.dtype) -> np.ndarray:
@@ -78,7 +79,7 @@ def _fence(scalars: tuple[Array, ...]) -> tuple[Array, ...]:
     return lax.reduce(tuple(pairs), tuple(_lowest(x.dtype) for x in pairs), _MAX, [0])
 
 
-_fence.defjvp(lambda primals, tangents: (_fence(*primals), *tangents))
+_fence.defjvp(lambda primals, tangents: (*primals, *tangents))
 
 
 def fence(tree: T) -> T:

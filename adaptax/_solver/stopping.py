@@ -118,6 +118,7 @@ def take_stock(
     finite, patience = point.norm < jnp.inf, policy.patience(steps)
     origin = reach / lipschitz.FIRST_STEP
     grown = (point.norm * policy.eps**2 > record.first_norm) & (reading.size > 10 * origin)
+    grown &= (record.first_norm > 0) & (abs(point.value) * policy.eps > abs(record.first_value))
     exploded = (reading.accepted & finite & grown) | (point.value == -jnp.inf)
     if policy.guarded:
         lost = ~finite & (record.idle > 3 * (20 + patience))

@@ -55,7 +55,9 @@ def complete(ground: Ground, known: Array | None, active: Array) -> Newton:
     scales = jnp.where(x == 0, ground.span, abs(x)) if known is None else dense.scales(known)
     start = jnp.diag(jnp.where(free, scales, 0))
     if known is not None:
-        start = jnp.where(free.all(), known, start)
+        # A variable that shaking did not stir needs a direction of its own, to be told from dead.
+        silent = (x != 0) & (site.slope == 0) & (ground.noise.long == 0)
+        start = jnp.where(jnp.all(free & ~silent), known, start)
 
     def conjugate(old: _Sweep) -> _Sweep:
         here, later = trees.one_hot(n, old.column), jnp.arange(n, dtype=jnp.int32) > old.column
@@ -79,9 +81,11 @@ def complete(ground: Ground, known: Array | None, active: Array) -> Newton:
         bent = jnp.where(line.shape == LOWER, abs(p @ line.product), 0)
         curvature = jnp.where(sound, curvature, jnp.where(bent > 0, bent, 1))
         rest = p - old.factor @ earlier
+        # A column that is tried again takes its probe's length, lest its curvature underflow.
+        length = jnp.where(again & (p @ product == 0), abs(line.step), 1 / jnp.sqrt(curvature))
         factor = old.factor - jnp.outer(rest, jnp.where(later & sound, overlaps / curvature, 0))
         return _Sweep(
-            factor=jnp.where(here[None, :], (rest / jnp.sqrt(curvature))[:, None], factor),
+            factor=jnp.where(here[None, :], (rest * length)[:, None], factor),
             curved=old.curved | (here & sound),
             diagonal=old.diagonal + jnp.where(sound, (product / jnp.sqrt(curvature)) ** 2, 0),
             column=jnp.where(again, old.column, old.column + 1),

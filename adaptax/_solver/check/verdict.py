@@ -54,7 +54,7 @@ def examine(problem: Problem, space: Space, claim: Claim, active: Array) -> Verd
     noise, shaking = shake(site, claim.steps)
     start, value = space.vector(claim.start), site.centre.value
     span = jax.tree.map(lambda x, x0: jnp.maximum(jnp.maximum(abs(x), abs(x0)), 1), site.x, start)
-    ground = Ground(site, noise, span, CLEAR * tolerance.loose)
+    ground = Ground(site, noise, span, tolerance.loose)
 
     def excess(step: Tree, compliance: Tree) -> Tree:
         """A step over each variable's size, or over what the others' sizes force on it."""
@@ -121,30 +121,43 @@ def examine(problem: Problem, space: Space, claim: Claim, active: Array) -> Verd
 
     gain = -space.dot(site.slope, found.step) / 2
     settled = gain <= tolerance.value * abs(value)
-    left = space.largest(lambda e, v: jnp.where(v & zeroed, 0, e), sizes, vanishing)
+    # Few variables are checked again at the zeros. For many that would cost too much.
+    exempt = zeroed & (not space.flat)
+    left = space.largest(lambda e, v: jnp.where(v & exempt, 0, e), sizes, vanishing)
     # The step, once taken, leaves about as much of the distance as it does of the gradient.
     credit = jnp.where(tried.fine, jnp.clip(trees.divide(tried.norm, before), 1 / CLEAR, 1), 1)
     shortfall = left * credit / jnp.where(settled, tolerance.loose, tolerance.tight)
-    helped = tried.fine & (tried.norm < before / 2)
     unnoticed = gain <= noise.resolution
-    floor = claim.stalled & unnoticed & ~helped
+    # A long step that promises nothing runs along level ground, and what it finds there is luck.
+    earnest = tried.fine & ~(unnoticed & (left > CLEAR))
+    helped = earnest & (tried.norm < before / 2)
+    # A step can also fail for being too long, so something else must point to rounding.
+    drowned = before <= CLEAR * (found.norm(noise.short) + found.norm(noise.long))
+    minute = (left <= CLEAR * tolerance.loose) | (gain <= (ULPS * eps) ** 2 * abs(value))
+    floor = claim.stalled & unnoticed & ~helped & (drowned | minute)
 
-    def stranded(compliance: Array, g: Array, x: Array, x0: Array, free: Array) -> Array:
-        return (compliance == 0) & (g == 0) & (x != x0) & (free != 0)
+    def stranded(
+        compliance: Array, g: Array, shaken: Array, x: Array, x0: Array, free: Array
+    ) -> Array:
+        """Whether a variable has come to where its gradient is zero all around, or underflows."""
+        felt = jnp.maximum(abs(g), abs(shaken) / (ULPS * eps))
+        faint = (felt > 0) & (felt < float(jnp.finfo(g.dtype).tiny) ** 0.85)
+        return (faint | ((compliance == 0) & (g == 0))) & (x != x0) & (free != 0)
 
     free = site.centre.face.only_free(span)
     level = (found.shape == FLAT) & space.any(lambda f: f != 0, free)
-    level |= space.any(stranded, found.compliance, site.slope, site.x, start, free)
+    level |= space.any(stranded, found.compliance, site.slope, noise.long, site.x, start, free)
     plateau = probing & ((found.shape == SLOPED) | (level & (not site.opaque)))
     sound = probing & ((found.shape == CURVED) | (found.shape == FLAT))
     minimum = sound & ~plateau & ((shortfall <= 1) | floor) & (claim.stalled | ~found.partial)
-    moved = tried.fine & (helped | zeroed | (tried.point.value < value - noise.resolution))
+    escape = tried.fine & (zeroed | (found.shape == LOWER))
+    moved = escape | helped | (earnest & (tried.point.value < value - noise.resolution))
     return Verdict(
         minimum=minimum,
         plateau=plateau,
         point=trees.where(moved | (minimum & tried.fine & ~floor), tried.point, here),
         small_move=moved & unnoticed,
-        escape=moved & (zeroed | (found.shape == LOWER)),
+        escape=escape,
         moved=moved,
         shortfall=shortfall,
         resolution=noise.resolution,

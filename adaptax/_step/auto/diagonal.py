@@ -28,7 +28,7 @@ def note(norms: Tree, scale: Tree, move: Tree, change: Tree) -> Tree:
     """Add a probe to a round's estimate of the row norms, which starts from zeros."""
 
     def leaf(total: Array, s: Array, v: Array, y: Array) -> Array:
-        return jnp.hypot(total, trees.divide(y * s, abs(v / s)) / PROBES**0.5)
+        return jnp.hypot(total, trees.divide(y * s, abs(v)) * s / PROBES**0.5)
 
     return jax.tree.map(leaf, norms, scale, move, change)
 

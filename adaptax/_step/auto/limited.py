@@ -147,36 +147,40 @@ def _probe_move(scale: Tree, length: Array, seed: Array) -> Tree:
 
 
 def probe(
-    space: Space, old: Limited, trial: Trial, seed: Array, active: Array
-) -> tuple[Tree, Limited, Array]:
-    """Take in a probe. Return the next one, what is learned, and whether the set is complete.
+    space: Space, old: Limited, trial: Trial, seed: Array, active: Array, when: Callable
+) -> tuple[Tree, Limited]:
+    """Take in a probe, and return the next. The set is complete when its count is back at zero.
 
     The trial that a set begins with is a step, which lends the first probes its length.
     """
-    probing, before, face = old.probing, old.reckoning, trial.anchor_face
-    v = trees.combine((1, trial.x), (-1, trial.anchor))
-    y = trees.combine((before.unit, face.only_free(face.change(trial.face))))
-    y = jax.tree.map(lambda y: jnp.where(active, y, 0), y)
-    slope = trees.combine((before.unit, face.slope))
-    begins, ends = probing.count == 0, (probing.count > 0) & (probing.count % diagonal.PROBES == 0)
+    probing, unit, face = old.probing, old.reckoning.unit, trial.anchor_face
+    begins = active & (probing.count == 0)
+    ends = active & ~begins & (probing.count % diagonal.PROBES == 0)
+    y = trees.combine((unit, face.only_free(face.change(trial.face))))
     meant = _probe_move(old.scale, probing.length, seed - 1)  # Walls may have cut it short.
     response = diagonal.note(probing.response, old.scale, meant, y)
-    found = diagonal.rescale(space, response, old.scale, slope, probing.count > diagonal.PROBES)
-    scale = trees.where(ends & active, found.scale, old.scale)
+    response = jax.tree.map(lambda r: jnp.where(begins, 0, r), trees.where(active, response, probing.response))
+    square, n = space.sums(lambda x, a, s: [((x - a) / s) ** 2, jnp.ones_like(x)], trial.x, trial.anchor, old.scale)
+    length = jnp.where(begins, trees.sqrt(square / n), probing.length)
+    new = old._replace(probing=Probing(response, length, trees.plus(probing.count, active)))
+    new = when(ends, lambda new, due: _end_round(space, new, trees.combine((unit, face.slope)), due), new)
+    move = _probe_move(new.scale, new.probing.length, seed)
+    return face.clip(trees.combine((1, trial.anchor), (1, move))), new
 
-    def typical(v: Array, s: Array, g: Array) -> list[Array]:
-        some = g != 0
-        log = jnp.log(trees.clamp(jnp.where(some, abs(s * g), 1)))
-        return [(v / s) ** 2, jnp.ones_like(v), log, some.astype(v.dtype)]
 
-    square, n, logs, sloped = space.sums(typical, v, scale, slope)
-    length = jnp.where(ends, PROBE * jnp.exp(trees.divide(logs, sloped)), probing.length)
-    length = jnp.where(ends & ~found.found, lipschitz.FIRST_STEP * probing.length, length)
-    length = jnp.where(begins, trees.sqrt(square / n), length)
-    done = active & ends & (found.even | (probing.count >= diagonal.PROBES * diagonal.ROUNDS))
-    response = jax.tree.map(lambda r: jnp.where(active & (begins | ends), 0, r), response)
-    count = jnp.where(done, 0, trees.plus(probing.count, active))
-    probing = Probing(response, jnp.where(active, length, probing.length), count)
+def _end_round(space: Space, old: Limited, slope: Tree, due: Array) -> Limited:
+    """Rescale, and either size the next round's probes or end the set."""
+    (response, length, count), before = old.probing, old.reckoning
+    found = diagonal.rescale(space, response, old.scale, slope, count > 2 * diagonal.PROBES)
+    scale = trees.where(due, found.scale, old.scale)
+
+    def logs(s: Array, g: Array) -> list[Array]:
+        return [jnp.log(trees.clamp(jnp.where(g != 0, abs(s * g), 1))), (g != 0).astype(s.dtype)]
+
+    typical = jnp.exp(trees.divide(*space.sums(logs, scale, slope)))
+    length = jnp.where(due, PROBE * jnp.where(found.found, typical, length), length)
+    done = due & (found.even | (count > diagonal.PROBES * diagonal.ROUNDS))
+    response = jax.tree.map(lambda r: jnp.where(due, 0, r), response)
 
     # The scales are now those of the inverse Hessian, so they bound its curvatures.
     highest = space.largest(lambda s: 1 / s, scale) ** 2 / before.unit
@@ -189,6 +193,4 @@ def probe(
         lowest=jnp.minimum(before.lowest, lowest),
     )
     reckoning = trees.where(done & found.found, rescaled, before)
-    move = _probe_move(scale, length, seed)
-    x = face.clip(trees.combine((1, trial.anchor), (1, move)))
-    return x, Limited(scale, old.pairs, reckoning, probing), done
+    return Limited(scale, old.pairs, reckoning, Probing(response, length, jnp.where(done, 0, count)))
