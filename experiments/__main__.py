@@ -8,13 +8,14 @@ import jax
 import matplotlib
 
 from experiments.benchmark import compare, files, scaling
-from experiments.paper import figures, studies
+from experiments.paper import auto, figures, studies
 
 EXPERIMENTS: dict[str, Any] = {
     run.__name__: run
     for run in (
         *(figures.regimes, figures.quadratics, figures.logistic, figures.power, figures.denoising),
         *(studies.sweep, studies.methods, studies.ablation, studies.network),
+        *(auto.honesty, auto.parts),
         *(compare.benchmark, scaling.scaling),
     )
 }

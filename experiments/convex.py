@@ -13,7 +13,7 @@ RIGHT = {"float64": 1e-6, "float32": 1e-3}  # The largest error of a right answe
 
 
 class Convex(NamedTuple):
-    """A sum of convex losses of A (x / units - answer) + offsets, tilted to be least at `answer`."""
+    """Convex losses of A (x / units - answer) + offsets, tilted to be least at `answer`."""
 
     design: Any
     offsets: Any

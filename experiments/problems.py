@@ -1,5 +1,6 @@
 """The problems that the experiments share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ class Problem(NamedTuple):
     mu: Any = None
     lipschitz: Any = None
     hessian: Callable | None = None  # A quadratic's, as a product.
+    diagonal: Any = None  # And its diagonal.
+    matrix: Any = None  # The A of a linear system A x = 1.
     l1: float = 0.0  # The weight of a further term, |x|_1.
 
 
@@ -33,7 +36,24 @@ def diagonal(spectrum: Any) -> Problem:
         spectrum.min(),
         spectrum.max(),
         lambda v: spectrum * v,
+        spectrum,
     )
+
+
+def rotated(spectrum: Any) -> Problem:
+    """The same spectrum along random axes, which no diagonal scaling helps."""
+    axes = _random_axes(len(spectrum))
+    plain = diagonal(spectrum)
+    return plain._replace(
+        fun=lambda x: plain.fun(x @ axes),
+        hessian=lambda v: axes @ (spectrum * (v @ axes)),
+        diagonal=axes**2 @ spectrum,
+    )
+
+
+@functools.cache
+def _random_axes(n: int) -> np.ndarray:
+    return np.linalg.qr(np.random.default_rng(2).standard_normal((n, n)))[0]
 
 
 def spectra(n: int) -> dict[str, np.ndarray]:
@@ -70,9 +90,8 @@ def linear_system(matrix: Any) -> Problem:
     if not mu > 4 * np.finfo(float).eps * top:
         raise ValueError("the matrix is not positive definite")
     a = _operand(matrix)
-    return Problem(
-        lambda x: x @ (a @ x) / 2 - x.sum(), jnp.zeros(a.shape[0]), mu, top, a.__matmul__
-    )
+    x0, scales = jnp.zeros(a.shape[0]), jnp.asarray(matrix.diagonal())
+    return Problem(lambda x: x @ (a @ x) / 2 - x.sum(), x0, mu, top, a.__matmul__, scales, a)
 
 
 def _extreme_eigenvalues(matrix: Any) -> tuple[float, float]:
@@ -93,14 +112,14 @@ def _top(operator: Any) -> float:
     return linalg.eigsh(operator, 1, v0=start, tol=1e-6)[0][0]
 
 
-def grid(side: int) -> Any:
+def grid(side: int, spread: float = 1.0) -> Any:
     """The Laplacian of a square grid with random conductances, held at zero on its edge."""
     line, eye = (
         scipy.sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(side + 1, side)),
         scipy.sparse.eye_array(side),
     )
     edges = scipy.sparse.vstack([scipy.sparse.kron(line, eye), scipy.sparse.kron(eye, line)])
-    conductance = np.random.default_rng(0).lognormal(size=edges.shape[0])
+    conductance = np.random.default_rng(0).lognormal(0, spread, size=edges.shape[0])
     return edges.T @ scipy.sparse.diags_array(conductance) @ edges
 
 

@@ -18,7 +18,7 @@ pytestmark = [
 ]
 
 # FISTA's count leaves out the values of its line search, and CG counts products.
-COUNTED = [name for name in solvers.SOLVERS if name not in ("jaxopt FISTA", "CG")]
+COUNTED = [name for name in solvers.SOLVERS if name not in ("jaxopt FISTA", "CG", "CG, scaled")]
 
 
 @pytest.mark.parametrize("name", COUNTED)
@@ -36,6 +36,23 @@ def test_a_solver_reports_the_calls_it_made(name):
         x, count = jax.jit(lambda: solver.solve(plain._replace(fun=fun), task))()
     jax.effects_barrier()
     assert count == len(calls) and np.linalg.norm(np.linspace(1, 30, 10) * x) <= task.goal
+
+
+def test_fista_is_timed_for_no_gradient_beyond_its_count():
+    plain, calls = problems.diagonal(jnp.linspace(1, 30, 10)), []
+
+    def backward(x, cotangent):
+        # Unlike a debug callback, this is dropped when its result is not used.
+        x = jax.pure_callback(lambda x: calls.append(1) or x, x, x)
+        return (cotangent * plain.hessian(x),)
+
+    fun = jax.custom_vjp(plain.fun)
+    fun.defvjp(lambda x: (plain.fun(x), x), backward)
+    task = solvers.Task(1e-6 * solvers.residual(plain, plain.x0), 2000, 0.0)
+    count = jax.jit(lambda: solvers.SOLVERS["jaxopt FISTA"].solve(plain._replace(fun=fun), task))()[
+        1
+    ]
+    assert 20 < count <= len(calls) <= count + 1
 
 
 def test_a_solver_that_stops_short_scores_nothing(monkeypatch):

@@ -31,6 +31,6 @@ def test_logistic_regression_matches_scikit_learn():
 
 def test_quick_experiments(tmp_path):
     command("experiments", "--quick", "--out", tmp_path)
-    assert (tmp_path / "benchmark.md").read_text().count("| 1 of 1 |") == 13
+    assert (tmp_path / "benchmark.md").read_text().count("| 1 of 1 |") == 18
     figures = "case1 denoising logistic pictures power profile sweep uniform"
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == figures.split()

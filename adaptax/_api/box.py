@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from adaptax._api.variables import Variables
-from adaptax._arrays import checks
+from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Tree
 
 _FORMS = (
-    "(lower, upper), each a scalar or like x0; a scipy.optimize.Bounds; or, for a vector x0, a list "
-    "with a pair (low, high) for each variable"
+    "(lower, upper), each a scalar or like x0; a scipy.optimize.Bounds; or, for a vector x0, a "
+    "list with a pair (low, high) for each variable"
 )
 
 
@@ -26,7 +26,7 @@ def spread(name: str, value: Tree, x: Tree) -> Tree:
     """
 
     def fit(value: Any, part: Tree) -> Tree:
-        if not jax.tree.structure(part).children() and isinstance(value, list | tuple):
+        if jax.tree_util.all_leaves([part]) and isinstance(value, list | tuple):
             return jnp.asarray(value) if checks.is_traced(value) else np.asarray(value)
         if jax.tree_util.all_leaves([value]):
             return jax.tree.map(lambda _: value, part)
@@ -45,7 +45,7 @@ def spread(name: str, value: Tree, x: Tree) -> Tree:
 def _filled(side: Any, default: float, x: Tree) -> Any:
     """One side of the box, with `default` for each None that does not stand for a fixed leaf."""
     holes = jax.tree.leaves(x, is_leaf=lambda node: node is None)
-    same = jax.tree.structure(side) == jax.tree.structure(x) and any(h is None for h in holes)
+    same = trees.flatten(side)[1] == trees.flatten(x)[1] and any(h is None for h in holes)
     return (
         side
         if same
@@ -61,7 +61,8 @@ def _is_pair(item: Any) -> bool:
 def _sides(bounds: Any, x0: Tree) -> tuple[Any, Any]:
     """`(lower, upper)`, from that or from one of SciPy's forms."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return tuple(np.reshape(b, ()) if np.size(b) == 1 else b for b in (bounds.lb, bounds.ub))
+        lower, upper = (np.squeeze(b) if np.size(b) == 1 else b for b in (bounds.lb, bounds.ub))
+        return lower, upper
     if isinstance(bounds, Iterator):
         bounds = list(bounds)
     listed = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0

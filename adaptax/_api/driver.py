@@ -103,6 +103,7 @@ class _Plan:
         if problem.system is not None and not isinstance(self.rule, Auto):
             # Here rtol refers to b, unless that is zero, and not to the first residual.
             size, rtol = reduce.norm(problem.system.b), limits.rtol
+            assert rtol is not None
             limits = Limits(
                 jnp.where(size > 0, 0, rtol), limits.atol + rtol * size, limits.max_steps
             )

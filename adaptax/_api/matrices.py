@@ -69,10 +69,10 @@ def checked(name: str, matrix: Any, b: Tree) -> Any:
     )
 
 
-def as_pytree(name: str, operator: Callable | None, b: Tree) -> Callable | None:
+def as_pytree(name: str, operator: Any, b: Tree) -> Callable | None:
     """What `checked` gives, with a function captured as it is now."""
     if operator is None or isinstance(operator, Matrix):
-        return operator
+        return operator  # type: ignore[return-value]
 
     def product(x: Tree) -> Tree:
         result = operator(x)

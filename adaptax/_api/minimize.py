@@ -83,7 +83,7 @@ def _precondition(given: Any, variables: Variables) -> Callable | None:
     if given is None:
         return None
     # A module is callable, but one shaped like the start is a diagonal.
-    shape = jax.tree.structure(variables.only(given))
+    shape = trees.flatten(variables.only(given))[1]
     if callable(given) and not (shape.children() and shape == jax.tree.structure(variables.start)):
         return like_x("preconditioner", given, variables)
     diagonal = box.spread("preconditioner", variables.only(given), variables.start)
@@ -104,7 +104,7 @@ def _stop_when(condition: Callable | None, variables: Variables) -> Captured | N
     if condition is None:
         return None
     number = slight_step(variables.start)
-    return traced("stop_when", checked, Progress(variables.start, number, number, np.int32(0)))
+    return traced("stop_when", checked, Progress(variables.start, number, number, jnp.int32(0)))
 
 
 def minimize(

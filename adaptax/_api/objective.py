@@ -36,7 +36,7 @@ class Objective(NamedTuple):
 
     def value_and_grad(self, x: Tree) -> tuple[Array, Tree]:
         """The value, and the direction of steepest ascent."""
-        value, _, grad = self(x) if self._returns("grad") else _differentiated(self, x)
+        value, _, grad = self(x) if self._returns("grad") else _differentiated(self.__call__, x)
         return value, trees.conj(grad)
 
     @property
@@ -119,7 +119,7 @@ def objective(
     both: bool = False,
 ) -> Objective:
     """Capture `fun(x, *args)`, which returns its gradient too if `both`."""
-    leaves, structure = jax.tree.flatten(args if isinstance(args, tuple) else (args,))
+    leaves, structure = trees.flatten(args if isinstance(args, tuple) else (args,))
 
     def evaluate(arrays: dict[int, Array], x: Tree) -> Evaluated:
         given = (

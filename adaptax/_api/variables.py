@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaptax._arrays import checks
+from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Tree
 
 
@@ -32,7 +32,7 @@ class Variables:
         x = checks.arrays_for_lists(x)
         if hasattr(x, "__array__") and not isinstance(x, jax.Array):
             x = np.asarray(x)
-        leaves, self._structure = jax.tree.flatten(x)
+        leaves, self._structure = trees.flatten(x)
         self._fixed = {i: leaf for i, leaf in enumerate(leaves) if not _is_float(leaf)}
         # A bare 0 beside floats is a slip for 0.0, and holding it fixed would hide that.
         bare = jax.tree.leaves(x, is_leaf=_is_model)

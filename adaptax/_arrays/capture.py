@@ -57,10 +57,11 @@ class _Program:
             if not isinstance(atom, core.Literal):
                 return places[atom]
             # A number that the function reads is data too, unless the compiler can exploit it.
-            if exponent or atom.aval.shape or atom.aval.dtype.kind != "f" or atom.val == 0:
+            aval: Any = atom.aval
+            if exponent or aval.shape or aval.dtype.kind != "f" or atom.val == 0:
                 return atom
-            place = self._place(atom.aval)
-            self.numbers.setdefault(atom.aval.dtype.name, {})[place] = atom.val
+            place = self._place(aval)
+            self.numbers.setdefault(aval.dtype.name, {})[place] = atom.val
             return place
 
         for equation in traced.eqns:

@@ -67,7 +67,7 @@ def when(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Car
 
 
 def in_chunks(fun: Callable, memory: int) -> Callable:
-    """`fun`, which under `vmap` takes a batch in turns if its `memory` each would add up too far."""
+    """`fun`, which takes a `vmap` batch in turns if the `memory` of each adds up too far."""
     wrapped = jax.custom_batching.custom_vmap(fun)
 
     @wrapped.def_vmap

@@ -95,7 +95,7 @@ def dots(stack: Tree, vector: Tree, batch: frozenset | None = None) -> Array:
         if trees.is_sharded(x):
             products = jnp.sum(rows * x[None], axis=range(1, rows.ndim))
         else:
-            products = jnp.tensordot(rows, x, x.ndim, precision="highest")
+            products = jnp.tensordot(rows, x, x.ndim)
         shards = _shards(x, batch)
         return lax.psum(products, shards) if shards else products
 

@@ -15,6 +15,11 @@ Tree: TypeAlias = chex.ArrayTree
 Scalar: TypeAlias = chex.Numeric
 
 
+def flatten(tree: Tree) -> tuple[list, Any]:
+    """`jax.tree.flatten`, whose structure JAX does not annotate in a way that mypy can use."""
+    return jax.tree.flatten(tree)
+
+
 def scalar_dtype(tree: Tree) -> np.dtype:
     """The real dtype that holds a tree's scalars: its widest, and at least float32."""
     wide = any(jnp.finfo(jnp.result_type(leaf)).bits > 32 for leaf in jax.tree.leaves(tree))
@@ -130,7 +135,7 @@ def clamp(size: Array) -> Array:
     return jnp.clip(size, 8 * tiny, 1 / (8 * tiny))
 
 
-def divide(a: Array, b: Array) -> Array:
+def divide(a: Array | float, b: Array) -> Array:
     """`a / b` where `b` is positive, else 0, with a finite derivative."""
     return where(b > 0, a / where(b > 0, b, 1), 0)
 

@@ -147,11 +147,11 @@ def _zero_tangent(leaf: Array) -> Array | np.ndarray:
 
 
 def differentiable(run: Callable) -> Callable:
-    """Give `run(problem, *rest) -> (state, extras)` derivatives of its x and value."""
+    """Give `run(problem, start, limits) -> (state, extras)` derivatives of its x and value."""
     wrapped = jax.custom_jvp(run)
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        problem = primals[0]
+        problem, _, limits = primals
         state: SolverState
         state, extras = wrapped(*primals)
         leaves, structure = jax.tree.flatten(problem)
@@ -164,7 +164,9 @@ def differentiable(run: Callable) -> Callable:
         if not given:
             return (state, extras), dots
         x = state.best.x
-        sound = (state.status == Status.CONVERGED) | (state.status == Status.STALLED)
+        # Stalling short of a given tolerance is a matter of rounding. Failing the check is not.
+        rounded = (state.status == Status.STALLED) & (limits.rtol is not None)
+        sound = (state.status == Status.CONVERGED) | rounded
         # Selecting keeps a failed solve's NaNs out of a reverse-mode derivative that ignores it.
         moving = {i: jnp.where(sound, dot, 0) for i, dot in given.items()}
 

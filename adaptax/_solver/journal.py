@@ -16,11 +16,11 @@ class Notes(NamedTuple):
     """The history so far, with a row for each gradient. Both are None if none is kept."""
 
     rows: Array | None
-    count: Array | None
+    used: Array | None
 
 
 class Journal:
-    """One call's reports. The call may take `max_steps` steps, after the `begun` of earlier ones."""
+    """The reports of a call that may take `max_steps` steps, after the `begun` of earlier ones."""
 
     def __init__(self, length: int, progress: bool, begun: Array, max_steps: Scalar) -> None:
         self._length, self._bar, self._begun = length, Bar() if progress else None, begun
@@ -39,20 +39,20 @@ class Journal:
         if self._bar is not None:
             shown = steps - self._begun, self._budget, entry.grad_norm, entry.rate
             self._bar.report(*map(control.batch_max, shown))
-        if notes.rows is None or notes.count is None:
+        if notes.rows is None or notes.used is None:
             return notes
-        row = jnp.where(running, notes.count, self._length)
+        row = jnp.where(running, notes.used, self._length)
         return Notes(
-            notes.rows.at[row].set(jnp.stack(entry), mode="drop"), trees.plus(notes.count, running)
+            notes.rows.at[row].set(jnp.stack(entry), mode="drop"), trees.plus(notes.used, running)
         )
 
     def repeat(self, notes: Notes, entry: History, times: Array) -> Notes:
         """Add the same entry for each of a check's probes."""
-        if notes.rows is None or notes.count is None:
+        if notes.rows is None or notes.used is None:
             return notes
-        ahead = jnp.arange(self._length, dtype=jnp.int32)[:, None] - notes.count
+        ahead = jnp.arange(self._length, dtype=jnp.int32)[:, None] - notes.used
         rows = jnp.where((ahead >= 0) & (ahead < times), jnp.stack(entry)[None], notes.rows)
-        return Notes(rows, notes.count + times)
+        return Notes(rows, notes.used + times)
 
     def close(self, notes: Notes, steps: Array) -> History | None:
         """The history, after the last step."""

@@ -72,7 +72,7 @@ class _Loop:
         checked = self.limits.rtol is None
         policy = Policy(
             guarded=isinstance(rule, Auto) or rule.safeguard,
-            brisk=checked and isinstance(rule, Auto) and auto.is_dense(new.optimizer),
+            brisk=checked and isinstance(rule, Auto) and auto.is_dense(old.optimizer),
             eps=trees.epsilon(old.x),
             tolerances=tolerances.of(old.x),
         )
@@ -82,10 +82,12 @@ class _Loop:
         )
         best = tally.best._replace(x=trees.where(better, at.x, old.best.x))
         x = jax.tree.map(compiler.after, new.x, best.x)
-        state = SolverState(x, new.optimizer, *tally._replace(best=best))
+        state: SolverState = SolverState(x, new.optimizer, *tally._replace(best=best))
         if problem.stop_when is not None:
             open_ended = running & ((state.status < 0) | (state.status == Status.MAX_STEPS))
-            stops = open_ended & problem.stop_when(Progress(*best, state.steps))
+            stops = open_ended & problem.stop_when(
+                Progress(best.x, best.value, best.norm, state.steps)
+            )
             state = state._replace(status=jnp.where(stops, int(Status.STOPPED), state.status))
         entry = History(new.reading.norm, estimates.rate(new.optimizer), at.value)
         return _Carry(
@@ -102,11 +104,13 @@ class _Loop:
         if not isinstance(before, auto.AutoState):
             return self.descend(carry)
         lent = carry.state._replace(optimizer=auto.with_scratch(before, self.scratch))
-        state, *rest = self.descend(carry._replace(state=lent))
+        state, appeal, notes = self.descend(carry._replace(state=lent))
         kept = trees.where(
             lent.status == RUNNING, auto.scratch(state.optimizer), auto.scratch(before)
         )
-        return _Carry(state._replace(optimizer=auto.with_scratch(state.optimizer, kept)), *rest)
+        return _Carry(
+            state._replace(optimizer=auto.with_scratch(state.optimizer, kept)), appeal, notes
+        )
 
     def descend_and_check(self, carry: _Carry) -> _Carry:
         """Step until every member has ended or asks for a check, and then check those that ask."""

@@ -88,7 +88,8 @@ class Problem(NamedTuple):
             return Face(*map(pack, self.setting.face_at(unpack(x), unpack(grad))))
 
         def stop_when(progress: Progress) -> jax.Array:
-            return self.stop_when and self.stop_when(progress._replace(x=unpack(progress.x)))
+            assert self.stop_when is not None
+            return self.stop_when(progress._replace(x=unpack(progress.x)))
 
         return Problem(
             value_and_grad,

@@ -1,7 +1,7 @@
 """A solve's state: how it starts, restarts and is saved."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +20,14 @@ from adaptax._step.metric import Lifted
 from adaptax._step.rule import Rule
 from adaptax._step.state import AdaptiveState
 
+Optimizer = TypeVar("Optimizer", bound=OptimizerState)
 
-class SolverState(NamedTuple):
+
+class SolverState(NamedTuple, Generic[Optimizer]):
     """All that a solve needs to go on."""
 
     x: Tree  # The next point to evaluate.
-    optimizer: OptimizerState
+    optimizer: Optimizer
     best: Point
     record: stopping.Record
     steps: Array  # Steps to the last point evaluated; -1 before the first.

@@ -125,7 +125,7 @@ def take_stock(
     else:
         # Without the safeguard an overflow is the end of a divergence, and a NaN is final.
         exploded, lost = exploded | (abs(point.value) == jnp.inf), ~finite
-    outcomes = [
+    outcomes: list[tuple[Array, int]] = [
         (converged, Status.CONVERGED),
         (~finite & first, Status.NON_FINITE),
         (exploded, Status.DIVERGED),

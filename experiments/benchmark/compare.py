@@ -12,6 +12,7 @@ from sklearn import datasets
 from tqdm import tqdm
 
 from experiments import problems, runs
+from experiments.benchmark import fits, systems
 from experiments.benchmark.measure import PATIENCE, Case, Score, measure
 from experiments.benchmark.solvers import SOLVERS
 
@@ -33,7 +34,7 @@ def _cases(quick: bool) -> dict[str, Case]:
         )
 
     single = {
-        **{f"{name} spectrum": problems.diagonal(s) for name, s in problems.spectra(1000).items()},
+        **{f"rotated {name}": problems.rotated(s) for name, s in problems.spectra(300).items()},
         "random classes": problems.logistic(*problems.random_classes(500)),
         "digits": problems.digits(),
         "breast cancer": problems.logistic(*cancer),
@@ -45,11 +46,17 @@ def _cases(quick: bool) -> dict[str, Case]:
         "lasso, cancer": problems.lasso(*cancer),
     }
     return {
-        "one quadratic": Case(problems.diagonal, spectra[0]),
-        "128 quadratics": Case(problems.diagonal, spectra, batch=True),
+        "one diagonal": Case(problems.diagonal, spectra[0]),
+        "128 diagonal": Case(problems.diagonal, spectra, batch=True),
+        "128 rotated": Case(problems.rotated, spectra[:, :300], batch=True),
         "32 ridges": Case(ridged, jnp.logspace(-1, 2, 32), batch=True),
         **{name: Case.of(problem) for name, problem in single.items()},
     }
+
+
+def _fair(scores: Scores) -> Scores:
+    """Without the diagonal quadratics, which a diagonal metric makes trivial."""
+    return {name: row for name, row in scores.items() if not name.endswith(" diagonal")}
 
 
 def _costs(scores: Scores, field: str) -> dict[str, np.ndarray]:
@@ -93,6 +100,7 @@ def _tables(out: Path, scores: Scores) -> None:
         both = np.empty(0) if ratios is None else ratios[(ratios > 0) & (ratios < np.inf)]
         return _cell(np.exp(np.mean(np.log(both)))) if len(both) else ""
 
+    scores = _fair(scores)
     ratios = [_ratios(scores, field) for field in Score._fields]
     rows = [
         [name, f"{np.sum(n < np.inf)} of {np.sum(n > 0)}", *(mean(r.get(name)) for r in ratios)]
@@ -112,14 +120,12 @@ def profile(costs: dict[str, np.ndarray], factors: np.ndarray) -> dict[str, np.n
 
 
 def _plot(path: Path, scores: Scores) -> None:
-    figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
+    figure, axes = pyplot.subplots(1, 2, figsize=(10, 4.4), sharey=True, layout="constrained")
     factors, colours = np.geomspace(1, PATIENCE, 400), pyplot.get_cmap("tab10")
     for axis, field in zip(axes, ("evaluations", "run_time"), strict=True):
         for name, share in profile(_costs(scores, field), factors).items():
             index = list(SOLVERS).index(name) - 1
-            style: dict = dict(
-                color=colours(index % 9), ls="-" if SOLVERS[name].timed else ":", lw=1.2
-            )
+            style: dict = dict(color=colours(index % 10), ls="-" if index < 10 else "--", lw=1.2)
             if name == "adaptax":
                 style = dict(color="black", lw=2.5, zorder=3)
             axis.semilogx(factors, share, label=name, **style)
@@ -148,4 +154,7 @@ def benchmark(out: Path, quick: bool, own: dict[str, problems.Problem], built_in
                 [name.strip("`"), solver, *score] for solver, score in scores[name].items()
             )
     _tables(out, scores)
-    _plot(out / "profile.png", scores)
+    _plot(out / "profile.png", _fair(scores))
+    systems.compare(out, quick, own, built_in)
+    if built_in:
+        fits.compare(out, quick)

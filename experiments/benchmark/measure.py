@@ -10,8 +10,8 @@ import numpy as np
 from experiments.benchmark.solvers import RTOL, Solver, Task, residual
 from experiments.problems import Problem
 
-PATIENCE = 20  # A peer gets this many times adaptax's evaluations, and at least MIN_LIMIT.
-MIN_LIMIT = 2000
+PATIENCE = 20  # A peer gets this many times the evaluations of our slower method, within limits.
+MIN_LIMIT, MAX_LIMIT = 2000, 100_000
 
 
 class Case(NamedTuple):
@@ -88,11 +88,11 @@ def _prepare(solver: Solver, case: Case, task: Task) -> tuple[Callable, float, f
 
 
 def measure(case: Case, solvers: dict[str, Solver], rounds: int = 9) -> dict[str, Score]:
-    """Score each solver that takes the case. The first one sets the others' limit."""
+    """Score each solver that takes the case. Our own set the others' limit."""
     example = case.make(case.data[0] if case.batch else case.data)
     norm = case.lift(lambda data, x: residual(case.make(data), x))
     goal = RTOL * norm(case.data, case.lift(lambda data: case.make(data).x0)(case.data))
-    task, calls = Task(goal, 100_000, 0.0), {}
+    task, calls = Task(goal, MAX_LIMIT, 0.0), {}
     scores: dict[str, Score] = {}
     for name, solver in solvers.items():
         if not solver.takes(example):
@@ -108,9 +108,10 @@ def measure(case: Case, solvers: dict[str, Solver], rounds: int = 9) -> dict[str
         if solver.timed and counts[best] < np.inf:
             calls[name] = lambda run=run, task=task._replace(setting=best): run(task)  # noqa: B008
         costs = (np.inf, compiling, memory) if solver.timed else (np.nan,) * 3
-        if not scores:
-            task = task._replace(limit=int(np.clip(PATIENCE * counts[best], MIN_LIMIT, task.limit)))
         scores[name] = Score(counts[best], *costs)
+        if name.startswith("adaptax"):
+            most = max(score.evaluations for score in scores.values())
+            task = task._replace(limit=int(np.clip(PATIENCE * most, MIN_LIMIT, MAX_LIMIT)))
     for name, taken in seconds(calls, rounds).items():
         scores[name] = scores[name]._replace(run_time=taken)
     return scores

@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import adaptax
 from experiments import runs
-from experiments.benchmark import measure
+from experiments.benchmark import fits, measure
 
-STEPS = 30
+STEPS = 80  # Enough for heavy ball, secants and probes each to have a turn.
 
 
 def _update_calls(optimizer: Any, grad: jax.Array) -> list[Callable]:
@@ -48,11 +49,13 @@ def _update(out: Path, quick: bool) -> None:
 
 def _growth(out: Path, quick: bool) -> None:
     def solve(spectrum: jax.Array) -> jax.Array:
-        x0 = jnp.ones_like(spectrum)
-        return adaptax.minimize(lambda x: jnp.sum(spectrum * x**2), x0, max_steps=STEPS).x
+        def fun(x: jax.Array) -> jax.Array:
+            return jnp.sum(spectrum * x**2) + 1e6 * jnp.sum(jnp.diff(x) ** 2)
 
-    sizes: list[tuple] = [(10**k,) for k in range(3, 8)]
-    sizes += [(10**k, 1000) for k in range(1, 5)]
+        return adaptax.minimize(fun, spectrum, max_steps=STEPS).x
+
+    sizes: list[tuple] = [(10**k,) for k in range(3, 7)]
+    sizes += [(10**k, 1000) for k in range(1, 4)]
     calls: dict[tuple, Callable] = {}
     vectors = {}
     for shape in [(1000,)] if quick else sizes:
@@ -72,26 +75,50 @@ def _leaves(out: Path, quick: bool) -> None:
     def fun(tree: list) -> Any:
         return sum(jnp.sum(optax.log_cosh(leaf - 1)) for leaf in tree)
 
-    trees: dict[str, list] = {"1": [(8,)]}
+    trees: dict[str, list] = {"8 variables": [(8,)]}
     if not quick:
-        trees |= {"200, of 5 shapes": [(8, 2 + i % 5) for i in range(200)]}
-        trees |= {"200, of 200 shapes": [(8, 2 + i) for i in range(200)]}
+        trees |= {"1,000 variables": [(1000,)]}
+        trees |= {"200 leaves of 5 shapes": [(8, 2 + i % 5) for i in range(200)]}
     rows = []
     for name, shapes in trees.items():
         x = list(map(jnp.zeros, shapes))
-        optimizers = adaptax.adaptive_hb(), optax.adam(1e-3)
+        optimizers = adaptax.adaptive_auto(), adaptax.adaptive_hb(), optax.adam(1e-3)
         jobs: list[tuple] = [
             (lambda x: adaptax.minimize(fun, x), x),
+            (lambda x: adaptax.minimize(fun, x, rtol=1e-6), x),
+            (lambda x: adaptax.minimize(fun, x, rtol=1e-6, method="hb"), x),
             (jax.value_and_grad(fun), x),
             *((optimizer.update, x, optimizer.init(x)) for optimizer in optimizers),
         ]
         times = (measure.compile_cold(jax.jit(job), *args)[1] for job, *args in jobs)
         rows.append([name, *(f"{taken:.1f} s" for taken in times)])
-    header = ["leaves", "`minimize`", "its objective alone", "`adaptive_hb` update", "Adam update"]
+    header = [
+        "compile time",
+        "`minimize`",
+        "with `rtol`",
+        "with `rtol` and `hb`",
+        "objective alone",
+    ]
+    header += ["`adaptive_auto` update", "`adaptive_hb` update", "Adam update"]
     runs.table(out / "leaves.md", header, rows)
 
 
+def _repeat(out: Path, quick: bool) -> None:
+    """A small solve outside `jit`, with a new function and new data at each call."""
+    t, rng = np.linspace(0, 5, 40), np.random.default_rng(0)
+
+    def fit() -> jax.Array:
+        y = 2 * np.exp(-t) + 1 + 0.05 * rng.standard_normal(40)
+        return adaptax.minimize(lambda p: jnp.sum((fits.decay(p, t) - y) ** 2), np.ones(3)).x
+
+    first, later = (
+        measure.seconds({"fit": fit}, rounds)["fit"] for rounds in (1, 2 if quick else 200)
+    )
+    row = ["a three-parameter fit", f"{first:.1f} s", f"{1e3 * later:.1f} ms"]
+    runs.table(out / "repeat.md", ["outside jit", "first call", "each later call"], [row])
+
+
 def scaling(out: Path, quick: bool) -> None:
-    """An update beside momentum SGD's, and growth with size, batch and leaves."""
-    for part in (_update, _growth, _leaves):
+    """An update beside momentum SGD's, growth with size, compile times and a repeated call."""
+    for part in (_update, _growth, _leaves, _repeat):
         part(out, quick)

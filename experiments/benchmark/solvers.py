@@ -1,10 +1,12 @@
 """adaptax and its peers behind one call, each stopping at the same gradient norm."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.optimize
 import numpy as np
 import optax
 import scipy.optimize
@@ -16,11 +18,12 @@ from experiments.benchmark import rivals
 from experiments.problems import Problem
 
 RTOL = 1e-6
+DENSE = 200  # The most variables that a dense BFGS is run on.
 
 
-def residual(problem: Problem, x: Array) -> Array:
+def residual(problem: Problem, x: Array, grad: Array | None = None) -> Array:
     """The norm of the gradient; with an l1 term, of the gradient mapping at the true L."""
-    grad = jax.grad(problem.fun)(x)
+    grad = jax.grad(problem.fun)(x) if grad is None else grad
     if problem.l1:
         trial = problem.lipschitz * x - grad
         grad += jnp.clip(trial, -problem.l1, problem.l1)
@@ -48,9 +51,9 @@ def _until(step: Callable, state: Any, norm: Callable, task: Task) -> tuple[Any,
     return lax.while_loop(unfinished, body, (state, 1))
 
 
-def _adaptax(problem: Problem, task: Task) -> tuple:
+def _adaptax(problem: Problem, task: Task, method: str | None = None) -> tuple:
     prox = adaptax.prox.l1(problem.l1) if problem.l1 else None
-    result = adaptax.minimize(problem.fun, problem.x0, rtol=RTOL, prox=prox)
+    result = adaptax.minimize(problem.fun, problem.x0, rtol=RTOL, prox=prox, method=method)
     return result.x, result.grad_evals
 
 
@@ -97,12 +100,17 @@ def _jaxopt_fista(problem: Problem, task: Task) -> tuple:
     import jaxopt
 
     prox = jaxopt.prox.prox_lasso if problem.l1 else jaxopt.prox.prox_none
-    solver = jaxopt.ProximalGradient(problem.fun, prox)
+
+    def both(x: Array) -> tuple:
+        """The gradient is also the aux, through which the stop test reads FISTA's own."""
+        value, grad = jax.value_and_grad(problem.fun)(x)
+        return (value, grad), grad
+
+    solver = jaxopt.ProximalGradient(both, prox, value_and_grad=True, has_aux=True)
 
     def step(carry: tuple) -> tuple:
-        # FISTA's gradient is at the look-ahead point, so testing that point costs nothing more.
-        ahead = carry[0].state.velocity
-        return (solver.update(*carry[0], problem.l1), ahead, residual(problem, ahead)), 1
+        ahead, new = carry[0].state.velocity, solver.update(*carry[0], problem.l1)
+        return (new, ahead, residual(problem, ahead, new.state.aux)), 1
 
     start = jaxopt.OptStep(problem.x0, solver.init_state(problem.x0, problem.l1))
     (_, x, _), count = _until(step, (start, problem.x0, jnp.inf), lambda carry: carry[2], task)
@@ -134,22 +142,33 @@ def _optimistix(name: str, problem: Problem, task: Task) -> tuple:
     return x, count - 1
 
 
-def _cg(problem: Problem, task: Task) -> tuple:
+def _cg(problem: Problem, task: Task, scaled: bool = False) -> tuple:
     """Conjugate gradients, written out because JAX's does not report its count."""
+    weights = 1 / problem.diagonal if scaled else 1
 
     def step(carry: tuple) -> tuple:
         x, r, direction, square = carry
         image = problem.hessian(direction)  # type: ignore[misc]
         length = square / (direction @ image)
         r = r - length * image
-        return (x + length * direction, r, r + (r @ r) / square * direction, r @ r), 1
+        z = weights * r
+        return (x + length * direction, r, z + (r @ z) / square * direction, r @ z), 1
+
+    def norm(carry: tuple) -> Array:
+        return jnp.linalg.norm(carry[1]) if scaled else jnp.sqrt(carry[3])
 
     r = -jax.grad(problem.fun)(problem.x0)
-    end, count = _until(step, (problem.x0, r, r, r @ r), lambda carry: jnp.sqrt(carry[3]), task)
+    end, count = _until(step, (problem.x0, r, weights * r, r @ (weights * r)), norm, task)
     return end[0], count
 
 
-def _scipy_lbfgsb(value_and_grad: Callable, x0: Array, task: Task) -> tuple:
+def _jax_bfgs(problem: Problem, task: Task) -> tuple:
+    options = dict(gtol=task.goal, norm=2, maxiter=task.limit)
+    result = jax.scipy.optimize.minimize(problem.fun, problem.x0, method="BFGS", options=options)
+    return result.x, result.nfev
+
+
+def _scipy(method: str, value_and_grad: Callable, x0: Array, task: Task) -> tuple:
     count, norm = 0, np.inf
 
     def fun(x: np.ndarray) -> tuple:
@@ -162,9 +181,10 @@ def _scipy_lbfgsb(value_and_grad: Callable, x0: Array, task: Task) -> tuple:
         if norm <= task.goal:
             raise StopIteration
 
-    options = dict(ftol=0, gtol=0, maxfun=task.limit, maxiter=task.limit)
+    options = dict(gtol=0, maxiter=task.limit)
+    options |= dict(ftol=0, maxfun=task.limit) if method == "L-BFGS-B" else {}
     result = scipy.optimize.minimize(
-        fun, np.ravel(x0), jac=True, method="L-BFGS-B", callback=check, options=options
+        fun, np.ravel(x0), jac=True, method=method, callback=check, options=options
     )
     return result.x.reshape(x0.shape), count
 
@@ -180,8 +200,17 @@ class Solver(NamedTuple):
     on_host: bool = False  # `solve` takes a compiled value_and_grad and x0, in place of a problem.
 
 
+def _small(problem: Problem) -> bool:
+    return not problem.l1 and problem.x0.size <= DENSE
+
+
+def _quadratic(problem: Problem) -> bool:
+    return problem.hessian is not None
+
+
 SOLVERS = {
     "adaptax": Solver(_adaptax, lambda problem: True),
+    "adaptax hb": Solver(partial(_adaptax, method="hb"), lambda problem: True),
     "optax L-BFGS": Solver(_optax_lbfgs),
     "tuned Nesterov": Solver(_descent(lambda problem, _: runs.tuned_nesterov(problem))),
     "best Adam": Solver(
@@ -189,10 +218,14 @@ SOLVERS = {
     ),
     "jaxopt L-BFGS": Solver(_jaxopt_lbfgs, package="jaxopt"),
     "jaxopt FISTA": Solver(_jaxopt_fista, lambda problem: True, package="jaxopt"),
-    "optimistix L-BFGS": Solver(lambda *a: _optimistix("LBFGS", *a), package="optimistix"),
-    "optimistix NCG": Solver(lambda *a: _optimistix("NonlinearCG", *a), package="optimistix"),
-    "SciPy L-BFGS-B": Solver(_scipy_lbfgsb, on_host=True),
-    "CG": Solver(_cg, lambda problem: problem.hessian is not None),
+    "optimistix L-BFGS": Solver(partial(_optimistix, "LBFGS"), package="optimistix"),
+    "optimistix NCG": Solver(partial(_optimistix, "NonlinearCG"), package="optimistix"),
+    "SciPy L-BFGS-B": Solver(partial(_scipy, "L-BFGS-B"), on_host=True),
+    "SciPy BFGS": Solver(partial(_scipy, "BFGS"), _small, on_host=True),
+    "JAX BFGS": Solver(_jax_bfgs, _small),
+    "optimistix BFGS": Solver(partial(_optimistix, "BFGS"), _small, package="optimistix"),
+    "CG": Solver(_cg, _quadratic),
+    "CG, scaled": Solver(partial(_cg, scaled=True), _quadratic),
     "NAG-free": Solver(_descent(lambda *_: rivals.nag_free()), timed=False),
     "gradient restart": Solver(
         _descent(lambda p, _: rivals.gradient_restart(p.lipschitz)), timed=False

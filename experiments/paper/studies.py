@@ -34,6 +34,7 @@ def sweep(out: Path, quick: bool) -> None:
         }
 
     def solve(options: dict, s: Any) -> adaptax.Result:
+        options = dict(method="hb", rtol=1e-8) | options
         return adaptax.minimize(*problems.diagonal(s)[:2], max_steps=steps, history=True, **options)
 
     figure, axis = pyplot.subplots(figsize=(7, 4), layout="constrained")

@@ -135,7 +135,7 @@ class _Course:
         faded = felt < float(jnp.finfo(felt.dtype).tiny) ** jnp.where(level, 0.9, 0.97).astype(
             felt.dtype
         )
-        # A probe that had to be long, and ran up the side of a bending valley, overstates curvature.
+        # A probe that had to be long, and ran up a bending valley's side, overstates curvature.
         misfit = abs(rise - length * (hunt.side * self.slope + bend / 2)) - resolution
         warped = (
             self.steep & (length > self.close) & (self.blur > 0) & (misfit > length * bend / CLEAR)
@@ -144,7 +144,7 @@ class _Course:
         # With no slope to tell the way down, an inflection looks like a minimum from one side.
         one_sided = curved & still & ~level & site.space.flat
         turn = ((ends & idle) | one_sided) & ~hunt.turned & ~lower
-        outcomes = [
+        outcomes: list[tuple[Array, Array | int]] = [
             (lower, LOWER),
             (level & site.opaque, FLAT),
             (turn, OPEN),

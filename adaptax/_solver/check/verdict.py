@@ -16,7 +16,7 @@ from adaptax._solver.check.site import ULPS, open_site, shake
 from adaptax._solver.problem import Problem
 from adaptax._solver.stopping import Point
 
-# A variable below this share of the typical one, both as it is and scaled, is judged as if that big.
+# A variable below this share of the typical one, both raw and scaled, is judged as if that big.
 SLIGHT = 0.03
 
 
@@ -47,6 +47,7 @@ class Verdict(NamedTuple):
     evals: Array
 
 
+@jax.default_matmul_precision("highest")
 def examine(problem: Problem, space: Space, claim: Claim, active: Array) -> Verdict:
     """Judge a claim, where it is `active`."""
     tolerance, eps = tolerances.of(claim.x), trees.epsilon(claim.x)

@@ -10,7 +10,6 @@ from jax import Array
 from adaptax._arrays import reduce, trees
 from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Tree
-from adaptax._step import lipschitz
 from adaptax._step.auto import diagonal, pairs, search
 from adaptax._step.auto.search import Search, Trial
 
@@ -34,7 +33,7 @@ class Probing(NamedTuple):
 
     response: Tree  # The round's estimate of the row norms.
     length: Array  # In the scaled variables.
-    count: Array  # Probes made; 0 between sets.
+    made: Array  # Probes so far; 0 between sets.
 
 
 class Limited(NamedTuple):
@@ -149,21 +148,27 @@ def _probe_move(scale: Tree, length: Array, seed: Array) -> Tree:
 def probe(
     space: Space, old: Limited, trial: Trial, seed: Array, active: Array, when: Callable
 ) -> tuple[Tree, Limited]:
-    """Take in a probe, and return the next. The set is complete when its count is back at zero.
+    """Take in a probe, and return the next. The set is complete when `made` is back at zero.
 
     The trial that a set begins with is a step, which lends the first probes its length.
     """
     probing, unit, face = old.probing, old.reckoning.unit, trial.anchor_face
-    begins = active & (probing.count == 0)
-    ends = active & ~begins & (probing.count % diagonal.PROBES == 0)
+    begins = active & (probing.made == 0)
+    ends = active & ~begins & (probing.made % diagonal.PROBES == 0)
     y = trees.combine((unit, face.only_free(face.change(trial.face))))
     meant = _probe_move(old.scale, probing.length, seed - 1)  # Walls may have cut it short.
     response = diagonal.note(probing.response, old.scale, meant, y)
-    response = jax.tree.map(lambda r: jnp.where(begins, 0, r), trees.where(active, response, probing.response))
-    square, n = space.sums(lambda x, a, s: [((x - a) / s) ** 2, jnp.ones_like(x)], trial.x, trial.anchor, old.scale)
+    response = jax.tree.map(
+        lambda r: jnp.where(begins, 0, r), trees.where(active, response, probing.response)
+    )
+    square, n = space.sums(
+        lambda x, a, s: [((x - a) / s) ** 2, jnp.ones_like(x)], trial.x, trial.anchor, old.scale
+    )
     length = jnp.where(begins, trees.sqrt(square / n), probing.length)
-    new = old._replace(probing=Probing(response, length, trees.plus(probing.count, active)))
-    new = when(ends, lambda new, due: _end_round(space, new, trees.combine((unit, face.slope)), due), new)
+    new = old._replace(probing=Probing(response, length, trees.plus(probing.made, active)))
+    new = when(
+        ends, lambda new, due: _end_round(space, new, trees.combine((unit, face.slope)), due), new
+    )
     move = _probe_move(new.scale, new.probing.length, seed)
     return face.clip(trees.combine((1, trial.anchor), (1, move))), new
 
@@ -193,4 +198,6 @@ def _end_round(space: Space, old: Limited, slope: Tree, due: Array) -> Limited:
         lowest=jnp.minimum(before.lowest, lowest),
     )
     reckoning = trees.where(done & found.found, rescaled, before)
-    return Limited(scale, old.pairs, reckoning, Probing(response, length, jnp.where(done, 0, count)))
+    return Limited(
+        scale, old.pairs, reckoning, Probing(response, length, jnp.where(done, 0, count))
+    )

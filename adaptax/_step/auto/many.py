@@ -74,9 +74,9 @@ def _moved(space: Space, out: Advance, due: Array, x: Tree, anchor: Tree, learne
 
 def _probe(space: Space, out: Advance, visit: Visit, setting: Setting, due: Array) -> Advance:
     old, trial = _learned(out.state), trial_of(space, out.state, visit, setting)
-    seed = old.schedule.steps * 64 + old.metric.probing.count
+    seed = old.schedule.steps * 64 + old.metric.probing.made
     x, metric = limited.probe(space, old.metric, trial, seed, due, setting.when)
-    done = due & (metric.probing.count == 0)
+    done = due & (metric.probing.made == 0)
     plan = old.schedule._replace(phase=jnp.where(done, SECANTS, old.schedule.phase))
     out = _moved(space, out, due, x, trial.anchor, old._replace(metric=metric, schedule=plan))
     return out._replace(distance=jnp.where(due, jnp.inf, out.distance))

@@ -1,4 +1,4 @@
-"""The step of "auto": a dense metric for few variables, and for many heavy ball or a limited one."""
+"""The step of "auto": a dense metric for few variables; for many, heavy ball or a limited one."""
 
 import dataclasses
 from collections.abc import Callable
@@ -39,6 +39,7 @@ class Auto:
         version = jnp.asarray(FORMAT, jnp.int32)
         return AutoState(version, ball.last_step, ball.last_grad, ball.reach, learned)
 
+    @jax.default_matmul_precision("highest")
     def step(self, state: AutoState, visit: Visit, setting: Setting, active: Array) -> Advance:
         """Take in a direction of ascent. Where `active` is false the state stands still."""
         visit = visit._replace(grad=trees.cast_like(visit.grad, state.last_grad))

@@ -100,7 +100,7 @@ def restarted(state: AutoState, condition: Array) -> AutoState:
         metric = metric._replace(
             pairs=pairs.forget(metric.pairs, condition),
             reckoning=metric.reckoning._replace(search=fresh),
-            probing=metric.probing._replace(count=jnp.where(condition, 0, metric.probing.count)),
+            probing=metric.probing._replace(made=jnp.where(condition, 0, metric.probing.made)),
         )
         plan = plan._replace(
             phase=jnp.where(condition & (plan.phase == PROBES), SECANTS, plan.phase),

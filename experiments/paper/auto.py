@@ -1,0 +1,61 @@
+"""Studies of "auto" and of the stop rule."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import adaptax
+from adaptax._step.auto import dense, pairs, schedule, search, survey
+from experiments import convex, problems, runs
+from experiments.benchmark import fits
+
+
+def honesty(out: Path, quick: bool) -> None:
+    """How often a solve is right, fails honestly or succeeds falsely, in random units."""
+    settings = [("auto", 5, 10_000), ("auto", 150, 200), ("hb", 5, 10_000)]
+    rows = []
+    for method, n, count in tqdm([("auto", 2, 4)] if quick else settings, "honesty"):
+        for dtype in ("float64",) if quick else ("float64", "float32"):
+            found = convex.verdicts(*convex.draw(count, n, dtype), method=method, max_steps=3000)
+            rows.append(
+                [f"`{method}`", n, dtype, count, *(flags.sum() for flags in found.values())]
+            )
+    runs.table(out / "honesty.md", ["method", "variables", "dtype", "problems", *found], rows)
+
+
+def parts(out: Path, quick: bool) -> None:
+    """The learned metric with each of its parts switched off in turn."""
+    patch, begin = mock.patch.object, survey.init
+    switches: dict[str, Any] = {
+        "nothing": contextlib.nullcontext(),
+        "dense: survey": patch(survey, "init", lambda sizes, wanted: begin(sizes, False)),
+        "dense: scaling up": patch(dense, "GROWTH", 1.0),
+        "both: trust": patch(search, "trusted", lambda old, promise: old),
+        "limited: probes": patch(schedule, "PROBES", schedule.SECANTS),
+        "limited: conjugation": patch(pairs, "QUADRATIC", 0.0),
+        "limited: everything": patch(schedule, "SECANTS", schedule.BALL),
+    }
+    cases = {"uniform": problems.diagonal(np.linspace(1, 100, 20))}
+    if not quick:
+        raw, varied = fits.cases(quick), problems.varied(quick)
+        cases = {
+            name: problems.Problem(lambda x, f=raw[name]: f.loss(x, f.targets[0]), raw[name].x0)
+            for name in ("cancer logistic", "spectral line", "300 raw features")
+        }
+        cases |= {
+            "flat start": varied["flat start"],
+            "grid": problems.linear_system(problems.grid(32)),
+        }
+    rows = []
+    for name, switch in tqdm(list(switches.items())[: 1 if quick else None], "parts"):
+        with switch:
+            jax.clear_caches()  # A traced step holds the constants it was traced with.
+            rows.append(
+                [name, *(runs.evaluations(adaptax.adaptive_auto(), p) for p in cases.values())]
+            )
+    runs.table(out / "parts.md", ["switched off", *cases], rows)
