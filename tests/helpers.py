@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb", "hnag"]
+METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb"]
 
 
 def chosen(functions):

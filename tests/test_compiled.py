@@ -91,7 +91,7 @@ def test_many_leaves_solve_resume_and_differentiate(x64):
             misfit, x0["real"], args=(real, weight), prox=adaptax.prox.l1(0.1), rtol=1e-10
         ).x
 
-    x, slope = jax.vmap(lambda w: jax.jvp(shrunk, (w,), (1.0,)))(jnp.array([1.0, 2.0]))
+    x, slope = jax.jit(jax.vmap(lambda w: jax.jvp(shrunk, (w,), (1.0,))))(jnp.array([1.0, 2.0]))
     for leaf, dot, t in zip(x, slope, target["real"], strict=True):
         assert_allclose(leaf, [t - 0.1 / t, t - 0.05 / t], rtol=1e-6)
         assert_allclose(dot, [0.1 / t, 0.025 / t], rtol=1e-4)

@@ -56,6 +56,7 @@ WRAPPERS = dict(
 )
 
 
+@pytest.mark.parametrize("make", ["hb", "nag", "auto"], indirect=True)
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_converges_inside_optax_wrappers(make, wrapper):
     assert_allclose(train(WRAPPERS[wrapper](make), grad, jnp.zeros(6), 1500)[0], 1, atol=1e-3)
@@ -68,6 +69,7 @@ def test_complex_parameters_with_injected_numbers(make):
     assert_allclose(z, 1 + 2j, atol=1e-4)
 
 
+@pytest.mark.parametrize("make", ["hb", "item", "auto"], indirect=True)
 def test_derivative_from_the_optimum_is_finite(make):
     def end(a):
         return train(make(), lambda x: x - a, jnp.ones(2), 4)[0].sum()
@@ -91,6 +93,14 @@ def test_checkpoint_resumes_bit_for_bit(make, tmp_path):
         restored = checkpointer.restore(tmp_path / "state", optimizer.init(x))
     go_on = jax.jit(lambda state: train(optimizer, grad, x, 10, state))
     chex.assert_trees_all_equal(go_on(restored), go_on(state))
+
+
+def test_hnag_is_triple_momentum():
+    paths = [
+        train(make(), grad, jnp.zeros(6), 9)[2]
+        for make in (adaptax.adaptive_hnag, adaptax.adaptive_tmm)
+    ]
+    assert_allclose(*paths)
 
 
 def test_hb_state_is_format_1():

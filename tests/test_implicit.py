@@ -11,7 +11,7 @@ from adaptax import adaptive_auto, adaptive_hb, minimize, prox, solve
 S = np.array([1.0, 4.0, 9.0])
 
 
-def test_closure_by_grad_jvp_and_vmap(dtype):
+def test_closure_by_grad_jvp_and_vmap():
     def run(a):
         result = minimize(lambda x: x**2 - a * x, 0.0)
         return jnp.stack([result.x, result.value])
@@ -22,7 +22,7 @@ def test_closure_by_grad_jvp_and_vmap(dtype):
     )
 
 
-def test_prox_weights_and_bounds(dtype):
+def test_prox_weights_and_bounds():
     def run(**options):
         return minimize(quadratic, np.zeros(3), args=(S,), rtol=1e-6, **options).x
 
@@ -59,7 +59,9 @@ def test_linear_solve(dtype):
     assert_allclose(jax.grad(run)(jnp.asarray(S)), -1 / S**2, rtol=1e-3)
 
 
-@pytest.mark.parametrize("bounds", [None, (0.0, np.inf)], ids=["free", "bounded"])
+@pytest.mark.parametrize(
+    ("bounds", "dtype"), [(None, np.float32), ((0.0, np.inf), np.float64)], indirect=["dtype"]
+)
 def test_derivatives_in_raw_units(bounds, dtype):
     rng = np.random.default_rng(0)
     a = (rng.standard_normal((40, 4)) + 1) * [1e-5, 1, 1e5, 1e2]

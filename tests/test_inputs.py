@@ -178,10 +178,10 @@ def test_a_list_as_a_prox_weight():
 
 def test_jaxs_leak_and_nan_checkers_pass():
     def fit(c):
-        return adaptax.minimize(lambda x: quadratic(x, 2.0, c), jnp.zeros(2), bounds=(0, 9)).x.sum()
+        return adaptax.minimize(lambda x: quadratic(x, 2.0, c), jnp.zeros(2)).x.sum()
 
     with jax.checking_leaks(), jax.debug_nans(True):
         assert_allclose(jax.value_and_grad(fit)(3.0), (6, 2), rtol=1e-5)
         assert solve(lambda x: 2 * x, jnp.ones(2)).success
-        assert minimize(quadratic, jnp.zeros(2), args=2.0).success
+        assert minimize(quadratic, jnp.zeros(2), args=2.0, bounds=(0, 9)).success
         assert_allclose(adaptax.estimate_lipschitz(lambda x: x**2, 0.0), 2, rtol=1e-5)

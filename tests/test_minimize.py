@@ -53,11 +53,14 @@ def test_complex(dtype):
 
 
 def test_recovers_from_leaving_the_domain(dtype):
+    def fun(x, weight):
+        return x - weight * jnp.log(x)
+
     for x0 in (1e2, 1e4, 1e6):
-        result = minimize(lambda x: x - 2 * jnp.log(x), x0)
+        result = minimize(fun, x0, args=2.0)
         assert result.success
         assert_allclose(result.x, 2, rtol=1e-4)
-    assert minimize(lambda x: x + 0 * jnp.log(x), 1.0).status == Status.NON_FINITE
+    assert minimize(fun, 1.0, args=0.0).status == Status.NON_FINITE
 
 
 def test_aux_and_a_given_gradient_on_a_pytree():
@@ -96,7 +99,7 @@ def test_stops_on_a_condition_of_ones_own():
 
 
 def test_progress_bar(capsys):
-    result = minimize(quadratic, np.zeros(12), args=(S,), progress=True, max_steps=999)
+    result = minimize(quadratic, np.zeros(12), args=(S,), progress=True, max_steps=999, rtol=1e-5)
     jax.effects_barrier()
     shown = capsys.readouterr().err
     assert f"{result.steps}/999" in shown and "norm=" in shown and "rate=" in shown

@@ -72,7 +72,7 @@ RATES = dict(
 )
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "hnag"])
 def test_classical_methods_converge_at_their_rate(method):
     path = states(adaptax.classical(method, 1.0, 100.0), np.linspace(1, 100, 34), 1200).x
     norms = np.linalg.norm(path, axis=1)

@@ -54,7 +54,7 @@ def test_never_evaluates_outside_the_bounds(dtype):
     assert len(seen) == result.grad_evals and min(seen) >= dtype(1e-6) and max(seen) <= 10
 
 
-def test_groups_and_projections(dtype):
+def test_groups_and_projections():
     centre = np.array([[3.0, 4.0], [0.3, 0.4]])
     result = minimize(quadratic, centre, args=(1.0, centre), prox=prox.group_lasso(1.0))
     assert_allclose(result.x, [[2.4, 3.2], [0, 0]], rtol=1e-4)

@@ -123,7 +123,7 @@ def _first_scale(factor: Array, face: Face, plan: Survey) -> Array:
     relative = factor @ (trees.divide(face.slope, abs(face.slope).max()) @ factor) / plan.sizes
     known = reduce.norm(jnp.where(plan.unknown, 0, relative))
     size = jnp.where(known > 0, known, reduce.norm(relative)) * abs(face.slope).max()
-    return jnp.where(size > 0, trees.sqrt(lipschitz.FIRST_STEP / trees.clamp(size)), 1)
+    return lipschitz.FIRST_STEP**0.5 / jnp.sqrt(trees.clamp(jnp.where(size > 0, size, 1)))
 
 
 def _uncorrelated(factor: Array) -> Array:

@@ -49,7 +49,7 @@ def init(sizes: Array, wanted: bool) -> Survey:
         axis=jnp.full((), -1, jnp.int32),
         stretch=jnp.ones((), sizes.dtype),
         tries=jnp.zeros((), jnp.int32),
-        spare=~unknown.all() & (wanted and len(sizes) >= WORTHWHILE),
+        spare=~unknown.all() & wanted,
     )
 
 
@@ -58,10 +58,13 @@ def plan(
 ) -> tuple[Survey, Array]:
     """Choose the next axis, if any, and say whether a survey of all the variables starts here.
 
-    It does once the estimator predicts more steps than twice the survey's cost.
+    It does once the estimator predicts more steps than twice the survey's cost. A sparse start is
+    taken for an earlier answer, near which the Hessian is the best metric, and is surveyed at once.
     """
     n = len(anchor)
-    afresh = old.spare & kept & (speed.seen > 3 + n // 2) & pace.needs_more_than(speed, 2 * n)
+    slow = (speed.seen > 3 + n // 2) & pace.needs_more_than(speed, 2 * n) & (n >= WORTHWHILE)
+    sparse = face.kinked is not None and jnp.any(face.kinked > 0) & (speed.seen > 1)
+    afresh = old.spare & kept & (slow | sparse)
     unknown = old.unknown | afresh
     due = (face.only_free(unknown.astype(anchor.dtype)) > 0) & jnp.any(face.slope != 0) & anchored
     axis = jnp.where(due.any(), jnp.argmax(due), -1).astype(jnp.int32)
