@@ -9,14 +9,13 @@ from adaptax._arrays import trees
 from adaptax._arrays.space import Space, count, is_small
 from adaptax._arrays.trees import Tree
 from adaptax._solver import state as states
-from adaptax._solver.check.verdict import Claim, examine
+from adaptax._solver.check.verdict import CHEAP, Claim, examine
 from adaptax._solver.problem import Problem
 from adaptax._solver.result import Status
 from adaptax._solver.state import SolverState
 from adaptax._solver.stopping import NEAR, RUNNING, STUCK
 from adaptax._step.auto import state as auto
 
-_SWEPT = 32  # Up to this many variables, a check with no J to start from still measures them all.
 STRIKES = 3  # A solve gives up after this many checks in a row that find it stuck in one place.
 
 
@@ -45,7 +44,7 @@ def review(
         few, metric, bound = auto.is_dense(optimizer), auto.metric_of(optimizer), optimizer.reach
     else:
         few, metric, bound = (
-            is_small(state.x, batch) and count(state.x) <= _SWEPT,
+            is_small(state.x, batch) and count(state.x) <= CHEAP,
             None,
             optimizer.tuning.lipschitz.value,
         )

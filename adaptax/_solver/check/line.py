@@ -50,6 +50,7 @@ class _Hunt(NamedTuple):
     short: Array  # The longest length found too short, or 0.
     long: Array  # The shortest found too long, or infinity.
     limit: Array
+    curvature: Array  # That of the last probe.
     turned: Array  # Whether this is the second side.
     risen: Array  # Whether the first side turned upwards.
     level: Array  # Whether a probe of some length had no effect at all.
@@ -118,7 +119,10 @@ class _Course:
 
         needed = jnp.where((self.blur > 0) & far, self.least, self.wanted) / 3
         enough = bend > jnp.where(at_limit, jnp.minimum(needed, 3 * slope), needed) + unsure
-        enough &= ~still | at_limit | (length >= self.close / CLOSE)
+        misfit = abs(rise - length * (hunt.side * self.slope + bend / 2))
+        steady = abs(bend - hunt.curvature * length) < bend / CLEAR
+        parabolic = steady | (misfit + resolution < length * bend / CLEAR**2)
+        enough &= ~still | parabolic | at_limit | (length >= self.close / CLOSE)
         ample = (
             (self.blur > 0)
             & (bend > CLEAR * self.least)
@@ -136,13 +140,15 @@ class _Course:
             felt.dtype
         )
         # A probe that had to be long, and ran up a bending valley's side, overstates curvature.
-        misfit = abs(rise - length * (hunt.side * self.slope + bend / 2)) - resolution
         warped = (
-            self.steep & (length > self.close) & (self.blur > 0) & (misfit > length * bend / CLEAR)
+            self.steep
+            & (length > self.close)
+            & (self.blur > 0)
+            & (misfit - resolution > length * bend / CLEAR)
         )
         ends, idle = finite & at_limit & ~curved & ~enough, slope <= unsure
         # With no slope to tell the way down, an inflection looks like a minimum from one side.
-        one_sided = curved & still & ~level & site.space.flat
+        one_sided = curved & still & ~level & ~parabolic & site.space.flat
         turn = ((ends & idle) | one_sided) & ~hunt.turned & ~lower
         outcomes: list[tuple[Array, Array | int]] = [
             (lower, LOWER),
@@ -161,6 +167,7 @@ class _Course:
             turned=hunt.turned | turn,
             risen=jnp.where(turn, curved, hunt.risen),
             level=level,
+            curvature=bend / length,
         )
 
     def next_length(self, hunt: _Hunt, found: _Reading) -> Array:
@@ -218,5 +225,5 @@ def follow(ground: Ground, direction: Tree, stiffness: Array, guess: Array, acti
     shape = jnp.where(active & (limit < jnp.inf), OPEN, FLAT).astype(jnp.int32)
     line = Line(shape, zero, trees.zeros_like(direction), no, no, jnp.zeros((), jnp.int32))
     downhill = jnp.where(course.slope > 0, zero - 1, 1)
-    start = _Hunt(line, first, downhill, zero, never, limit, turned=no, risen=no, level=no)
+    start = _Hunt(line, first, downhill, zero, never, limit, zero, turned=no, risen=no, level=no)
     return control.while_loop(lambda hunt: hunt.line.shape == OPEN, probe, start).line

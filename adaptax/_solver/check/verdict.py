@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import control, trees
-from adaptax._arrays.space import Space
+from adaptax._arrays.space import Space, count
 from adaptax._arrays.trees import Tree
 from adaptax._solver import tolerances
 from adaptax._solver.check import newton
@@ -18,6 +18,7 @@ from adaptax._solver.stopping import Point
 
 # A variable below this share of the typical one, both raw and scaled, is judged as if that big.
 SLIGHT = 0.03
+CHEAP = 32  # Up to this many variables, measuring every direction costs little.
 
 
 class Claim(NamedTuple):
@@ -122,8 +123,8 @@ def examine(problem: Problem, space: Space, claim: Claim, active: Array) -> Verd
 
     gain = -space.dot(site.slope, found.step) / 2
     settled = gain <= tolerance.value * abs(value)
-    # Few variables are checked again at the zeros. For many that would cost too much.
-    exempt = zeroed & (not space.flat)
+    # The zeros are checked in their turn, where that is cheap.
+    exempt = zeroed & (not space.flat or count(claim.x) > CHEAP)
     left = space.largest(lambda e, v: jnp.where(v & exempt, 0, e), sizes, vanishing)
     # The step, once taken, leaves about as much of the distance as it does of the gradient.
     credit = jnp.where(tried.fine, jnp.clip(trees.divide(tried.norm, before), 1 / CLEAR, 1), 1)
