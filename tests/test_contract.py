@@ -119,3 +119,18 @@ def test_hb_solver_state_is_format_1():
         "x x value norm first_value first_norm lowest_value lowest_norm idle troubled steps "
         "grad_evals status"
     )
+
+
+@pytest.mark.parametrize(
+    ("n", "fields"),
+    [
+        (2, "factor heading survey search pace"),
+        (200, "tuning schedule metric"),
+    ],
+)
+def test_auto_state_is_format_2(n, fields):
+    state = adaptax.adaptive_auto().init(jnp.zeros(n))
+    assert state.version == 2 and " ".join(state.learned._fields) == fields
+    assert len(jax.tree.leaves(state)) == (22 if n == 2 else 53)
+    shaped = optax.tree.map_params(adaptax.adaptive_auto(), jnp.ones_like, state)
+    assert shaped.last_step.all()

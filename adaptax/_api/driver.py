@@ -119,7 +119,8 @@ def _run(plan: _Plan, inputs: Inputs, start: loop.Start, limits: Limits) -> Resu
     problem, solve = inputs.problem(start.x0), plan.solve
     start = lax.stop_gradient(start._replace(x0=problem.feasible(start.x0)))
     n = space.count(start.x0)
-    if problem.system is None and space.is_small(start.x0) and n >= _CHUNKED:
+    dense = problem.system is None and isinstance(plan.rule, Auto)
+    if dense and space.is_small(start.x0) and n >= _CHUNKED:
         solve = control.in_chunks(solve, n * n * trees.scalar_dtype(start.x0).itemsize)
     state, (history, learned) = derivatives.differentiable(solve)(problem, start, limits)
     return Result(

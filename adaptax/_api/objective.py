@@ -118,7 +118,10 @@ def objective(
     grad: Callable | None = None,
     both: bool = False,
 ) -> Objective:
-    """Capture `fun(x, *args)`, which returns its gradient too if `both`."""
+    """Capture `fun(x, *args)`, which returns its gradient too if `both`.
+
+    Inside `shard_map` this also makes the start vary along the axes that the value does.
+    """
     leaves, structure = trees.flatten(args if isinstance(args, tuple) else (args,))
 
     def evaluate(arrays: dict[int, Array], x: Tree) -> Evaluated:
@@ -137,7 +140,6 @@ def objective(
 
     arrays = {i: fresh(leaf) for i, leaf in enumerate(leaves) if _is_data(leaf)}
     if jax.sharding.get_abstract_mesh().manual_axes:
-        # Inside shard_map, a start shared by a sweep has to vary along with the sweep's values.
         value = jax.eval_shape(evaluate, arrays, variables.start).value
         variables.start = trees.vary(variables.start, trees.varying(value))
     try:

@@ -59,6 +59,11 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(leaf, tree)
 
 
+def ones_like(tree: Tree) -> Tree:
+    """Ones that are sharded as the tree is."""
+    return jax.tree.map(lambda x: x + 1, zeros_like(tree))
+
+
 def conj(tree: Tree) -> Tree:
     """Turn what `jax.grad` returns into the direction of steepest ascent."""
     return jax.tree.map(jnp.conj, tree)

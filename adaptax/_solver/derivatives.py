@@ -41,7 +41,7 @@ def _scales(matvec: Callable, space: Space, like: Tree) -> Tree:
             space, response, scale, trees.zeros_like(like), rounds > 0
         ), rounds + 1
 
-    no, ones = jnp.asarray(False), jax.tree.map(lambda x: x + 1, trees.zeros_like(like))
+    no, ones = jnp.asarray(False), trees.ones_like(like)
     start = diagonal.Rescaled(ones, even=no, found=~no), jnp.zeros((), jnp.int32)
     return control.while_loop(
         lambda c: c[0].found & ~c[0].even & (c[1] < diagonal.ROUNDS), one_round, start

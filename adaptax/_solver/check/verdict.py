@@ -10,15 +10,18 @@ from adaptax._arrays import control, trees
 from adaptax._arrays.space import Space, count
 from adaptax._arrays.trees import Tree
 from adaptax._solver import tolerances
-from adaptax._solver.check import newton
-from adaptax._solver.check.line import CLEAR, CURVED, FLAT, LOWER, SLOPED, Ground
+from adaptax._solver.check.descent import descend
+from adaptax._solver.check.line import CLEAR, FLAT, LOWER, SLOPED, Ground
+from adaptax._solver.check.newton import Newton
 from adaptax._solver.check.site import ULPS, open_site, shake
+from adaptax._solver.check.sweep import sweep
 from adaptax._solver.problem import Problem
 from adaptax._solver.stopping import Point
 
 # A variable below this share of the typical one, both raw and scaled, is judged as if that big.
 SLIGHT = 0.03
 CHEAP = 32  # Up to this many variables, measuring every direction costs little.
+BUDGET = 1000  # The probes that conjugate gradients may take, beyond one for each step so far.
 
 
 class Claim(NamedTuple):
@@ -48,6 +51,17 @@ class Verdict(NamedTuple):
     evals: Array
 
 
+class _Attempt(NamedTuple):
+    """The objective at the end of the Newton step."""
+
+    point: Point
+    norm: Array  # Of its slope, in the metric measured.
+    fine: Array  # Whether it is finite, and no higher than the point claimed.
+    zeroing: Array  # Whether it has, or is yet to be tried with, zeros for vanishing variables.
+    done: Array
+    evals: Array
+
+
 @jax.default_matmul_precision("highest")
 def examine(problem: Problem, space: Space, claim: Claim, active: Array) -> Verdict:
     """Judge a claim, where it is `active`."""
@@ -56,79 +70,33 @@ def examine(problem: Problem, space: Space, claim: Claim, active: Array) -> Verd
     noise, shaking = shake(site, claim.steps)
     start, value = space.vector(claim.start), site.centre.value
     span = jax.tree.map(lambda x, x0: jnp.maximum(jnp.maximum(abs(x), abs(x0)), 1), site.x, start)
-    ground = Ground(site, noise, span, tolerance.loose)
-
-    def excess(step: Tree, compliance: Tree) -> Tree:
-        """A step over each variable's size, or over what the others' sizes force on it."""
-
-        def totals(x: Array, compliance: Array) -> list[Array]:
-            return [jnp.ones_like(x), abs(x), trees.divide(abs(x), trees.sqrt(compliance))]
-
-        def leaf(step: Array, x: Array, shaken: Array, compliance: Array) -> Array:
-            typical = jnp.minimum(plain, scaled * trees.sqrt(compliance)) / n
-            forced = jnp.minimum(
-                abs(shaken) * compliance / (ULPS * eps), scaled * trees.sqrt(compliance)
-            )
-            size = abs(x) + forced + SLIGHT * typical
-            return jnp.where(step == 0, 0, abs(step) / size)
-
-        n, plain, scaled = space.sums(totals, site.x, compliance)
-        return jax.tree.map(leaf, step, site.x, noise.long, compliance)
-
-    def far(step: Tree, compliance: Tree) -> Array:
-        return ~claim.stalled & (
-            space.largest(abs, excess(step, compliance)) > CLEAR**2 * tolerance.loose
-        )
-
-    probing = active & jnp.isfinite(value)
-    if space.flat:
-        found = newton.complete(ground, claim.metric, probing)
-    else:
-        ones = jax.tree.map(lambda x: x + 1, trees.zeros_like(site.x))
-        known, budget = ones if claim.metric is None else claim.metric, 1000 + claim.steps
-        found = newton.partial(ground, known, 64 * claim.steps, budget, far, probing)
+    ground, probing = Ground(site, noise, span, tolerance.loose), active & jnp.isfinite(value)
+    found = _newton(ground, claim, probing)
 
     # A variable that cannot be told from zero has no size to be judged by, so zero itself is tried.
-    sizes, origin = (
-        excess(found.step, found.compliance),
-        tolerance.loose * space.largest(abs, start),
-    )
-    vanishing = jax.tree.map(
-        lambda x, d, e: (
-            (x != 0) & (e > tolerance.tight) & (abs(x) <= jnp.maximum(CLEAR * abs(d), origin))
-        ),
-        *(site.x, found.step, sizes),
-    )
+    def vanishes(x: Array, d: Array, excess: Array) -> Array:
+        small = abs(x) <= jnp.maximum(CLEAR * abs(d), origin)
+        return (x != 0) & (excess > tolerance.tight) & small
 
-    def attempt(old: _Attempt) -> _Attempt:
-        zeroing = old.zeroing
-        move = jax.tree.map(
-            lambda x, d, v: jnp.where(v & zeroing, -x, d), site.x, found.step, vanishing
-        )
-        there = site.visit(move)
-        slope = there.face.slope
-        exact = zeroing & ~space.any(lambda g, v: v & (g != 0), slope, vanishing)
-        point = Point(there.x, there.value, space.norm(slope))
-        fine = (there.value <= value + noise.resolution) & (point.norm < jnp.inf)
-        done = ~zeroing | (exact & fine)
-        return _Attempt(point, found.norm(slope), fine, exact & fine, done, old.evals + 1)
-
-    here = Point(site.centre.x, value, space.norm(site.centre.face.slope))
-    before, no = found.norm(site.slope), jnp.asarray(False)
-    zeroing = (found.shape != LOWER) & space.any(lambda v: v, vanishing)
-    idle = ~probing | ~(zeroing | space.any(lambda d: d != 0, found.step))
-    first = _Attempt(here, before, no, zeroing, idle, jnp.zeros((), jnp.int32))
-    tried = control.while_loop(lambda a: ~a.done, attempt, first)
+    origin = tolerance.loose * space.largest(abs, start)
+    excess = _excess(ground, found.step, found.compliance)
+    vanishing = jax.tree.map(vanishes, site.x, found.step, excess)
+    here, before = (
+        Point(site.centre.x, value, space.norm(site.centre.face.slope)),
+        found.norm(site.slope),
+    )
+    tried = _take(ground, found, vanishing, here, probing)
     zeroed = tried.fine & tried.zeroing
 
-    gain = -space.dot(site.slope, found.step) / 2
-    settled = gain <= tolerance.value * abs(value)
     # The zeros are checked in their turn, where that is cheap.
     exempt = zeroed & (not space.flat or count(claim.x) > CHEAP)
-    left = space.largest(lambda e, v: jnp.where(v & exempt, 0, e), sizes, vanishing)
+    left = space.largest(lambda e, v: jnp.where(v & exempt, 0, e), excess, vanishing)
+    gain = -space.dot(site.slope, found.step) / 2
+    allowed = jnp.where(gain <= tolerance.value * abs(value), tolerance.loose, tolerance.tight)
     # The step, once taken, leaves about as much of the distance as it does of the gradient.
     credit = jnp.where(tried.fine, jnp.clip(trees.divide(tried.norm, before), 1 / CLEAR, 1), 1)
-    shortfall = left * credit / jnp.where(settled, tolerance.loose, tolerance.tight)
+    shortfall = left * credit / allowed
+
     unnoticed = gain <= noise.resolution
     # A long step that promises nothing runs along level ground, and what it finds there is luck.
     earnest = tried.fine & ~(unnoticed & (left > CLEAR))
@@ -138,21 +106,10 @@ def examine(problem: Problem, space: Space, claim: Claim, active: Array) -> Verd
     minute = (left <= CLEAR * tolerance.loose) | (gain <= (ULPS * eps) ** 2 * abs(value))
     floor = claim.stalled & unnoticed & ~helped & (drowned | minute)
 
-    def stranded(
-        compliance: Array, g: Array, shaken: Array, x: Array, x0: Array, free: Array
-    ) -> Array:
-        """Whether a variable has come to where its gradient is zero all around, or underflows."""
-        felt = jnp.maximum(abs(g), abs(shaken) / (ULPS * eps))
-        faint = (felt > 0) & (felt < float(jnp.finfo(g.dtype).tiny) ** 0.85)
-        return (faint | ((compliance == 0) & (g == 0))) & (x != x0) & (free != 0)
-
-    free = site.centre.face.only_free(span)
-    level = (found.shape == FLAT) & space.any(lambda f: f != 0, free)
-    level |= space.any(stranded, found.compliance, site.slope, noise.long, site.x, start, free)
-    plateau = probing & ((found.shape == SLOPED) | (level & (not site.opaque)))
-    sound = probing & ((found.shape == CURVED) | (found.shape == FLAT))
-    minimum = sound & ~plateau & ((shortfall <= 1) | floor) & (claim.stalled | ~found.partial)
-    escape = tried.fine & (zeroed | (found.shape == LOWER))
+    plateau = probing & ((found.shape == SLOPED) | _is_level(ground, found, start))
+    sound = probing & ~plateau & (found.shape != LOWER) & (claim.stalled | ~found.partial)
+    minimum = sound & ((shortfall <= 1) | floor)
+    escape = zeroed | (tried.fine & (found.shape == LOWER))
     moved = escape | helped | (earnest & (tried.point.value < value - noise.resolution))
     return Verdict(
         minimum=minimum,
@@ -169,10 +126,70 @@ def examine(problem: Problem, space: Space, claim: Claim, active: Array) -> Verd
     )
 
 
-class _Attempt(NamedTuple):
-    point: Point
-    norm: Array  # Of its slope, in the metric measured.
-    fine: Array  # Whether it is finite, and no higher than the point claimed.
-    zeroing: Array
-    done: Array
-    evals: Array
+def _newton(ground: Ground, claim: Claim, active: Array) -> Newton:
+    space = ground.site.space
+    if space.flat:
+        return sweep(ground, claim.metric, active)
+
+    def far(step: Tree, compliance: Tree) -> Array:
+        worst = space.largest(abs, _excess(ground, step, compliance))
+        return ~claim.stalled & (worst > CLEAR**2 * ground.loose)
+
+    known = trees.ones_like(ground.site.x) if claim.metric is None else claim.metric
+    return descend(ground, known, 64 * claim.steps, BUDGET + claim.steps, far, active)
+
+
+def _excess(ground: Ground, step: Tree, compliance: Tree) -> Tree:
+    """A step over each variable's size, which includes what the others' sizes force on it."""
+    site = ground.site
+    shaken_by = ULPS * trees.epsilon(site.space.like)
+
+    def totals(x: Array, compliance: Array) -> list[Array]:
+        return [jnp.ones_like(x), abs(x), trees.divide(abs(x), trees.sqrt(compliance))]
+
+    def leaf(step: Array, x: Array, shaken: Array, compliance: Array) -> Array:
+        everything = scaled * trees.sqrt(compliance)
+        forced = jnp.minimum(abs(shaken) * compliance / shaken_by, everything)
+        size = abs(x) + forced + SLIGHT * jnp.minimum(plain, everything) / n
+        return jnp.where(step == 0, 0, abs(step) / size)
+
+    n, plain, scaled = site.space.sums(totals, site.x, compliance)
+    return jax.tree.map(leaf, step, site.x, ground.noise.long, compliance)
+
+
+def _take(ground: Ground, found: Newton, vanishing: Tree, here: Point, active: Array) -> _Attempt:
+    """Take the step with zeros for the vanishing variables and, unless they are exact, without."""
+    site, space = ground.site, ground.site.space
+
+    def attempt(old: _Attempt) -> _Attempt:
+        def entry(x: Array, d: Array, vanishing: Array) -> Array:
+            return jnp.where(vanishing & old.zeroing, -x, d)
+
+        there = site.visit(jax.tree.map(entry, site.x, found.step, vanishing))
+        slope = there.face.slope
+        point = Point(there.x, there.value, space.norm(slope))
+        fine = (there.value <= here.value + ground.noise.resolution) & (point.norm < jnp.inf)
+        exact = old.zeroing & fine & ~space.any(lambda g, v: v & (g != 0), slope, vanishing)
+        return _Attempt(point, found.norm(slope), fine, exact, ~old.zeroing | exact, old.evals + 1)
+
+    zeroing = (found.shape != LOWER) & space.any(lambda v: v, vanishing)
+    idle = ~active | ~(zeroing | space.any(lambda d: d != 0, found.step))
+    first = _Attempt(here, here.norm, jnp.asarray(False), zeroing, idle, jnp.zeros((), jnp.int32))
+    return control.while_loop(lambda tried: ~tried.done, attempt, first)
+
+
+def _is_level(ground: Ground, found: Newton, start: Tree) -> Array:
+    """Whether nothing curves, or a variable has moved to where its gradient fades all around."""
+    site, space = ground.site, ground.site.space
+    if site.opaque:  # Its prox makes level ground of all that it projects away.
+        return jnp.asarray(False)
+    shaken_by, faint = ULPS * trees.epsilon(space.like), float(jnp.finfo(space.dtype).tiny) ** 0.85
+
+    def stranded(compliance: Array, g: Array, shaken: Array, moved: Array) -> Array:
+        felt = jnp.maximum(abs(g), abs(shaken) / shaken_by)
+        return (((felt > 0) & (felt < faint)) | ((compliance == 0) & (g == 0))) & (moved != 0)
+
+    only_free = site.centre.face.only_free
+    moved = only_free(trees.combine((1, site.x), (-1, start)))
+    flat = (found.shape == FLAT) & space.any(lambda span: span != 0, only_free(ground.span))
+    return flat | space.any(stranded, found.compliance, site.slope, ground.noise.long, moved)

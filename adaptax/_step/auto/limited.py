@@ -63,7 +63,7 @@ def init(space: Space, like: Tree) -> Limited:
 
     reckoning = Reckoning(search.init(space.dtype), *map(number, (0, 0, 0, 0, jnp.inf)))
     probing = Probing(trees.zeros_like(like), number(0), jnp.zeros((), jnp.int32))
-    ones = jax.tree.map(lambda x: x + 1, trees.zeros_like(like))
+    ones = trees.ones_like(like)
     return Limited(ones, pairs.init(space, like), reckoning, probing)
 
 
