@@ -164,7 +164,7 @@ class Score(NamedTuple):
     """How a solver did on a fit. Each of the first three is a share of the rows."""
 
     right: float
-    false_success: float
+    elsewhere: float  # A success that is not right, which may yet be another local minimum.
     false_alarm: float  # Right, but not reported as a success.
     evaluations: float
     run_time: float = np.nan
@@ -203,7 +203,7 @@ def compare(out: Path, quick: bool) -> None:
     header = [
         "solver",
         "right",
-        "false successes",
+        "success elsewhere",
         "right but no success",
         "evaluations",
         "run time",
