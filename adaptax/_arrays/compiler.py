@@ -105,7 +105,7 @@ def after(value: Array, earlier: Array) -> Array:
     if not on_one_cpu() or earlier.size == 0:
         return value
     never = lax.optimization_barrier(jnp.asarray(False))
-    return jnp.where(never & (earlier[(0,) * earlier.ndim] == 0), 0, value)
+    return jnp.where(never & (earlier[(0,) * earlier.ndim] == 0), jnp.zeros_like(value), value)
 
 
 def _opaque(numbers: Tree) -> Tree:

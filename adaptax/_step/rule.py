@@ -172,8 +172,11 @@ class Rule:
 
 @jax.jit
 def _move_leaf(weights: Weights, last_step: Array, last_grad: Array, grad: Array) -> Move:
-    moved = update.move(weights, last_step, last_grad, jnp.asarray(grad, last_grad.dtype))
-    return moved._replace(last_grad=compiler.after(moved.last_grad, moved.last_step))
+    vectors = last_step, last_grad, jnp.asarray(grad, last_grad.dtype)
+    moved = update.move(weights, *vectors)
+    # The last gradient is overwritten only once the new step, which reads it, is known.
+    later = weights._replace(accepted=compiler.after(weights.accepted, moved.last_step))
+    return moved._replace(last_grad=update.move(later, *vectors).last_grad)
 
 
 def advance(state: AdaptiveState, grad: Tree, weights: Weights) -> tuple[Tree, AdaptiveState]:
