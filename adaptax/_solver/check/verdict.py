@@ -185,11 +185,13 @@ def _is_level(ground: Ground, found: Newton, start: Tree) -> Array:
         return jnp.asarray(False)
     shaken_by, faint = ULPS * trees.epsilon(space.like), float(jnp.finfo(space.dtype).tiny) ** 0.85
 
-    def stranded(compliance: Array, g: Array, shaken: Array, moved: Array) -> Array:
-        felt = jnp.maximum(abs(g), abs(shaken) / shaken_by)
-        return (((felt > 0) & (felt < faint)) | ((compliance == 0) & (g == 0))) & (moved != 0)
+    def stranded(compliance: Array, g: Array, shaken: Array, *place: Array) -> Array:
+        (x, x0, free), felt = place, jnp.maximum(abs(g), abs(shaken) / shaken_by)
+        moved = (x != x0) & (free != 0)
+        return (((felt > 0) & (felt < faint)) | ((compliance == 0) & (g == 0))) & moved
 
-    only_free = site.centre.face.only_free
-    moved = only_free(trees.combine((1, site.x), (-1, start)))
-    flat = (found.shape == FLAT) & space.any(lambda span: span != 0, only_free(ground.span))
-    return flat | space.any(stranded, found.compliance, site.slope, ground.noise.long, moved)
+    free = site.centre.face.only_free(ground.span)
+    flat = (found.shape == FLAT) & space.any(lambda span: span != 0, free)
+    return flat | space.any(
+        stranded, found.compliance, site.slope, ground.noise.long, site.x, start, free
+    )
