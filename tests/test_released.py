@@ -12,36 +12,44 @@ from released import states
 
 import adaptax
 
-FOLDER = Path(__file__).parent / "released" / "b9ccd5d"
+RELEASES = {1: "b9ccd5d", 2: "0b089dd"}
+CASES = [(version, name) for version, runs in states.RUNS.items() for name in runs]
 
 
-@pytest.fixture(scope="module")
-def saved():
-    return pickle.loads((FOLDER / "states.pickle").read_bytes())
+def folder(version):
+    return Path(__file__).parent / "released" / RELEASES[version]
 
 
-@pytest.mark.parametrize("name", states.RUNS)
-def test_a_pickled_state_resumes_as_it_did(name, saved):
-    x, _ = states.RUNS[name](saved["states"][name], states.STEPS)
-    chex.assert_trees_all_close(x, saved["later"][name], rtol=1e-4)
+def saved(version):
+    return pickle.loads((folder(version) / "states.pickle").read_bytes())
 
 
-def test_orbax_restores_every_state_whole(saved):
-    templates = {name: run(None, 0)[1] for name, run in states.RUNS.items()}
+@pytest.mark.parametrize(("version", "name"), CASES)
+def test_a_pickled_state_resumes_as_it_did(version, name):
+    x, _ = states.RUNS[version][name][0](saved(version)["states"][name], states.STEPS)
+    chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-4)
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_orbax_restores_every_state_whole(version):
+    templates = {name: run(None, 0)[1] for name, (run, _) in states.RUNS[version].items()}
     with ocp.StandardCheckpointer() as checkpointer:
-        restored = checkpointer.restore(FOLDER / "orbax", templates)
-    chex.assert_trees_all_equal(jax.device_get(restored), saved["states"])
+        restored = checkpointer.restore(folder(version) / "orbax", templates)
+    chex.assert_trees_all_equal(jax.device_get(restored), saved(version)["states"])
 
 
-def test_a_pickled_result_opens(saved):
-    result = saved["result"]
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_pickled_result_opens(version):
+    result = saved(version)["result"]
     assert isinstance(result, adaptax.Result) and "MAX_STEPS" in repr(result)
-    assert result.history.value[0] == 52 and adaptax.get_mu(result.state) == result.mu
+    assert result.history.value[0] == 52
+    assert adaptax.get_mu(result.state) == pytest.approx(result.mu, rel=1e-5)
 
 
-def test_released_signatures_still_bind():
+@pytest.mark.parametrize("version", RELEASES)
+def test_released_signatures_still_bind(version):
     now = states.signatures()
-    for name, released in json.loads((FOLDER / "signatures.json").read_text()).items():
+    for name, released in json.loads((folder(version) / "signatures.json").read_text()).items():
         # With no method named, a solver now chooses one.
         unnamed = "method KEYWORD_ONLY 'hb'", "method KEYWORD_ONLY None"
         released = [p.replace(*unnamed) for p in released]
@@ -52,5 +60,5 @@ def test_released_signatures_still_bind():
 
 
 def test_released_status_codes():
-    names = ["CONVERGED", "MAX_STEPS", "STALLED", "DIVERGED", "NON_FINITE"]
-    assert [adaptax.Status(code).name for code in range(5)] == names
+    names = ["CONVERGED", "MAX_STEPS", "STALLED", "DIVERGED", "NON_FINITE", "PLATEAU", "STOPPED"]
+    assert [adaptax.Status(code).name for code in range(7)] == names

@@ -1,6 +1,6 @@
 """The states that a release checkpoints, and how each goes on.
 
-To pin a release, check it out and run `python states.py <folder>` with it on the path.
+To pin a release, check it out and run `python states.py <folder> <format>` with it on the path.
 """
 
 import inspect
@@ -25,48 +25,85 @@ def start():
     return dict(w=jnp.zeros(3), b=jnp.zeros(()))
 
 
-def optimizer(state, steps):
-    chain = optax.chain(adaptax.adaptive_hb())
-    x, state = state or (start(), chain.init(start()))
-    for _ in range(steps):
-        updates, state = chain.update(jax.grad(loss)(x), state)
-        x = optax.apply_updates(x, updates)
-    return x, (x, state)
+def wide_loss(x):
+    weights = jnp.geomspace(1, 1e4, len(x["w"]))
+    return jnp.sum(weights * (x["w"] - 1) ** 2) + (x["b"] + 2) ** 2
 
 
-def stepper(state, steps):
-    init, step = adaptax.stepper("item", window=None)
-    state = state or init(start())
-    for _ in range(steps):
-        state = step(state, jax.grad(loss)(state.x))
-    return state.x, state
+def wide_start(n=150):
+    return dict(w=jnp.full(n, 3.0), b=jnp.zeros(()))
 
 
-def solver(solve, *args, **options):
+def optimizer(make, loss=loss, start=start):
+    def run(state, steps):
+        chain = optax.chain(make())
+        x, state = state or (start(), chain.init(start()))
+        for _ in range(steps):
+            updates, state = chain.update(jax.grad(loss)(x), state)
+            x = optax.apply_updates(x, updates)
+        return x, (x, state)
+
+    return run
+
+
+def stepper(method, loss=loss, start=start, **options):
+    def run(state, steps):
+        init, step = adaptax.stepper(method, **options)
+        state = state or init(start())
+        for _ in range(steps):
+            state = step(state, jax.grad(loss)(state.x))
+        return state.x, state
+
+    return run
+
+
+def solver(method, solve, *args, **options):
     """A fresh solve names its method. A resumed one leaves that to the state."""
 
     def run(state, steps):
-        named = dict(method="hb") if state is None else dict(state=state)
+        named = dict(method=method) if state is None else dict(state=state)
         result = solve(*args, max_steps=steps, **named, **options)
         return result.x, result.state
 
     return run
 
 
+def minimizer(method, loss=loss, start=start, **options):
+    return solver(method, lambda **options: adaptax.minimize(loss, start(), **options), **options)
+
+
 MATRIX = [[9.0, 2.0, 0.0], [2.0, 3.0, 1.0], [0.0, 1.0, 1.0]]
-RUNS = dict(
-    optimizer=optimizer,
-    stepper=stepper,
-    minimize=solver(lambda **options: adaptax.minimize(loss, start(), **options)),
-    lasso=solver(
-        lambda **options: adaptax.minimize(loss, start(), **options), prox=adaptax.prox.l1(0.5)
+SYSTEM = adaptax.solve, MATRIX, [1.0, 2.0, 3.0]
+WIDE = wide_loss, wide_start
+
+# For each format, the runs and the steps after which each is saved.
+RUNS = {
+    1: dict(
+        optimizer=(optimizer(adaptax.adaptive_hb), 6),
+        stepper=(stepper("item", window=None), 6),
+        minimize=(minimizer("hb"), 6),
+        lasso=(minimizer("hb", prox=adaptax.prox.l1(0.5)), 6),
+        solve=(solver("hb", *SYSTEM), 6),
+        preconditioned=(
+            solver("hb", *SYSTEM, preconditioner=lambda r: r / jnp.array([9, 3, 1])),
+            6,
+        ),
     ),
-    solve=solver(adaptax.solve, MATRIX, [1.0, 2.0, 3.0]),
-    preconditioned=solver(
-        adaptax.solve, MATRIX, [1.0, 2.0, 3.0], preconditioner=lambda r: r / jnp.array([9, 3, 1])
+    2: dict(
+        dense_optimizer=(optimizer(adaptax.adaptive_auto), 5),
+        dense_stepper=(stepper("auto"), 2),
+        dense_minimize=(minimizer(None), 5),
+        dense_lasso=(minimizer(None, prox=adaptax.prox.l1(0.5)), 5),
+        medium_minimize=(minimizer(None, wide_loss, lambda: wide_start(20)), 9),
+        limited_optimizer=(optimizer(adaptax.adaptive_auto, *WIDE), 70),
+        limited_stepper=(stepper("auto", *WIDE), 6),
+        limited_minimize=(minimizer(None, *WIDE), 40),
+        limited_probing=(minimizer(None, *WIDE), 52),
+        limited_bounds=(minimizer(None, *WIDE, bounds=(-1.0, 5.0)), 20),
+        solve=(solver(None, *SYSTEM), 1),
     ),
-)
-STEPS = 6
+}
+STEPS = 6  # Taken after those.
 
 
 def signatures():
@@ -83,9 +120,9 @@ def signatures():
     }
 
 
-def write(folder):
-    states = {name: run(None, STEPS)[1] for name, run in RUNS.items()}
-    later = {name: run(states[name], STEPS)[0] for name, run in RUNS.items()}
+def write(folder, runs):
+    states = {name: run(None, steps)[1] for name, (run, steps) in runs.items()}
+    later = {name: run(states[name], STEPS)[0] for name, (run, _) in runs.items()}
     result = adaptax.minimize(loss, start(), history=True, max_steps=STEPS)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder / "orbax", states)
@@ -96,4 +133,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(Path(sys.argv[1]).resolve())
+    write(Path(sys.argv[1]).resolve(), RUNS[int(sys.argv[2])])
