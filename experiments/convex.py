@@ -45,7 +45,8 @@ def draw(count: int, n: int, dtype: str, seed: int = 0) -> tuple[Array, Convex]:
         offsets=rng.standard_normal((count, 3 * n)) * rng.integers(0, 2, (count, 1)),
         answer=answer,
         units=units,
-        mix=np.eye(4)[rng.integers(0, 4, count)] * size[:, None] + [1e-3, 0, 0, 0] * size[:, None],
+        mix=np.eye(4)[rng.integers(0, 4, count)] * size[:, None]
+        + 1e-3 * np.eye(4)[0] * size[:, None],
         constant=size * rng.choice([0, 0, 1e3, -1e6], count),
     )
     starts = answer + 10 ** rng.uniform(-2, 1.5, (count, 1)) * rng.uniform(-1, 1, (count, n))

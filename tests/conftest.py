@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import numpy as np
@@ -6,6 +8,9 @@ import pytest
 matplotlib.use("Agg")
 # Most of the suite's time goes on compiling, and little on running.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["f32", "f64"])

@@ -1,6 +1,5 @@
 """What `minimize` and `solve` share: their options, one compiled call and the result."""
 
-import dataclasses
 import functools
 import numbers
 from typing import NamedTuple, Protocol
@@ -10,23 +9,23 @@ import jax.numpy as jnp
 from jax import lax
 
 from adaptax import _methods
-from adaptax._arrays import checks, control, reduce, space, trees
+from adaptax._arrays import checks
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._methods.auto import auto_rule, refuse_tuning
-from adaptax._solver import derivatives, linear, loop
+from adaptax._methods.auto import Auto, auto_rule, refuse_metric, refuse_tuning
+from adaptax._solver import batch, derivatives, linear
+from adaptax._solver.call import Call, Settings, Start
+from adaptax._solver.loop import Carry
 from adaptax._solver.problem import Problem
-from adaptax._solver.result import Result, Status
+from adaptax._solver.result import Result
 from adaptax._solver.state import SolverState
+from adaptax._solver.status import UNCHECKED, Status
 from adaptax._solver.stopping import Limits
 from adaptax._step import estimates
-from adaptax._step.auto.rule import Auto
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule
 from adaptax._step.state import AdaptiveState
 
 MAX_STEPS = 100_000
-
-_CHUNKED = 16  # With fewer variables, a dense metric takes no more room than a limited one.
 
 
 class Inputs(Protocol):
@@ -52,6 +51,7 @@ class Options(NamedTuple):
     history: bool
     progress: bool
     state: SolverState | None
+    metric: str | None = None
 
     def rule(self) -> Rule | Auto:
         """The step that these options choose."""
@@ -63,9 +63,10 @@ class Options(NamedTuple):
             rolling = self.state is not None and isinstance(self.state.optimizer, AdaptiveState)
             method = "hb" if rolling or given or self.safeguard is not True else "auto"
         if method != "auto":
+            refuse_metric(self.metric)
             return Rule(_methods.resolve(method), self.window, self.safeguard, given)
         refuse_tuning(self.lipschitz, self.safeguard)
-        return auto_rule(self.window)
+        return auto_rule(self.window, self.metric)
 
     def limits(self) -> Limits:
         """The checked limits."""
@@ -91,37 +92,26 @@ def _floating(number: Scalar | None) -> Scalar:
     return float(number) if isinstance(number, numbers.Real) else number
 
 
-@dataclasses.dataclass(frozen=True)
-class _Plan:
-    rule: Rule | Auto
-    history: int
-    progress: bool
+def _finish(call: Call, carry: Carry) -> tuple:
+    state, history = call.finish(carry)
+    return state, (history, estimates.read(state.optimizer))
 
-    def solve(self, problem: Problem, start: loop.Start, limits: Limits) -> tuple:
-        """The last state, with the history and the estimates."""
-        reports = self.history, self.progress
-        if problem.system is not None and not isinstance(self.rule, Auto):
-            # Here rtol refers to b, unless that is zero, and not to the first residual.
-            size, rtol = reduce.norm(problem.system.b), limits.rtol
-            assert rtol is not None
-            limits = Limits(
-                jnp.where(size > 0, 0, rtol), limits.atol + rtol * size, limits.max_steps
-            )
-        if problem.system is not None and isinstance(self.rule, Auto):
-            state, history = linear.run(problem.system, start.x0, start.state, limits, *reports)
-        else:
-            state, history = loop.run(problem, self.rule, start, limits, *reports)
-        return state, (history, estimates.read(state.optimizer))
+
+def _solve(settings: Settings, problem: Problem, start: Start, limits: Limits) -> tuple:
+    """The last state, with the history and the estimates."""
+    if (system := problem.system) is not None:
+        limits = linear.relative_to(system.b, limits)
+        if isinstance(settings.rule, Auto):
+            reports = settings.history, settings.progress
+            state, history = linear.run(system, start.x0, start.state, limits, *reports)
+            return state, (history, estimates.read(state.optimizer))
+    return batch.staged(settings, _finish, problem, start, limits)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run(plan: _Plan, inputs: Inputs, start: loop.Start, limits: Limits) -> Result:
-    problem, solve = inputs.problem(start.x0), plan.solve
+def _run(settings: Settings, inputs: Inputs, start: Start, limits: Limits) -> Result:
+    problem, solve = inputs.problem(start.x0), functools.partial(_solve, settings)
     start = lax.stop_gradient(start._replace(x0=problem.feasible(start.x0)))
-    n = space.count(start.x0)
-    dense = problem.system is None and isinstance(plan.rule, Auto)
-    if dense and space.is_small(start.x0) and n >= _CHUNKED:
-        solve = control.in_chunks(solve, n * n * trees.scalar_dtype(start.x0).itemsize)
     state, (history, learned) = derivatives.differentiable(solve)(problem, start, limits)
     return Result(
         x=state.best.x,
@@ -129,7 +119,7 @@ def _run(plan: _Plan, inputs: Inputs, start: loop.Start, limits: Limits) -> Resu
         grad_norm=state.best.norm,
         steps=state.steps,
         grad_evals=state.grad_evals,
-        status=state.status,
+        status=jnp.where(state.status == UNCHECKED, int(Status.MAX_STEPS), state.status),
         success=state.status == Status.CONVERGED,
         rate=learned.rate,
         mu=learned.mu,
@@ -144,5 +134,6 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
     """Solve a problem in one compiled call."""
     checks.scalar("lipschitz", options.lipschitz)
     limits = options.limits()
-    plan = _Plan(rule, int(limits.max_steps) + 1 if options.history else 0, bool(options.progress))
-    return _run(plan, inputs, loop.Start(x0, _floating(options.lipschitz), options.state), limits)
+    rows = int(limits.max_steps) + 1 if options.history else 0
+    start = Start(x0, _floating(options.lipschitz), options.state)
+    return _run(Settings(rule, rows, bool(options.progress)), inputs, start, limits)

@@ -46,9 +46,10 @@ def _leaf(x: Array, kinks: Kinks, low: Array, high: Array) -> Face:
     slope = jnp.where(kinked & (force <= weight), 0, smooth + pull)
     side = jnp.where(x == 0, -slope, x)
     low, high = (jnp.broadcast_to(jnp.asarray(b, x.dtype), x.shape) for b in (low, high))
-    lower = jnp.where((weight > 0) & (side >= 0), jnp.maximum(low, 0), low)
-    upper = jnp.where((weight > 0) & (side <= 0), jnp.minimum(high, 0), high)
-    held = ((slope >= 0) & (x <= lower)) | ((slope <= 0) & (x >= upper))
+    walled = (weight > 0) & ((x != 0) | kinked)  # A zero in a group that is not zero is no kink.
+    lower = jnp.where(walled & (side >= 0), jnp.maximum(low, 0), low)
+    upper = jnp.where(walled & (side <= 0), jnp.minimum(high, 0), high)
+    held = ((slope > 0) & (x <= lower)) | ((slope < 0) & (x >= upper)) | (lower == upper)
     # Walls that meet would hide a gradient that is not finite.
     held &= jnp.isfinite(smooth)
     walls = jnp.where(held, x, lower), jnp.where(held, x, upper)

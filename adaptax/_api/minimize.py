@@ -16,11 +16,11 @@ from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
 from adaptax._arrays.capture import Captured, capture, fresh
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._methods.auto import Auto
 from adaptax._solver import tolerances
 from adaptax._solver.problem import Problem, Progress, slight_step
 from adaptax._solver.result import Result
 from adaptax._solver.state import SolverState
-from adaptax._step.auto.rule import Auto
 from adaptax._step.method import Method
 
 
@@ -113,6 +113,7 @@ def minimize(
     *,
     args: Any = (),
     method: str | Method | None = None,
+    metric: str | None = None,
     lipschitz: Scalar | None = None,
     window: int | None = 5,
     safeguard: bool = True,
@@ -143,13 +144,15 @@ def minimize(
             when they change. Ints and other objects keep Python's meaning.
         method: "auto", "hb", "nag", "gd", "tmm", "hnag", "c2m", "item", "aor_hb" or a `Method`.
             None is "auto", or "hb" if `lipschitz`, `safeguard` or `state` belongs to that.
+        metric: "dense" or "limited" has "auto" use that metric from the start. None chooses by the
+            predicted time.
         lipschitz: As in `adaptive`.
         window: As in `adaptive`.
         safeguard: As in `adaptive`.
         rtol: With this or `atol`, stop at |g| <= atol + rtol * |g0| and make no check. With `atol`
             alone it is 1e-8 in float64, 1e-5 in float32 and 1e-2 in half precision.
         atol: See `rtol`.
-        max_steps: The most steps this call may take. A check that has begun is always finished.
+        max_steps: The most steps this call may take. A check may take 32 gradients more.
         has_aux: Whether `fun` returns `(value, aux)`.
         grad: `grad(x, *args)`, in place of `jax.grad(fun)`.
         value_and_grad: True if `fun` returns what `jax.value_and_grad` would, or a function that
@@ -187,11 +190,25 @@ def minimize(
     if rtol is None and not (isinstance(atol, int | float) and atol == 0):
         rtol = tolerances.of(variables.start).gradient
     options = driver.Options(
-        method, lipschitz, window, safeguard, rtol, atol, max_steps, history, progress, state
+        method,
+        lipschitz,
+        window,
+        safeguard,
+        rtol,
+        atol,
+        max_steps,
+        history,
+        progress,
+        state,
+        metric,
     )
     rule = options.rule()
     if isinstance(rule, Auto) and not _shows_kinks(prox, variables.start):
-        rule = rule.ball
+        if metric is not None:
+            raise ValueError(
+                "A metric combines only with bounds and the penalties of adaptax.prox."
+            )
+        rule = rule.momentum
     constrained = prox is not None or bounds is not None
     if preconditioner is not None and constrained and not isinstance(rule, Auto):
         raise ValueError(

@@ -8,10 +8,9 @@ from jax import Array
 
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Tree
+from adaptax._arrays.vectors import Blocks
 from adaptax._step import estimates
-from adaptax._step.auto.dense import Dense
-from adaptax._step.auto.schedule import BALL
-from adaptax._step.auto.state import AutoState
+from adaptax._step.auto.state import MOMENTUM, QuasiNewtonState
 from adaptax._step.conjugate import ConjugateState
 from adaptax._step.estimates import OptimizerState
 
@@ -33,6 +32,8 @@ def _unboxed(node: Tree) -> Tree:
     """A state without the boxes that a library such as NNX puts around arrays and their trees."""
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return type(node)(*map(_unboxed, node))
+    if isinstance(node, Blocks):
+        return Blocks(list(map(_unboxed, node.parts)))
     leaves = jax.tree.leaves(node)
     return leaves[0] if len(leaves) == 1 and hasattr(node, "get_metadata") else node
 
@@ -81,9 +82,8 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
 
     def iterate(found: OptimizerState, params: Tree, last_step: Tree, last_grad: Tree) -> Tree:
         anchor = trees.combine((1, params), (-1, last_step))
-        if isinstance(found, AutoState):
-            rolling = not isinstance(found.learned, Dense) and found.learned.schedule.phase == BALL
-            return trees.where(jnp.asarray(rolling), params, anchor)
+        if isinstance(found, QuasiNewtonState):
+            return trees.where(found.phase == MOMENTUM, params, anchor)
         assert not isinstance(found, ConjugateState)
         bound = found.tuning.lipschitz
         begun = (found.tuning.estimator.seen > 0) | ~bound.probing

@@ -10,9 +10,9 @@ from jax import Array
 from adaptax import _methods
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._methods.auto import adaptive_auto, refuse_tuning
+from adaptax._methods.auto import adaptive_auto, refuse_metric, refuse_tuning
 from adaptax._step import transform
-from adaptax._step.auto.state import AutoState
+from adaptax._step.auto.state import QuasiNewtonState
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule, advance
 from adaptax._step.state import AdaptiveState
@@ -23,7 +23,7 @@ class StepState(NamedTuple):
     """`x` is where to take the next gradient. Read the rest with `get_rate` and its kin."""
 
     x: Tree
-    optimizer: AdaptiveState | AutoState
+    optimizer: AdaptiveState | QuasiNewtonState
 
 
 class Stepper(NamedTuple):
@@ -57,8 +57,9 @@ def stepper(
     *,
     window: int | None = 5,
     safeguard: bool = True,
+    metric: str | None = None,
 ) -> Stepper:
-    """An adaptive method as a pure step. The arguments are those of `adaptive`.
+    """An adaptive method as a pure step. The arguments are those of `adaptive` and `adaptive_auto`.
 
     `step` takes the keyword `lipschitz`, an L for that step, unless the method is "auto".
 
@@ -71,8 +72,9 @@ def stepper(
     """
     if method == "auto":
         refuse_tuning(lipschitz, safeguard)
-        auto = adaptive_auto(window=window)
+        auto = adaptive_auto(window=window, metric=metric)
         return _stepper(auto.init, lambda grad, state: auto.update(grad, state))
+    refuse_metric(metric)
     optimizer = transform.adaptive(
         _methods.resolve(method), lipschitz, window=window, safeguard=safeguard
     )

@@ -5,7 +5,7 @@
 
 import dataclasses
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,19 +33,19 @@ class _Program:
         self.operations: list[_Operation] = []
         self.data: dict[int, Any] = {}  # By place. `capture` takes them away.
         self.numbers: dict[str, dict[int, Any]] = {}  # Likewise, for each dtype.
-        self._types: list[Hashable] = []
+        self.types: list[Hashable] = []
         self.arguments = [self._place(v.aval) for v in traced.invars]
         self.results, self.structure = self._add(traced, self.arguments), structure
         steps = [
             (o.primitive, _key(o.params, o.primitive), _key(o.inputs)) for o in self.operations
         ]
         places = tuple(self.data), tuple(map(tuple, self.numbers.values()))
-        self._key = (*steps, *self._types, places, _key(self.results), structure)
+        self._key = (*steps, *self.types, places, _key(self.results), structure)
         self._hash = hash(self._key)
 
     def _place(self, aval: Hashable) -> int:
-        self._types.append(aval)
-        return len(self._types) - 1
+        self.types.append(aval)
+        return len(self.types) - 1
 
     def _add(self, traced: Any, arguments: Sequence[_Ref]) -> list[_Ref]:
         places: dict[Any, _Ref] = dict(zip(traced.invars, arguments, strict=True))
@@ -100,7 +100,8 @@ def _is_jaxpr(value: object) -> bool:
     return hasattr(value, "eqns") and hasattr(value, "outvars")
 
 
-def _inner(params: dict[str, Any]) -> list[Any]:
+def inner_jaxprs(params: dict[str, Any]) -> list[Any]:
+    """The programs among an operation's parameters."""
     values = (
         v for value in params.values() for v in (value if isinstance(value, tuple) else [value])
     )
@@ -116,7 +117,16 @@ def _has_rules(primitive: core.Primitive, params: dict[str, Any]) -> bool:
     """Whether there is a custom derivative that `jit` has not already frozen."""
     if primitive.name in (*_RULES, "jit"):
         return primitive.name != "jit"
-    return any(_has_rules(e.primitive, e.params) for inner in _inner(params) for e in inner.eqns)
+    return any(
+        _has_rules(e.primitive, e.params) for inner in inner_jaxprs(params) for e in inner.eqns
+    )
+
+
+def _names_axis(params: dict[str, Any]) -> bool:
+    axes = params.get("axis_name", params.get("axes", ()))
+    if any(not isinstance(axis, int) for axis in (axes if isinstance(axes, tuple) else [axes])):
+        return True
+    return any(_names_axis(e.params) for inner in inner_jaxprs(params) for e in inner.eqns)
 
 
 class _Identity:
@@ -190,6 +200,18 @@ class Captured:
         for places, values in zip(program.numbers.values(), self.numbers, strict=True):
             table.update(zip(places, values, strict=True))
         return program.run(table)
+
+    def operations(self) -> Iterator[tuple[core.Primitive, dict[str, Any], list, list]]:
+        """Each operation's primitive and parameters, and the types of its inputs and outputs."""
+        types = self.program.types
+        for o in self.program.operations:
+            inputs = [types[ref] if isinstance(ref, int) else ref.aval for ref in o.inputs]
+            yield o.primitive, o.params, inputs, [types[place] for place in o.outputs]
+
+    @property
+    def communicates(self) -> bool:
+        """Whether it names an axis, as `pmean` does, so that a batch must stay together."""
+        return any(_names_axis(o.params) for o in self.program.operations)
 
     @property
     def has_rules(self) -> bool:

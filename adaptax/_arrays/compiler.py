@@ -1,10 +1,11 @@
 """Every compiler workaround. Each leaves values as they are, and is applied from outside the maths.
 
-Their callers are `reduce`, `_step.rule` and `_solver.loop`.
 docs/architecture.md gives what each buys.
 """
 
+import functools
 import itertools
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,15 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import trees
-from adaptax._arrays.trees import Tree
+from adaptax._arrays import control, trees
+from adaptax._arrays.trees import Flag, Tree
 
 T = TypeVar("T")
 
 _LANES = 8  # The CPU compiler unrolls a sum of this length, and vectorises across as many.
 _CACHE = 2**22  # Beyond this many bytes, memory sets the pace, so fewer partial sums are better.
 _BLOCKED = 2**14  # The size from which a sum in blocks repays its compilation.
+SMALL = 4096  # Up to this size, joining leaves is cheaper than a reduction for each.
 _MANY = 8  # The number of small leaves from which joining them pays.
+JOINED = 2**16  # Leaves of up to this size may be joined, at the cost of one copy a step.
 
 
 def on_one_cpu() -> bool:
@@ -67,6 +70,21 @@ def _totals_jvp(primals: Any, tangents: Any) -> Any:
     return tuple(map(jnp.sum, primals[0])), tuple(map(jnp.sum, tangents[0]))
 
 
+@jax.custom_jvp
+def peaks(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The greatest entries of arrays of one shape, and at least 0. Short ones take one pass."""
+    size = terms[0].size
+    if trees.is_sharded(terms[0]) or not isinstance(size, int) or size >= _BLOCKED:
+        return tuple(jnp.max(term, initial=0) for term in terms)
+    zeros = tuple(np.zeros((), x.dtype) for x in terms)
+    return lax.reduce(terms, zeros, _MAX, range(terms[0].ndim))
+
+
+@peaks.defjvp
+def _peaks_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(lambda terms: tuple(jnp.max(x, initial=0) for x in terms), primals, tangents)
+
+
 def _lowest(dtype: np.dtype) -> np.ndarray:
     lowest = np.iinfo(dtype).min if dtype.kind in "iu" else False if dtype.kind == "b" else -np.inf
     return np.array(lowest, dtype)
@@ -82,7 +100,16 @@ def _fence(scalars: tuple[Array, ...]) -> tuple[Array, ...]:
 _fence.defjvp(lambda primals, tangents: (*primals, *tangents))
 
 
-def fence(tree: T) -> T:
+_computed: weakref.WeakValueDictionary = weakref.WeakValueDictionary()  # Tracers, by their ids.
+
+
+def noted(tree: T) -> T:
+    """Note the traced scalars that are the results of a kernel already, and need no fence."""
+    _computed.update({id(x): x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)})
+    return tree
+
+
+def fence(tree: T, known: Tree = None) -> T:
     """The identity, which has all of a tree's scalars computed by one kernel.
 
     Left alone, XLA makes a kernel for each scalar, and copies the code that they share into all of
@@ -91,9 +118,20 @@ def fence(tree: T) -> T:
     value that feeds more than 15 of the scalars needs an earlier fence.
     """
     scalars = {id(x): x for x in jax.tree.leaves(tree) if isinstance(x, Array) and x.ndim == 0}
+    for key in [*map(id, jax.tree.leaves(known)), *filter(_computed.__contains__, scalars)]:
+        scalars.pop(key, None)
+    if len(scalars) < 2:
+        return tree
     values = tuple(scalars.values())
-    fenced = dict(zip(scalars, _fence(trees.vary(values, trees.varying(values))), strict=True))
+    fenced = dict(
+        zip(scalars, noted(_fence(trees.vary(values, trees.varying(values)))), strict=True)
+    )
     return jax.tree.map(lambda x: fenced.get(id(x), x), tree)
+
+
+def kernel(fun: Callable) -> Callable:
+    """A function of scalars, whose results one kernel computes."""
+    return functools.wraps(fun)(lambda *arguments: fence(fun(*arguments), arguments))
 
 
 @jax.jit
@@ -108,12 +146,25 @@ def after(value: Array, earlier: Array) -> Array:
     return jnp.where(never & (earlier[(0,) * earlier.ndim] == 0), jnp.zeros_like(value), value)
 
 
-def _opaque(numbers: Tree) -> Tree:
-    """Constants that XLA does not know for constants."""
-    if not jax.tree.leaves(numbers):
-        return numbers
+def join(leaves: list[Array]) -> Array:
+    """The leaves as one flat array."""
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+
+
+def split(joined: Array, sizes: list[int]) -> list[Array]:
+    """The flat pieces that `join` joined.
+
+    XLA compiles one kernel for all pieces of a size, if it cannot see where each starts.
+    """
+    known = list(itertools.accumulate(sizes[:-1], initial=0))
+    if len(sizes) < _MANY:
+        return jnp.split(joined, known[1:])
     always = lax.optimization_barrier(jnp.asarray(True))
-    return lax.cond(always, lambda: numbers, lambda: jax.tree.map(lambda n: 0 * n, numbers))
+    starts = lax.cond(always, lambda: known, lambda: [0] * len(known))
+    return [
+        lax.dynamic_slice(joined, [start], [size], allow_negative_indices=False)
+        for start, size in zip(starts, sizes, strict=True)
+    ]
 
 
 def _layout(like: Tree, small: int) -> tuple[list[int], list[list[int]]]:
@@ -135,8 +186,7 @@ def packer(like: Tree, small: int) -> Callable[[Tree], list[Array]]:
 
     def pack(tree: Tree) -> list[Array]:
         leaves = jax.tree.leaves(tree)
-        joined = [jnp.concatenate([jnp.ravel(leaves[i]) for i in group]) for group in groups]
-        return [leaves[i] for i in alone] + joined
+        return [leaves[i] for i in alone] + [join([leaves[i] for i in group]) for group in groups]
 
     return pack
 
@@ -145,18 +195,43 @@ def unpacker(like: Tree, small: int) -> Callable[[list[Array]], Tree]:
     """The inverse of `packer`'s function."""
     alone, groups = _layout(like, small)
     models, structure = jax.tree.flatten(like)
-    # XLA compiles one kernel for all leaves of a shape, if it cannot see where each starts.
-    sizes = ([models[i].size for i in group[:-1]] for group in groups)
-    starts = _opaque([list(itertools.accumulate(s, initial=0)) for s in sizes])
 
     def unpack(arrays: list[Array]) -> Tree:
         leaves = dict(zip(alone, arrays[: len(alone)], strict=True))
-        for group, offsets, joined in zip(groups, starts, arrays[len(alone) :], strict=True):
-            for i, start in zip(group, offsets, strict=True):
-                part = lax.dynamic_slice(
-                    joined, [start], [models[i].size], allow_negative_indices=False
-                )
-                leaves[i] = part.reshape(models[i].shape)
+        for group, joined in zip(groups, arrays[len(alone) :], strict=True):
+            pieces = split(joined, [models[i].size for i in group])
+            leaves |= {i: x.reshape(models[i].shape) for i, x in zip(group, pieces, strict=True)}
         return jax.tree.unflatten(structure, map(leaves.get, range(len(models))))
 
     return unpack
+
+
+def when_in_place(due: Array, body: Callable[[T, Any], T], carry: T, batched: bool = True) -> T:
+    """`control.when` as a loop of one turn, which JAX cannot transpose.
+
+    On JAX 0.10 a conditional copies every buffer that passes through it, and a loop copies none.
+    Unless this may be `batched`, the body is told True, so that it traces no masks.
+    """
+
+    def turn(old: tuple[T, Array]) -> tuple[T, Flag]:
+        return fence(
+            body(old[0], control.in_batch(due) if batched else np.True_), old[0]
+        ), np.False_
+
+    start = carry, control.for_any(due) if batched else due
+    return noted(control.while_loop(lambda c: c[1], turn, start)[0])
+
+
+def put_row(stacks: T, rows: Tree, index: Array) -> T:
+    """Overwrite one row of each stack. The loop keeps XLA from copying a stack that `rows` read."""
+
+    def put(stacks: T, _: Array) -> T:
+        return jax.tree.map(
+            lambda x, row: lax.dynamic_update_index_in_dim(
+                x, row, index, 0, allow_negative_indices=False
+            ),
+            stacks,
+            rows,
+        )
+
+    return control.when(index >= 0, put, stacks)

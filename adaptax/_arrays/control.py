@@ -8,11 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from adaptax._arrays import trees
-from adaptax._arrays.trees import Tree
 
 Carry = TypeVar("Carry")
-
-_CHUNK = 2**27  # Bytes.
 
 
 @jax.custom_batching.custom_vmap
@@ -32,6 +29,17 @@ def for_any(flag: Array) -> Array:
     A loop whose condition is not batched spares `vmap` from copying the whole carry at every step.
     """
     return batch_max(flag.astype(jnp.int32)) > 0
+
+
+@jax.custom_batching.custom_vmap
+def in_batch(flag: Array) -> Array:
+    """A flag that `for_any` found set: the constant True, unless `vmap` has batched it."""
+    return jnp.ones((), bool)
+
+
+@in_batch.def_vmap
+def _in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return (flag, True) if batched[0] else (in_batch(flag), False)
 
 
 def _varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
@@ -61,38 +69,6 @@ def when(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Car
     """`body(carry, due)`, skipped unless some member of a batch is due. It must spare the rest."""
 
     def run(carry: Carry) -> Carry:
-        return body(carry, due)
+        return body(carry, in_batch(due))
 
     return lax.cond(for_any(due), _steady(run), lambda same: same, _varied(run, carry))
-
-
-def in_chunks(fun: Callable, memory: int) -> Callable:
-    """`fun`, which takes a `vmap` batch in turns if the `memory` of each adds up too far."""
-    wrapped = jax.custom_batching.custom_vmap(fun)
-
-    @wrapped.def_vmap
-    def rule(size: int, batched: list, *args: Tree) -> tuple[Tree, Tree]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        whole, chunks = jax.vmap(fun, axes, axis_size=size), -(-size * memory // _CHUNK)
-        if not isinstance(size, int) or min(chunks, size) <= 1:
-            out = in_chunks(whole, size * memory)(*args) if isinstance(size, int) else whole(*args)
-            return out, jax.tree.map(lambda _: True, out)
-
-        def chunk(rows: Array) -> Tree:
-            part = jax.tree.map(lambda x, flag: x[rows] if flag else x, args, tuple(batched))
-            return jax.vmap(fun, axes)(*part)
-
-        chunks = min(chunks, size)
-        rows = jnp.minimum(jnp.arange(chunks * -(-size // chunks)), size - 1).reshape(chunks, -1)
-        out = jax.tree.map(
-            lambda x: x.reshape(rows.size, *x.shape[2:])[:size], lax.map(chunk, rows)
-        )
-        return out, jax.tree.map(lambda _: True, out)
-
-    return wrapped
-
-
-def when_in_place(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
-    """`when` as a loop of one turn, which XLA runs in place but JAX cannot transpose."""
-    start = carry, for_any(due)
-    return while_loop(lambda c: c[1], lambda c: (body(c[0], due), jnp.asarray(False)), start)[0]

@@ -12,8 +12,6 @@ from jax import Array, lax
 from adaptax._arrays import compiler, trees
 from adaptax._arrays.trees import Tree
 
-_SMALL = 4096  # Up to this size, joining leaves is cheaper than a kernel for each.
-
 
 def product(a: Array, b: Array) -> Array:
     """The terms of the real inner product of two leaves."""
@@ -30,7 +28,7 @@ def sums(
     """
     dtype = trees.scalar_dtype(operands[0])
     rows = []
-    for leaves in zip(*map(compiler.packer(operands[0], _SMALL), operands), strict=True):
+    for leaves in zip(*map(compiler.packer(operands[0], compiler.SMALL), operands), strict=True):
         parts = tuple(terms(*(trees.widen(x, dtype) for x in leaves)))
         row = compiler.totals(trees.vary(parts, trees.varying(leaves)))
         shards = _shards(leaves[0], batch)
@@ -79,13 +77,15 @@ def _shards(leaf: Array, batch: frozenset | None) -> tuple:
     return () if batch is None else tuple(trees.varying(leaf) - batch)
 
 
-def largest(tree: Tree, batch: frozenset | None = None) -> Array:
-    """The greatest entry of a tree with none negative. `batch` is as in `sums`."""
-    tops = []
-    for leaf in compiler.packer(tree, _SMALL)(tree):
-        top, shards = jnp.max(leaf, initial=0), _shards(leaf, batch)
-        tops.append(lax.all_gather(top, shards, to="invarying").max() if shards else top)
-    return functools.reduce(jnp.maximum, tops)
+def maxima(*operands: Tree, batch: frozenset | None = None) -> list[Array]:
+    """The greatest entry of each tree, and at least 0. `batch` is as in `sums`."""
+    rows = []
+    for leaves in zip(*map(compiler.packer(operands[0], compiler.SMALL), operands), strict=True):
+        row = compiler.peaks(trees.vary(leaves, trees.varying(leaves)))
+        if shards := _shards(row[0], batch):
+            row = tuple(lax.all_gather(top, shards, to="invarying").max() for top in row)
+        rows.append(row)
+    return [functools.reduce(jnp.maximum, tops) for tops in zip(*rows, strict=True)]
 
 
 def dots(stack: Tree, vector: Tree, batch: frozenset | None = None) -> Array:

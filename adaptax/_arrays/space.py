@@ -1,75 +1,94 @@
-"""Parameters as real vectors: a tree of real arrays, or one flat array."""
+"""Parameters as real vectors, and the sums and maxima of such vectors."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import reduce, trees
+from adaptax._arrays import compiler, reduce, trees
 from adaptax._arrays.trees import Tree
-
-FEW = 128  # Up to this many variables, an n by n matrix costs little beside a gradient.
+from adaptax._arrays.vectors import Blocks, Vector
 
 
 def count(like: Tree) -> int:
     """The number of real variables, which under `jax.export` may be symbolic."""
-    return sum(jnp.size(x) * (1 + jnp.iscomplexobj(x)) for x in jax.tree.leaves(like))
+    return sum(math.prod(np.shape(x)) * (1 + jnp.iscomplexobj(x)) for x in jax.tree.leaves(like))
 
 
-def is_small(like: Tree, batch: frozenset | None = None) -> bool:
-    """Whether the variables are few, and none is sharded. `batch` is as in `reduce.sums`."""
+def is_whole(like: Tree, batch: frozenset | None = None) -> bool:
+    """Whether a tree is of known size, and not sharded. `batch` is as in `reduce.sums`."""
     for leaf in jax.tree.leaves(like):
         sharding = jax.typeof(leaf).sharding
         if sharding.mesh.auto_axes or any(sharding.spec):
             return False
-    whole = batch is None or trees.varying(like) <= batch
-    return whole and isinstance(count(like), int) and count(like) <= FEW
+    return (batch is None or trees.varying(like) <= batch) and isinstance(count(like), int)
 
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """Converts trees `like` the parameters to vectors and back, and reduces vectors."""
+    """Converts trees `like` the parameters to vectors and back.
+
+    With `joined`, all leaves but the large ones become one flat array, which comes first.
+    """
 
     like: Tree
-    flat: bool
+    joined: bool
     batch: frozenset | None = None
 
     @property
     def dtype(self) -> np.dtype:
         return trees.scalar_dtype(self.like)
 
-    def vector(self, tree: Tree) -> Tree:
+    @property
+    def eps(self) -> float:
+        return trees.epsilon(self.like)
+
+    @functools.cached_property
+    def _small(self) -> list[int]:
+        leaves = enumerate(jax.tree.leaves(self.like))
+        return [i for i, x in leaves if self.joined and count(x) <= compiler.JOINED]
+
+    def vector(self, tree: Tree) -> Vector:
         """A complex leaf gains a last axis for its two parts, and every leaf is widened."""
 
-        def leaf(x: Array, like: Array) -> Array:
+        def real(x: Array, like: Array) -> Array:
             parts = jnp.stack([x.real, x.imag], -1) if jnp.iscomplexobj(like) else x
             return jnp.asarray(parts, self.dtype)
 
         if tree is None:
             return None
-        real = jax.tree.map(leaf, tree, self.like)
-        return jnp.concatenate([x.ravel() for x in jax.tree.leaves(real)]) if self.flat else real
+        leaves = dict(enumerate(map(real, jax.tree.leaves(tree), jax.tree.leaves(self.like))))
+        small = [leaves.pop(i) for i in self._small]
+        parts = [*([compiler.join(small)] if small else []), *leaves.values()]
+        return parts[0] if len(parts) == 1 else Blocks(parts)
 
-    def tree(self, vector: Tree) -> Tree:
+    def tree(self, vector: Vector) -> Tree:
         """The inverse of `vector`."""
 
         def leaf(x: Array, like: Array) -> Array:
             if jnp.iscomplexobj(like):
-                x = x.reshape(*like.shape, 2)
+                x = x.reshape(*jnp.shape(like), 2)
                 x = lax.complex(x[..., 0], x[..., 1])
             return x.reshape(jnp.shape(like)).astype(jnp.result_type(like))
 
-        if self.flat:
-            models, structure = jax.tree.flatten(self.like)
-            ends = list(itertools.accumulate(map(count, models)))
-            vector = jax.tree.unflatten(structure, jnp.split(jnp.asarray(vector), ends[:-1]))
-        return jax.tree.map(leaf, vector, self.like)
+        (models, structure), parts = jax.tree.flatten(self.like), iter(jax.tree.leaves(vector))
+        sizes = [count(models[i]) for i in self._small]
+        pieces = compiler.split(next(parts), sizes) if sizes else []
+        small = dict(zip(self._small, pieces, strict=True))
+        leaves = (small[i] if i in small else next(parts) for i in range(len(models)))
+        return jax.tree.unflatten(structure, map(leaf, leaves, models))
 
-    def magnitudes(self, tree: Tree) -> Tree:
+    def rounded(self, vector: Vector) -> Vector:
+        """The nearest vector that the parameters' own dtypes can hold."""
+        narrow = self.eps > jnp.finfo(self.dtype).eps
+        return self.vector(self.tree(vector)) if narrow else vector
+
+    def magnitudes(self, tree: Tree) -> Vector:
         """The vector of absolute values. Both parts of a complex number get its modulus."""
 
         def leaf(x: Array) -> Array:
@@ -77,23 +96,27 @@ class Space:
 
         return self.vector(jax.tree.map(leaf, tree))
 
-    def sums(self, terms: Callable, *vectors: Tree) -> list[Array]:
-        """The sum of each array in `terms(*leaves)`."""
-        return reduce.sums(terms, *vectors, batch=self.batch)
+    def sums(self, *terms: Vector) -> list[Array]:
+        """The sum of each vector, from one pass. That of a mask is a count."""
+        terms = jax.tree.map(lambda x: x.astype(self.dtype), terms)
+        return reduce.sums(lambda *parts: parts, *terms, batch=self.batch)
 
-    def dot(self, a: Tree, b: Tree) -> Array:
-        return self.sums(lambda a, b: [a * b], a, b)[0]
+    def maxima(self, *terms: Vector) -> list[Array]:
+        """The greatest entry of each vector, and at least 0."""
+        return reduce.maxima(*terms, batch=self.batch)
 
-    def norm(self, vector: Tree) -> Array:
-        return reduce.norm(vector, self.batch)
+    def peaks(self, *vectors: Vector) -> list[Array]:
+        """The maximum norm of each vector."""
+        return self.maxima(*map(abs, vectors))
 
-    def largest(self, term: Callable, *vectors: Tree) -> Array:
-        """The maximum of `term(*leaves)`, which must not be negative."""
-        return reduce.largest(jax.tree.map(term, *vectors), self.batch)
-
-    def any(self, test: Callable, *vectors: Tree) -> Array:
-        """Whether `test(*leaves)` holds anywhere."""
-        return self.largest(lambda *xs: test(*xs).astype(self.dtype), *vectors) > 0
+    def norms(self, *vectors: Vector) -> list[Array]:
+        """The Euclidean norms of several vectors, from one pass."""
+        sums = reduce.sums(
+            lambda *parts: [t for v in parts for t in reduce.norm_terms(v, v)],
+            *vectors,
+            batch=self.batch,
+        )
+        return compiler.fence([reduce.norm_from(*sums[i : i + 3]) for i in range(0, len(sums), 3)])
 
 
 def scatter(like: Tree, seed: Array) -> Tree:

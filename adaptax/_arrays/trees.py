@@ -13,6 +13,7 @@ from jax import Array, lax
 
 Tree: TypeAlias = chex.ArrayTree
 Scalar: TypeAlias = chex.Numeric
+Flag: TypeAlias = Any  # A boolean scalar, which is a NumPy one if it is known while tracing.
 
 
 def flatten(tree: Tree) -> tuple[list, Any]:
@@ -69,25 +70,39 @@ def conj(tree: Tree) -> Tree:
     return jax.tree.map(jnp.conj, tree)
 
 
-def where(condition: Array, a: Tree, b: Tree) -> Tree:
-    """Choose between two trees, by `lax.select` where it applies: that compiles faster."""
+def select(condition: Flag, x: Any, y: Any) -> Array:
+    """`jnp.where` in the fewest operations, since each costs compile time."""
+    if x is y:
+        return x
+    kinds = {jnp.result_type(v) for v in (x, y) if type(v) not in (bool, int, float)}
+    shapes = {shape for v in (condition, x, y) if (shape := getattr(v, "shape", ()))}
+    plain = all(type(v) in (bool, int, float) or hasattr(v, "shape") for v in (x, y))
+    if (
+        not plain
+        or len(kinds) != 1
+        or len(shapes) > 1
+        or jax.sharding.get_abstract_mesh().axis_names
+    ):
+        return jnp.where(condition, x, y)
+    like = next((v for v in (x, y, condition) if getattr(v, "shape", ())), None)
 
-    def typed(x: Any, other: Any) -> Any:
-        plain = type(x) in (int, float) and isinstance(other, Array) and other.ndim == 0
-        return np.asarray(x, other.dtype) if plain else x
+    def typed(v: Any) -> Any:
+        v = np.asarray(v, next(iter(kinds))) if type(v) in (bool, int, float) else v
+        return v if like is None or v.shape else lax.full_like(like, v, v.dtype)
 
-    def leaf(x: Any, y: Any) -> Any:
-        if x is y:
-            return x
-        x, y = typed(x, y), typed(y, x)
-        alike = (
-            jnp.ndim(condition) == 0
-            and jnp.shape(x) == jnp.shape(y)
-            and jnp.result_type(x) == jnp.result_type(y)
-        )
-        return (lax.select if alike else jnp.where)(condition, x, y)
+    return lax.select(condition, typed(x), typed(y))
 
-    return jax.tree.map(leaf, a, b)
+
+def where(condition: Flag, a: Tree, b: Tree) -> Tree:
+    """Choose between two trees."""
+    if condition is np.True_ and not (type(a) in (int, float) and isinstance(b, Array)):
+        return a
+    return jax.tree.map(functools.partial(select, condition), a, b)
+
+
+def clip(x: Array, lower: Scalar, upper: Scalar) -> Array:
+    """`jnp.clip` in the fewest operations."""
+    return jnp.minimum(jnp.maximum(x, lower), upper)
 
 
 def plus(count: Array, flag: Array) -> Array:
@@ -100,11 +115,11 @@ def one_hot(n: int, index: Array) -> Array:
     return jnp.arange(n, dtype=index.dtype) == index
 
 
-def first_of(cases: Sequence[tuple[Array, Array | int]], default: int) -> Array:
+def first_of(cases: Sequence[tuple[Array, Array | int]], default: Array | int) -> Array:
     """The code of the first case whose condition holds."""
-    code = jnp.asarray(default, jnp.int32)
+    code: Any = default if isinstance(default, Array) else np.int32(default)
     for condition, outcome in reversed(cases):
-        code = lax.select(condition, jnp.asarray(outcome + 0, jnp.int32), code)
+        code = select(condition, outcome + 0, code)
     return code
 
 
@@ -137,17 +152,19 @@ def is_sharded(leaf: Array) -> bool:
 def clamp(size: Array) -> Array:
     """Keep a positive number where it and its reciprocal are both normal."""
     tiny = float(jnp.finfo(size.dtype).tiny)
-    return jnp.clip(size, 8 * tiny, 1 / (8 * tiny))
+    return clip(size, 8 * tiny, 1 / (8 * tiny))
 
 
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b` where `b` is positive, else 0, with a finite derivative."""
-    return where(b > 0, a / where(b > 0, b, 1), 0)
+    positive = b > 0
+    return select(positive, a / select(positive, b, 1), 0)
 
 
 def sqrt(square: Array) -> Array:
     """A square root with derivative 0 at 0."""
-    return where(square == 0, 0, jnp.sqrt(where(square == 0, 1, square)))
+    zero = square == 0
+    return select(zero, 0, jnp.sqrt(select(zero, 1, square)))
 
 
 def varying(tree: Tree) -> frozenset:

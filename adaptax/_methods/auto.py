@@ -1,17 +1,40 @@
 """The method that also learns a metric."""
 
+import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from adaptax._arrays import checks, trees
+from adaptax._arrays import checks, control, trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Tree
 from adaptax._methods.hb import HB
-from adaptax._step.auto.rule import Auto
-from adaptax._step.auto.state import AutoState, Many, Setting, Visit
+from adaptax._step.auto import layout, machine, schedule
+from adaptax._step.auto.face import Face
+from adaptax._step.auto.iterate import Iterate
+from adaptax._step.auto.schedule import Plan
+from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
 from adaptax._step.rule import Rule
 from adaptax._step.transform import Optimizer, first_window, rule_for
+
+METRICS = dict(dense=DENSE, limited=LIMITED)
+
+
+@dataclasses.dataclass(frozen=True)
+class Auto:
+    """The static choices of "auto"."""
+
+    momentum: Rule
+    metric: int | None  # The one that the user named.
+
+    def named(self, whole: bool) -> tuple[int, ...] | None:
+        """The methods to use, if the user named a metric."""
+        if self.metric == DENSE and not whole:
+            raise ValueError('metric="dense" needs parameters of known size that are not sharded.')
+        return None if self.metric is None else (self.metric,)
 
 
 def refuse_tuning(lipschitz: object, safeguard: bool) -> None:
@@ -23,21 +46,54 @@ def refuse_tuning(lipschitz: object, safeguard: bool) -> None:
         )
 
 
-def auto_rule(window: int | None) -> Auto:
-    """The step, around heavy ball with this window."""
-    return Auto(Rule(HB, window, safeguard=True, given=False))
+def refuse_metric(metric: str | None) -> None:
+    """Require that no metric is named for a method that learns none."""
+    if metric is not None:
+        raise ValueError(f'metric={metric!r} is for method="auto", since no other learns a metric.')
+
+
+def auto_rule(window: int | None, metric: str | None) -> Auto:
+    """The choices, around heavy ball with this window."""
+    if metric is not None and not (isinstance(metric, str) and metric in METRICS):
+        raise ValueError(f'metric must be "dense", "limited" or None, got {metric!r}.')
+    return Auto(Rule(HB, window, safeguard=True, given=False), METRICS[metric] if metric else None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _update(rule: Auto, state: AutoState, grad: Tree) -> tuple[Tree, AutoState]:
-    # The parameters are not needed: points are measured from the anchor.
-    visit = Visit(state.last_step, trees.zeros_like(state.last_step), grad, None)
-    out = rule.step(state, visit, Setting(), jnp.asarray(True))
-    back = trees.combine((1, out.state.last_step), (-1, state.last_step))
-    return trees.where(out.kept, out.state.last_step, back), out.state
+def _update(rule: Auto, old: QuasiNewtonState, grad: Tree) -> tuple[Tree, QuasiNewtonState]:
+    """The parameters are not needed, since points are measured from the iterate."""
+    space = layout.space_of(old)
+    methods = old.metrics if rule.metric or old.dense else (MOMENTUM, *old.metrics)
+    plan = Plan(methods, (1.0,) * len(methods), count(grad) if old.dense else 0)
+    run, stepped = machine.Machine(machine.phases(old)), old.phase == old.method
+
+    x, grad = space.vector(old.last_step), space.vector(trees.cast_like(grad, old.last_grad))
+    state = old._replace(last_step=x, last_grad=space.vector(old.last_grad))
+    at = Iterate(space, trees.zeros_like(x), Face(state.last_grad), trees.ones_like(x))
+    trial = machine.trial_at(at, x, Face(grad), None)
+    state, report = run.observe(state, at, trial, jnp.asarray(True))
+    state = state._replace(last_grad=vec.where(report.accepted, grad, state.last_grad))
+    accepted = report.accepted
+    if MOMENTUM in methods:
+
+        def roll(carry: tuple, due: Array) -> tuple:
+            step = rule.momentum.step(carry[0].momentum(), grad, active=due)
+            return carry[0].with_momentum(step.state), step.weights.accepted | carry[1]
+
+        state, accepted = control.when(old.phase == MOMENTUM, roll, (state, accepted))
+    norm = jnp.where(trial.finite, trial.norm, jnp.nan)
+    state = machine.escalate(
+        plan, *machine.review(plan, state, schedule.Stride(norm, stepped, accepted))
+    )
+
+    at = at._replace(face=Face(state.last_grad))
+    state, step = run.propose(state, at, state.last_step, jnp.asarray(True))
+    step = space.rounded(step)
+    state = state._replace(last_step=space.tree(step), last_grad=space.tree(state.last_grad))
+    return space.tree(vec.where(accepted, step, step - x)), state
 
 
-def adaptive_auto(*, window: int | None = 5) -> Optimizer:
+def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optimizer:
     """An optimiser that learns the problem's scaling as well as its step, from gradients alone.
 
         v <- -M g
@@ -48,6 +104,8 @@ def adaptive_auto(*, window: int | None = 5) -> Optimizer:
 
     Args:
         window: That of its heavy ball, as in `adaptive`.
+        metric: "dense" or "limited" uses that one from the start, at any size. A dense one takes
+            n^2 numbers, and pays where a gradient is costly.
 
     >>> import optax
     >>> optimizer = adaptive_auto()
@@ -59,18 +117,26 @@ def adaptive_auto(*, window: int | None = 5) -> Optimizer:
     >>> bool(jnp.allclose(params, 3))
     True
     """
-    rule = auto_rule(first_window(window))
+    rule = auto_rule(first_window(window), metric)
 
-    def init(params: Tree) -> AutoState:
+    def init(params: Tree) -> QuasiNewtonState:
         checks.inexact("params", params)
-        return rule.init(jax.tree.map(jnp.asarray, params), Setting())
+        params = jax.tree.map(jnp.asarray, params)
+        momentum, whole = rule.momentum.init(params), is_whole(params)
+        few = whole and count(params) <= schedule.FEW
+        methods = rule.named(whole) or ((DENSE,) if few else (MOMENTUM, LIMITED))
+        if jax.tree.leaves(params):
+            return machine.init(methods, momentum, Space(params, whole))
+        # With nothing to learn, one leaf stands in for each part, and is a prefix of any layout.
+        state = machine.init((MOMENTUM,), momentum, Space(params, whole))
+        leaf: Tree = state.reach
+        return state._replace(dense=leaf, columns=leaf, limited=leaf, diagonal=leaf)
 
     def update(
-        updates: Tree, state: AutoState, params: Tree | None = None, **extra_args: object
-    ) -> tuple[Tree, AutoState]:
+        updates: Tree, state: QuasiNewtonState, params: Tree | None = None, **extra_args: object
+    ) -> tuple[Tree, QuasiNewtonState]:
         checks.same_shapes("The gradient", updates, "the parameters", state.last_grad)
-        many = state.learned
-        now = Auto(rule_for(rule.ball, window, many.tuning)) if isinstance(many, Many) else rule
+        now = Auto(rule_for(rule.momentum, window, state.tuning), rule.metric)
         return _update(now, state, updates) if jax.tree.leaves(updates) else (updates, state)
 
     return Optimizer(init, update)

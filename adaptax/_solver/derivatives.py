@@ -11,10 +11,11 @@ from jax.custom_derivatives import SymbolicZero
 from adaptax._arrays import control, trees
 from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Tree
+from adaptax._arrays.vectors import Vector
 from adaptax._solver import linear, tolerances
 from adaptax._solver.problem import Problem, System
-from adaptax._solver.result import Status
 from adaptax._solver.state import SolverState
+from adaptax._solver.status import Status
 from adaptax._solver.stopping import Limits
 from adaptax._step import estimates
 from adaptax._step.auto import diagonal
@@ -22,30 +23,16 @@ from adaptax._step.auto import diagonal
 _MAX_STEPS = 100_000  # Of the linear solve, which starts cold even when the outer one did not.
 
 
-def _scales(matvec: Callable, space: Space, like: Tree) -> Tree:
+def _scales(matvec: Callable, space: Space, like: Vector) -> Vector:
     """Scales that even out the rows of a matrix on vectors `like` this one."""
 
-    def one_round(old: tuple[diagonal.Rescaled, Array]) -> tuple[diagonal.Rescaled, Array]:
-        scale, rounds = old[0].scale, old[1]
+    def probe(old: tuple[diagonal.Diagonal, Array]) -> tuple[diagonal.Diagonal, Array]:
+        v = old[0].scale * diagonal.signs(old[0], jnp.zeros((), jnp.int32))
+        new, found = diagonal.observe(old[0], space, v, matvec(v), trees.zeros_like(like))
+        return new, found.over | (found.round & ~found.sound)
 
-        def probe(carry: tuple[Tree, Array]) -> tuple[Tree, Array]:
-            response, count = carry
-            move = jax.tree.map(
-                jnp.multiply, scatter(like, diagonal.PROBES * rounds + count), scale
-            )
-            return diagonal.note(response, scale, move, matvec(move)), count + 1
-
-        start = trees.zeros_like(like), jnp.zeros_like(rounds)
-        response = control.while_loop(lambda carry: carry[1] < diagonal.PROBES, probe, start)[0]
-        return diagonal.rescale(
-            space, response, scale, trees.zeros_like(like), rounds > 0
-        ), rounds + 1
-
-    no, ones = jnp.asarray(False), trees.ones_like(like)
-    start = diagonal.Rescaled(ones, even=no, found=~no), jnp.zeros((), jnp.int32)
-    return control.while_loop(
-        lambda c: c[0].found & ~c[0].even & (c[1] < diagonal.ROUNDS), one_round, start
-    )[0].scale
+    start = diagonal.init(like), jnp.asarray(False)
+    return control.while_loop(lambda carry: ~carry[1], probe, start)[0].scale
 
 
 def _solve_symmetric(
@@ -65,7 +52,7 @@ def _solve_symmetric(
             return space.vector(matvec(space.tree(v)))
 
         def times_scale(v: Tree) -> Tree:
-            return v if scale is None else jax.tree.map(jnp.multiply, scale, v)
+            return v if scale is None else scale * v
 
         scale = None if precondition else _scales(product, space, space.vector(b))
         system = System(
@@ -92,9 +79,9 @@ def _on_face(problem: Problem, push: Callable, x: Tree, sound: Array) -> Tree:
     """The same where some variables are held: they follow their bounds, and the rest adjust."""
 
     def slope(problem: Problem, x: Tree) -> Tree:
-        return problem.setting.face_at(x, problem.value_and_grad(x)[1]).slope
+        return problem.face_at(x, problem.value_and_grad(x)[1]).slope
 
-    free = problem.setting.face_at(x, problem.value_and_grad(x)[1]).only_free
+    free = problem.face_at(x, problem.value_and_grad(x)[1]).only_free
     hessian = jax.linearize(lambda x: slope(problem, x), x)[1]
     carried = push(lambda p: p.feasible(x))
     carried = trees.combine((1, carried), (-1, free(carried)))

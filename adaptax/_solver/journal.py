@@ -43,16 +43,9 @@ class Journal:
             return notes
         row = jnp.where(running, notes.used, self._length)
         return Notes(
-            notes.rows.at[row].set(jnp.stack(entry), mode="drop"), trees.plus(notes.used, running)
+            notes.rows.at[row].set(jnp.stack(entry), mode="drop"),
+            trees.plus(notes.used, jnp.asarray(running)),
         )
-
-    def repeat(self, notes: Notes, entry: History, times: Array) -> Notes:
-        """Add the same entry for each of a check's probes."""
-        if notes.rows is None or notes.used is None:
-            return notes
-        ahead = jnp.arange(self._length, dtype=jnp.int32)[:, None] - notes.used
-        rows = jnp.where((ahead >= 0) & (ahead < times), jnp.stack(entry)[None], notes.rows)
-        return Notes(rows, notes.used + times)
 
     def close(self, notes: Notes, steps: Array) -> History | None:
         """The history, after the last step."""

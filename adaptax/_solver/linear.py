@@ -10,9 +10,10 @@ from adaptax._arrays.trees import Tree
 from adaptax._solver import stopping
 from adaptax._solver.journal import Journal, Notes
 from adaptax._solver.problem import System
-from adaptax._solver.result import History, Status
+from adaptax._solver.result import History
 from adaptax._solver.state import SolverState
-from adaptax._solver.stopping import RUNNING, Limits, Point
+from adaptax._solver.status import RUNNING, Status
+from adaptax._solver.stopping import Limits, Point
 from adaptax._step import conjugate
 from adaptax._step.conjugate import ConjugateState
 
@@ -33,6 +34,13 @@ class _Round(NamedTuple):
     notes: Notes
 
 
+def relative_to(b: Tree, limits: Limits, batch: frozenset | None = None) -> Limits:
+    """The limits in which `rtol` refers to |b| and, only if that is zero, to the first residual."""
+    size, rtol = reduce.norm(b, batch), limits.rtol
+    assert rtol is not None
+    return Limits(jnp.where(size > 0, 0, rtol), limits.atol + rtol * size, limits.max_steps)
+
+
 def run(
     system: System,
     x0: Tree,
@@ -42,7 +50,7 @@ def run(
     progress: bool = False,
     batch: frozenset | None = None,
 ) -> tuple[SolverState, History | None]:
-    """Solve until |b - A x| <= atol + rtol |b|, which only a true residual can confirm."""
+    """Solve until |b - A x| is within the limits, which only a true residual can confirm."""
     size = reduce.norm(system.b, batch)
     batch = trees.varying(size) if batch is None else batch
     precondition = system.precondition or (lambda r: r)
@@ -75,9 +83,7 @@ def run(
         )
         point, first = Point(was.x, -twice / 2, norm), was.best.norm == jnp.inf
         record = was.record._replace(first_norm=jnp.where(first, norm, was.record.first_norm))
-        goal = stopping.goal(
-            limits, record._replace(first_norm=jnp.where(size > 0, size, record.first_norm))
-        )
+        goal = stopping.goal(limits, record)
         outcomes = [
             (norm <= goal, Status.CONVERGED),
             (~(norm < jnp.inf), Status.NON_FINITE),

@@ -1,4 +1,4 @@
-"""The one solver loop: evaluate, step and take stock; and when that says so, check the point."""
+"""The one solver loop: name a point, evaluate the objective there, and take stock."""
 
 import dataclasses
 import functools
@@ -6,148 +6,162 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adaptax._arrays import compiler, control, trees
-from adaptax._arrays.trees import Scalar, Tree
-from adaptax._solver import review, steps, stopping, tolerances
-from adaptax._solver import state as states
+from adaptax._arrays.trees import Flag, Tree
+from adaptax._solver import steps, stopping
 from adaptax._solver.journal import Journal, Notes
+from adaptax._solver.phased import Phased, Scratch, leave
 from adaptax._solver.problem import Problem, Progress
-from adaptax._solver.result import History, Status
-from adaptax._solver.resume import resume
+from adaptax._solver.result import History
+from adaptax._solver.review import Review
 from adaptax._solver.state import SolverState
-from adaptax._solver.steps import Reading
-from adaptax._solver.stopping import RUNNING, Limits, Policy, Tally
+from adaptax._solver.status import RUNNING, Status
+from adaptax._solver.steps import Evaluation, Reading
+from adaptax._solver.stopping import Limits, Policy, Tally
 from adaptax._step import estimates
-from adaptax._step.auto import state as auto
-from adaptax._step.auto.rule import Auto
+from adaptax._step.auto.state import CENTRE, DENSE, MOMENTUM, NEWTON
 from adaptax._step.rule import Rule
 
-_SMALL = 2**16  # Many leaves of up to this size are joined, at the cost of one copy a step.
 
+class Carry(NamedTuple):
+    """What the loop carries. Only the state is saved."""
 
-class Start(NamedTuple):
-    """Where a call begins."""
-
-    x0: Tree
-    lipschitz: Scalar | None
-    state: SolverState | None
-
-
-class _Carry(NamedTuple):
     state: SolverState
-    appeal: review.Appeal
+    scratch: Scratch | None
     notes: Notes
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _take_stock(
-    policy: Policy, old: Tally, reading: Reading, limits: Limits, reach: Array, bar: Array
-) -> tuple[Tally, Array]:
+def _take_stock(policy: Policy, *arguments: Tree) -> tuple[Tally, Array]:
     """`stopping.take_stock` as one kernel, of which one trace serves every problem."""
-    return compiler.fence(stopping.take_stock(policy, old, reading, limits, reach, bar))
+    return compiler.fence(stopping.take_stock(policy, *arguments))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Loop:
+class Loop:
+    """A solve by momentum alone or, given the last two fields, by all the phases."""
+
     problem: Problem
-    rule: Rule | Auto
-    x0: Tree
+    rule: Rule | None  # None if this loop takes no momentum steps.
+    policy: Policy
     limits: Limits  # With `max_steps` counted from the very first step.
     journal: Journal
-    scratch: Tree  # That of the state which the call began with.
+    batched: bool  # Whether `vmap` may batch this loop.
+    phased: Phased | None = None
+    review: Review | None = None
 
-    def step(self, carry: _Carry) -> _Carry:
-        """Evaluate the next point and step from it. A member of a batch that has ended rests."""
-        problem, rule, old = self.problem, self.rule, carry.state
-        at, running = steps.Evaluation(old.x, *problem.evaluate(old.x)), old.status == RUNNING
-        if isinstance(rule, Auto):
-            new = steps.learning(rule, problem.setting, at, old.best.x, old.optimizer, running)
-        elif problem.prox is None:
-            new = steps.plain(rule, problem.metric, at, old.optimizer, running)
+    def run(self, carry: Carry) -> Carry:
+        """Go on until no member of the batch has more to do here."""
+        some = control.for_any if self.batched else lambda flag: flag
+        return control.while_loop(lambda c: some(self._running(c.state)), self._iterate, carry)
+
+    def _running(self, state: SolverState) -> Array:
+        running = state.status == RUNNING
+        if self.phased is None or self.phased.metrics:
+            return running
+        return running & (state.optimizer.method == MOMENTUM)
+
+    def _iterate(self, carry: Carry) -> Carry:
+        """One evaluation. A member of a batch rests if it has ended, or others go first."""
+        state, scratch = carry.state, carry.scratch
+        due: Flag = self._running(state) if self.batched else np.True_
+        if self.phased is None:
+            at = Evaluation(state.x, *self.problem.evaluate(state.x))
+            state, reading = self._roll(state, at, due)
         else:
-            new = steps.proximal(rule, problem.prox, at, old.optimizer, running)
-
-        checked = self.limits.rtol is None
-        policy = Policy(
-            guarded=isinstance(rule, Auto) or rule.safeguard,
-            brisk=checked and isinstance(rule, Auto) and auto.is_dense(old.optimizer),
-            eps=trees.epsilon(old.x),
-            tolerances=tolerances.of(old.x),
-        )
-        tally = Tally(old.best._replace(x=None), old.record, old.steps, old.grad_evals, old.status)
-        tally, better = _take_stock(
-            policy, tally, new.reading, self.limits, old.optimizer.reach, carry.appeal.bar
-        )
-        best = tally.best._replace(x=trees.where(better, at.x, old.best.x))
-        x = jax.tree.map(compiler.after, new.x, best.x)
-        state: SolverState = SolverState(x, new.optimizer, *tally._replace(best=best))
-        if problem.stop_when is not None:
-            open_ended = running & ((state.status < 0) | (state.status == Status.MAX_STEPS))
-            stops = open_ended & problem.stop_when(
-                Progress(best.x, best.value, best.norm, state.steps)
-            )
+            state, scratch, reading, due = self._phase(state, scratch, due)
+        if self.problem.stop_when is not None:
+            best = state.best
+            stops = due & ((state.status < 0) | (state.status == Status.MAX_STEPS))
+            stops &= self.problem.stop_when(Progress(best.x, best.value, best.norm, state.steps))
             state = state._replace(status=jnp.where(stops, int(Status.STOPPED), state.status))
-        entry = History(new.reading.norm, estimates.rate(new.optimizer), at.value)
-        return _Carry(
-            state, carry.appeal, self.journal.note(carry.notes, entry, running, state.steps)
+        # A check's gradients repeat the best point's entry.
+        norm, value = trees.where(
+            reading.checking, state.best[:0:-1], (reading.norm, reading.value)
         )
+        entry = History(norm, estimates.rate(state.optimizer), value)
+        return Carry(state, scratch, self.journal.note(carry.notes, entry, due, state.steps))
 
-    def descend(self, carry: _Carry) -> _Carry:
-        """Step until no member of the batch is running."""
-        return control.while_loop(_any_running, self.step, carry)
+    def _phase(self, state: SolverState, scratch: Scratch | None, running: Flag) -> tuple:
+        phased, review, phase = self.phased, self.review, state.optimizer.phase
+        assert phased and review
+        due, when = running, phased.when
+        if not phased.metrics and not state.optimizer.check:
+            state, reading = self._roll(
+                state, Evaluation(state.x, *self.problem.evaluate(state.x)), due
+            )
+            return compiler.kernel(review.after_step)(state, reading, due), scratch, reading, due
+        if self.batched:
+            due &= NEWTON - phase == control.batch_max(jnp.where(running, NEWTON - phase, 0))
+        rolls, others = compiler.fence(((phase == MOMENTUM) & due, (phase != MOMENTUM) & due))
 
-    def _descend_on_loan(self, carry: _Carry) -> _Carry:
-        """`descend`, in buffers that are dead during a check, so that the two can share memory."""
-        before = carry.state.optimizer
-        if not isinstance(before, auto.AutoState):
-            return self.descend(carry)
-        lent = carry.state._replace(optimizer=auto.with_scratch(before, self.scratch))
-        state, appeal, notes = self.descend(carry._replace(state=lent))
-        kept = trees.where(
-            lent.status == RUNNING, auto.scratch(state.optimizer), auto.scratch(before)
+        def observe(old: tuple, due: Array) -> tuple:
+            state, scratch, reading = phased.observe(old[0], old[1], at, due)
+            state = self._tally(state, at, reading, due, False)
+            if check := state.optimizer.check:
+                counted = check.findings.steps + (state.steps - old[0].steps)
+                check = check._replace(findings=check.findings._replace(steps=counted))
+                state = state._replace(optimizer=state.optimizer._replace(check=check))
+                ended = check.active & (state.optimizer.phase < CENTRE) & due
+                state = when(
+                    ended,
+                    lambda s, due: leave(review.end_check(s, due), scratch, due),
+                    state,
+                )
+            return state, scratch, trees.where(due, reading, old[2])
+
+        def roll(old: tuple, due: Array) -> tuple:
+            return self._roll(old[0], at, due)
+
+        if self.rule is None:
+            state, scratch = phased.propose(state, scratch, due)
+        else:
+            state, scratch = when(
+                others, lambda old, due: phased.propose(old[0], old[1], due), (state, scratch)
+            )
+        at = Evaluation(state.x, *self.problem.evaluate(state.x))
+        reading = Reading.idle(at.value)
+        if self.rule is None:
+            state, scratch, reading = observe((state, scratch, reading), due)
+        else:
+            state, reading = when(rolls, roll, (state, reading))
+            state, scratch, reading = when(others, observe, (state, scratch, reading))
+        return compiler.kernel(review.after_step)(state, reading, due), scratch, reading, due
+
+    def _roll(self, state: SolverState, at: Evaluation, due: Flag) -> tuple[SolverState, Reading]:
+        """A momentum step from the point evaluated."""
+        problem, rule, old = self.problem, self.rule, state.optimizer
+        assert rule is not None
+        at, momentum = at._replace(x=state.x), old if self.phased is None else old.momentum()
+        if problem.prox is None:
+            new = steps.plain(rule, problem.metric, at, momentum, due)
+        else:
+            new = steps.proximal(rule, problem.prox, at, momentum, due)
+        optimizer = new.optimizer if self.phased is None else old.with_momentum(new.optimizer)
+        state = self._tally(state._replace(optimizer=optimizer), at, new.reading, due, True)
+        x = new.x if self.phased is None or problem.prox is None else trees.where(due, new.x, at.x)
+        return state._replace(x=jax.tree.map(compiler.after, x, state.best.x)), new.reading
+
+    def _tally(
+        self, old: SolverState, at: Evaluation, reading: Reading, due: Array, momentum: bool
+    ) -> SolverState:
+        """Count the point, and keep it if it is the best."""
+        optimizer, check = old.optimizer, getattr(old.optimizer, "check", None)
+        stock = _take_stock if self.phased is None else compiler.kernel(stopping.take_stock)
+        tally, better = stock(
+            dataclasses.replace(self.policy, momentum=momentum),
+            Tally(old.best._replace(x=None), *old[3:]),
+            reading,
+            self.limits,
+            stopping.Context(
+                due,
+                optimizer.reach,
+                check and check.failures.threshold,
+                np.False_ if momentum else optimizer.method == DENSE,
+            ),
         )
-        return _Carry(
-            state._replace(optimizer=auto.with_scratch(state.optimizer, kept)), appeal, notes
-        )
-
-    def descend_and_check(self, carry: _Carry) -> _Carry:
-        """Step until every member has ended or asks for a check, and then check those that ask."""
-        old, appeal, notes = self._descend_on_loan(carry)
-        state, appeal = review.review(self.problem, old, self.x0, appeal, self.limits.max_steps)
-        entry = History(state.best.norm, estimates.rate(state.optimizer), state.best.value)
-        return _Carry(
-            state, appeal, self.journal.repeat(notes, entry, state.grad_evals - old.grad_evals)
-        )
-
-
-def _any_running(carry: _Carry) -> Array:
-    return control.for_any(carry.state.status == RUNNING)
-
-
-def _any_unfinished(carry: _Carry) -> Array:
-    return control.for_any(carry.state.status < 0)
-
-
-def run(
-    problem: Problem, rule: Rule | Auto, start: Start, limits: Limits, history: int, progress: bool
-) -> tuple[SolverState, History | None]:
-    """Solve until every member of the batch has ended, keeping `history` entries."""
-    pack, unpack = compiler.packer(start.x0, _SMALL), compiler.unpacker(start.x0, _SMALL)
-    problem, x0 = problem.bundled(pack, unpack), pack(start.x0)
-    state = states.start(problem, rule, x0, start.lipschitz)
-    if start.state is not None:
-        earlier = states.loaded(start.state, states.map_vectors(unpack, state))
-        state = resume(problem, states.map_vectors(pack, earlier), x0, limits)
-
-    journal = Journal(history, progress, jnp.maximum(state.steps, 0), limits.max_steps)
-    scratch = auto.scratch(state.optimizer) if isinstance(rule, Auto) else None
-    loop = _Loop(problem, rule, x0, limits._replace(max_steps=journal.last_step), journal, scratch)
-    carry = _Carry(state, review.init(state.best.norm), journal.open(state.best.norm.dtype))
-    if limits.rtol is None:
-        carry = control.while_loop(_any_unfinished, loop.descend_and_check, carry)
-    else:
-        carry = loop.descend(carry)
-    state = states.saved(states.map_vectors(unpack, carry.state))
-    return state, journal.close(carry.notes, state.steps)
+        best = tally.best._replace(x=trees.where(better, old.x, old.best.x))
+        return SolverState(old.x, optimizer, *tally._replace(best=best))

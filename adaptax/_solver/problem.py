@@ -1,15 +1,14 @@
 """A problem as a pytree, so that it can cross `jit` and be differentiated."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays import control, trees
+from adaptax._arrays import trees
 from adaptax._arrays.trees import Tree
 from adaptax._step.auto.face import Face, FaceAt, whole_space
-from adaptax._step.auto.state import Setting
 from adaptax._step.metric import IDENTITY, Metric, Preconditioner
 
 
@@ -40,7 +39,7 @@ class Progress(NamedTuple):
 class Problem(NamedTuple):
     """The functions a solve needs. Every array they use is a leaf."""
 
-    value_and_grad: Callable  # x -> (value, direction of ascent)
+    value_and_grad: Any  # x -> (value, direction of ascent)
     prox: Callable | None = None  # (x, step) -> x
     penalty: Callable | None = None  # x -> value
     precondition: Callable | None = None  # gradient -> direction
@@ -54,14 +53,19 @@ class Problem(NamedTuple):
         return self.prox is not None and self.face is None
 
     @property
-    def setting(self) -> Setting:
-        """What "auto" needs to know."""
-        return Setting(self.face or whole_space, self.precondition, control.when_in_place)
+    def face_at(self) -> FaceAt:
+        return self.face or whole_space
 
     @property
     def metric(self) -> Metric:
         """The metric that a momentum method steps in."""
         return IDENTITY if self.precondition is None else Preconditioner(self.precondition)
+
+    def batch(self, x: Tree) -> frozenset:
+        """The `shard_map` axes that hold separate problems: those along which the value varies."""
+        if not jax.sharding.get_abstract_mesh().manual_axes:
+            return frozenset()
+        return trees.varying(jax.eval_shape(self.value_and_grad, x)[0])
 
     def feasible(self, x: Tree) -> Tree:
         """The nearest point that the bounds and the prox allow."""
@@ -85,7 +89,7 @@ class Problem(NamedTuple):
             return fun and (lambda x, *rest: pack(fun(unpack(x), *rest)))
 
         def face(x: Tree, grad: Tree) -> Face:
-            return Face(*map(pack, self.setting.face_at(unpack(x), unpack(grad))))
+            return Face(*map(pack, self.face_at(unpack(x), unpack(grad))))
 
         def stop_when(progress: Progress) -> jax.Array:
             assert self.stop_when is not None

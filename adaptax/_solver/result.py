@@ -1,8 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-import enum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,39 +9,8 @@ from jax import Array
 
 from adaptax._arrays import checks
 from adaptax._arrays.trees import Tree
-
-if TYPE_CHECKING:
-    from adaptax._solver.state import SolverState
-
-
-class Status(enum.IntEnum):
-    """How a solve ended."""
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    STALLED = 2
-    DIVERGED = 3
-    NON_FINITE = 4
-    PLATEAU = 5
-    STOPPED = 6
-
-
-_MESSAGES = {
-    Status.CONVERGED: "Converged: x is a local minimum, or meets the rtol and atol given.",
-    Status.MAX_STEPS: "Out of steps. Raise max_steps, or resume from result.state. A named method "
-    'is slow if the variables differ in scale, which method="auto" learns.',
-    Status.STALLED: "Stalled: steps no longer make progress, and x was not confirmed. The "
-    "objective may have a kink, as abs and max do: smooth it, or make it a prox. A given rtol may "
-    'be below rounding: leave it out. Or the scaling may need method="auto" or float64.',
-    Status.DIVERGED: "Diverged. Check that the objective is bounded below, or the matrix positive "
-    "definite, and leave safeguard=True.",
-    Status.NON_FINITE: "The objective or its gradient is not finite at x0, or just beyond x. Check "
-    "the data, or keep x in the objective's domain with bounds.",
-    Status.STOPPED: "Stopped, because stop_when held at x.",
-    Status.PLATEAU: "In some direction no upward curvature can be measured at x, so it is not "
-    "confirmed as a minimum. It may be on a plateau, at a kink or in a valley too flat for this "
-    "dtype, or there may be no minimum. Try another start, float64, bounds or a penalty.",
-}
+from adaptax._solver.state import SolverState
+from adaptax._solver.status import MESSAGES, Status
 
 
 class History(NamedTuple):
@@ -86,7 +54,7 @@ class Result:
     lipschitz: Array
     aux: Tree
     history: History | None
-    state: "SolverState"
+    state: SolverState
 
     def _labels(self) -> str | dict[str, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -100,9 +68,9 @@ class Result:
             return "The status is not known until the traced computation has run."
         labels = self._labels()
         if isinstance(labels, str):
-            return _MESSAGES[Status[labels]]
+            return MESSAGES[Status[labels]]
         total = sum(labels.values())
-        return "\n".join(f"{n} of {total}: {_MESSAGES[Status[k]]}" for k, n in labels.items())
+        return "\n".join(f"{n} of {total}: {MESSAGES[Status[k]]}" for k, n in labels.items())
 
     def __repr__(self) -> str:
         def show(leaf: object) -> str:

@@ -6,24 +6,29 @@ from jax import Array
 from adaptax._arrays import control, reduce, trees
 from adaptax._arrays.trees import Tree
 from adaptax._solver import stopping
+from adaptax._solver.check.state import no_failures
 from adaptax._solver.problem import Problem
-from adaptax._solver.result import Status
 from adaptax._solver.state import SolverState, restarted
+from adaptax._solver.status import RUNNING, STUCK, UNCHECKED, Status
 from adaptax._solver.steps import gradient_mapping
-from adaptax._solver.stopping import RUNNING, STUCK, Limits, Point
-from adaptax._step import estimates
+from adaptax._solver.stopping import Limits, Point
+from adaptax._step.auto.state import QuasiNewtonState
 
 ROUNDINGS = 64.0  # Two compilations of one objective may disagree by about this many.
 
 
-def resume(problem: Problem, state: SolverState, x0: Tree, limits: Limits) -> SolverState:
+def resume(
+    problem: Problem, state: SolverState, x0: Tree, limits: Limits, eps: float
+) -> SolverState:
     """Make a finished state run again. Success always rests on a fresh gradient.
 
     If the best point's value has changed so has the problem, and only what was learned is kept.
     """
     x = problem.feasible(state.best.x)
-    value = problem.evaluate(x)[0]
-    same = abs(value - state.best.value) <= ROUNDINGS * trees.epsilon(x) * abs(value)
+    value, norm = _evaluate(problem, state, x)
+    same = abs(value - state.best.value) <= ROUNDINGS * eps * abs(value)
+    # A penalty's weight leaves the value at zero as it was, and changes only the slope.
+    same &= norm <= 2 * state.best.norm + eps**0.5 * state.record.first_norm
     same &= jnp.isfinite(value) & (state.best.norm < jnp.inf)
     best = Point(trees.where(jnp.isfinite(value), x, x0), value, state.best.norm)
     record = trees.where(same, state.record, stopping.init(value))
@@ -31,25 +36,37 @@ def resume(problem: Problem, state: SolverState, x0: Tree, limits: Limits) -> So
     if limits.rtol is not None:
         state = control.when(~same, lambda state, due: _refer(problem, state, x0, due), state)
 
-    recheck = same & (state.status == Status.CONVERGED) & (limits.rtol is None)
+    unconfirmed = (state.status == Status.CONVERGED) | (state.status == UNCHECKED)
+    recheck = same & unconfirmed & (limits.rtol is None)
     interrupted = (state.status == Status.MAX_STEPS) | (state.status == Status.STOPPED)
     goes_on = same & interrupted & ~(best.norm <= stopping.goal(limits, state.record))
     again = ~goes_on & ~recheck
     state = restarted(state, again, doubt=~same)
+    optimizer = state.optimizer
+    if isinstance(optimizer, QuasiNewtonState) and (check := optimizer.check):
+        failures = trees.where(goes_on, check.failures, no_failures(value))
+        check = check._replace(active=check.active & goes_on, failures=failures)
+        optimizer = optimizer._replace(check=check)
     return state._replace(
+        optimizer=optimizer,
         best=best._replace(norm=jnp.where(again, jnp.inf, best.norm)),
         steps=jnp.where(again, state.steps - 1, state.steps),
         status=jnp.where(recheck, STUCK, jnp.full_like(state.status, RUNNING)),
     )
 
 
+def _evaluate(problem: Problem, state: SolverState, x: Tree) -> tuple[Array, Array]:
+    """The value, and the norm of the slope."""
+    value, grad = problem.evaluate(x)
+    slope = problem.face_at(x, grad).slope
+    if problem.prox is not None and problem.opaque:
+        slope = gradient_mapping(problem.prox, x, grad, state.optimizer.tuning.lipschitz.value)
+    return value, reduce.norm(slope, trees.varying(value))
+
+
 def _refer(problem: Problem, state: SolverState, x0: Tree, due: Array) -> SolverState:
     """Let `rtol` refer to the norm at x0, as it would in a solve from there."""
-    value, grad = problem.evaluate(x0)
-    slope = problem.setting.face_at(x0, grad).slope
-    if problem.prox is not None and problem.opaque:
-        slope = gradient_mapping(problem.prox, x0, grad, estimates.read(state.optimizer).lipschitz)
-    norm = reduce.norm(slope, trees.varying(value))
+    value, norm = _evaluate(problem, state, x0)
     record = trees.where(
         due, state.record._replace(first_value=value, first_norm=norm), state.record
     )

@@ -1,90 +1,137 @@
-"""When a solve that thinks it has arrived is checked, and what it does next."""
+"""What follows a step: a check, a costlier method or the end; and what follows a check."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._arrays.space import Space, count, is_small
-from adaptax._arrays.trees import Tree
 from adaptax._solver import state as states
-from adaptax._solver.check.verdict import CHEAP, Claim, examine
-from adaptax._solver.problem import Problem
-from adaptax._solver.result import Status
+from adaptax._solver import stopping
+from adaptax._solver.check.state import STALLS, Failures, no_findings
 from adaptax._solver.state import SolverState
-from adaptax._solver.stopping import NEAR, RUNNING, STUCK
-from adaptax._step.auto import state as auto
+from adaptax._solver.status import NEAR, RUNNING, STUCK, Status
+from adaptax._solver.steps import Reading
+from adaptax._step.auto import machine
+from adaptax._step.auto.difference import DESCENT
+from adaptax._step.auto.schedule import Plan, Stride
+from adaptax._step.auto.state import CENTRE, MOMENTUM
 
-STRIKES = 3  # A solve gives up after this many checks in a row that find it stuck in one place.
-
-
-class Appeal(NamedTuple):
-    """What this call's failed checks have left behind."""
-
-    bar: Array  # The norm to get below before claiming to be near again.
-    value: Array  # At the last check.
-    norm: Array
-    strikes: Array
+OVERRUN = 32  # The gradients by which a check may pass `max_steps`.
 
 
-def init(like: Array) -> Appeal:
-    """Before any check."""
-    never = jnp.full_like(like, jnp.inf)
-    return Appeal(never, never, never, jnp.zeros((), jnp.int32))
+@dataclasses.dataclass(frozen=True)
+class Review:
+    """The decisions of one call, whose checks may probe until `last_eval`."""
 
+    plan: Plan
+    limits: stopping.Limits  # With `max_steps` counted from the very first step.
+    last_eval: Array
+    eps: float
+    momentum: bool  # Whether this loop can take heavy ball's steps,
+    metrics: bool  # and quasi-Newton ones. If not, a member that asks for those only stops.
 
-def review(
-    problem: Problem, state: SolverState, start: Tree, old: Appeal, last_step: Array
-) -> tuple[SolverState, Appeal]:
-    """Check a solve that is NEAR or STUCK, and end it or send it on."""
-    stuck, optimizer = state.status == STUCK, state.optimizer
-    due, batch = stuck | (state.status == NEAR), trees.varying(optimizer.reach)
-    if isinstance(optimizer, auto.AutoState):
-        few, metric, bound = auto.is_dense(optimizer), auto.metric_of(optimizer), optimizer.reach
-    else:
-        few, metric, bound = (
-            is_small(state.x, batch) and count(state.x) <= CHEAP,
-            None,
-            optimizer.tuning.lipschitz.value,
+    @property
+    def learns(self) -> bool:
+        """Whether there is a metric to learn."""
+        return self.plan.methods != (MOMENTUM,)
+
+    def after_step(self, state: SolverState, reading: Reading, due: Array) -> SolverState:
+        """Act on a status that asks for a check, and on the schedule."""
+        optimizer, status = state.optimizer, state.status
+        rolling = optimizer.method == MOMENTUM
+        change = jnp.asarray(False)
+        if self.learns:
+            stepped = due & ~reading.probing & (status == RUNNING)
+            goal = None if self.limits.rtol is None else stopping.goal(self.limits, state.record)
+            step = Stride(reading.norm, stepped, reading.accepted, goal)
+            optimizer, change = machine.review(self.plan, optimizer, step)
+            # No metric helps a heavy ball that is slow only for having reached the rounding floor.
+            floor = change & rolling & stopping.near_floor(reading, state.record, self.eps)
+            status, change = trees.where(floor, STUCK, status), change & ~floor
+        if optimizer.check is None:
+            change |= (status == STUCK) & ~stopping.is_spent(state.record, self.eps)
+            stuck = status == STUCK
+            status = trees.first_of([(stuck & change, RUNNING), (stuck, Status.STALLED)], status)
+        state = state._replace(optimizer=optimizer, status=status)
+        if self.metrics:
+            optimizer = machine.escalate(self.plan, optimizer, change)
+            state = state._replace(
+                optimizer=optimizer, record=stopping.rested(state.record, change)
+            )
+        elif self.learns:
+            method = trees.where(change, self.plan.after(optimizer.method), optimizer.method)
+            state = state._replace(optimizer=optimizer._replace(method=method))
+        checking = jnp.asarray(False)
+        if optimizer.check is not None:
+            state = self.begin_check(state)
+            checking = state.optimizer.check.active
+        out = trees.where(
+            checking, state.grad_evals >= self.last_eval, state.steps >= self.limits.max_steps
         )
-    claim = Claim(state.best.x, start, metric, bound, stuck, state.steps)
-    verdict = examine(problem, Space(state.x, few, batch), claim, due)
+        out &= due & (state.status == RUNNING)
+        return state._replace(status=trees.where(out, int(Status.MAX_STEPS), state.status))
 
-    # A named method goes on by its own steps, unless they can do no more.
-    moves = verdict.minimum | verdict.escape | (stuck & verdict.small_move)
-    restarts = due & (moves | stuck)
-    if isinstance(optimizer, auto.AutoState):
-        moves |= verdict.moved
-        restarts = due
-        optimizer = auto.with_metric(optimizer, verdict.metric, due & verdict.measured)
-    best = trees.where(due & moves, verdict.point, state.best)
+    def begin_check(self, state: SolverState) -> SolverState:
+        """Begin one if the status asks for it."""
+        old, best, stalled = state.optimizer, state.best, state.status == STUCK
+        begins, failures = stalled | (state.status == NEAR), old.check.failures
+        if not self.learns:  # The first check of a call has none before it to compare with.
+            now = failures._replace(
+                value=state.record.lowest_value, lowest=state.record.lowest_norm, highest=best.norm
+            )
+            failures = trees.where(failures.value == jnp.inf, now, failures)
+        check = old.check._replace(
+            active=jnp.asarray(True),
+            stalled=stalled,
+            findings=no_findings(best.norm),
+            failures=failures,
+        )
+        new = old.restarted(begins)
+        new = new._replace(
+            phase=trees.where(begins, CENTRE, new.phase),
+            search=new.search._replace(value=trees.where(begins, best.value, new.search.value)),
+            check=trees.where(begins, check, old.check),
+        )
+        return state._replace(optimizer=new, status=trees.where(begins, RUNNING, state.status))
 
-    progress = (best.value < old.value - verdict.resolution) | (best.norm < old.norm / 2)
-    strikes = trees.plus(jnp.where(progress, 0, old.strikes), stuck)
-    bar = state.best.norm / jnp.clip(jnp.nan_to_num(3 * verdict.shortfall, nan=0), 30, 1e4)
-    bar = jnp.where(verdict.escape, jnp.inf, bar)
-    appeal = trees.where(due, Appeal(bar, best.value, best.norm, strikes), old)
+    def end_check(self, state: SolverState, due: Array) -> SolverState:
+        """End the solve, or send it on from the best point."""
+        optimizer, best = state.optimizer, state.best
+        check, rolling = optimizer.check, optimizer.method == MOMENTUM
+        found, old, escaped = check.findings, check.failures, check.findings.shape == DESCENT
+        lowest = state.record.lowest_value
+        # A norm that rises to new highs is progress too, away from a plateau.
+        progress = (best.norm < old.lowest / 2) | (best.norm > 2 * old.highest)
+        progress |= lowest < old.value - check.noise.value
+        stalls = trees.plus(trees.where(progress, 0, old.stalls), check.stalled)
+        # The next check waits until the norm has fallen by about as much as this one fell short.
+        wait = trees.clip(jnp.nan_to_num(found.shortfall, nan=0), 3, 1e4)
+        norms = jnp.minimum(old.lowest, best.norm), jnp.maximum(old.highest, best.norm)
+        failures = Failures(best.norm / wait, lowest, *norms, stalls)
 
-    # The probes of a check that ends the solve are not steps.
-    steps = jnp.minimum(state.steps + verdict.evals, last_step)
-    hopeless = stuck & (strikes >= STRIKES)
-    status = trees.first_of(
-        [
-            (~due, state.status),
-            (verdict.minimum, Status.CONVERGED),
+        hopeless = check.stalled & (stalls >= STALLS)
+        if (
+            not self.learns
+        ):  # Its count is not saved, so it gives up if this call has no time to retry.
+            late = self.limits.max_steps - state.steps < stopping.patience(2 * state.steps, False)
+            hopeless |= check.stalled & late & ~progress & ~escaped
+        outcomes: list[tuple[Array, Array | int]] = [
+            (~due | (state.status != RUNNING), state.status),
+            (found.minimum, Status.CONVERGED),
             (hopeless & state.record.troubled, Status.NON_FINITE),
-            (hopeless & verdict.plateau, Status.PLATEAU),
+            (hopeless & found.plateau, Status.PLATEAU),
             (hopeless, Status.STALLED),
-            (steps >= last_step, Status.MAX_STEPS),
-        ],
-        RUNNING,
-    )
-    state = state._replace(
-        optimizer=optimizer,
-        best=best,
-        steps=jnp.where(due & ~verdict.minimum, steps, state.steps),
-        grad_evals=state.grad_evals + jnp.where(due, verdict.evals, 0),
-        status=status,
-    )
-    return states.restarted(state, restarts, stuck), appeal
+        ]
+        check = check._replace(active=jnp.asarray(False), failures=failures)
+        optimizer = optimizer._replace(check=trees.where(due, check, optimizer.check))
+        misled = check.stalled | escaped | (not self.momentum)
+        change = due & ~found.minimum & rolling & misled
+        optimizer = machine.escalate(self.plan, optimizer, change)
+        state = state._replace(
+            optimizer=optimizer,
+            # The probes of a check that succeeds are not steps.
+            steps=state.steps - trees.where(due & found.minimum, found.steps, 0),
+            status=trees.first_of(outcomes, RUNNING),
+        )
+        return states.restarted(state, due, check.stalled & ~found.minimum)

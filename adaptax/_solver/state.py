@@ -1,4 +1,4 @@
-"""A solve's state: how it starts, restarts and is saved."""
+"""A solve's state: how it restarts, and how it is saved."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -8,17 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import checks, trees
-from adaptax._arrays.trees import Scalar, Tree
+from adaptax._arrays.trees import Tree
 from adaptax._solver import stopping
-from adaptax._solver.problem import Problem
-from adaptax._solver.stopping import RUNNING, Point
-from adaptax._step.auto import state as auto
-from adaptax._step.auto.rule import Auto
-from adaptax._step.auto.state import AutoState
+from adaptax._solver.status import RUNNING
+from adaptax._solver.stopping import Point
+from adaptax._step.auto.state import QuasiNewtonState
 from adaptax._step.estimates import OptimizerState
 from adaptax._step.metric import Lifted
-from adaptax._step.rule import Rule
-from adaptax._step.state import AdaptiveState
 
 Optimizer = TypeVar("Optimizer", bound=OptimizerState)
 
@@ -26,7 +22,7 @@ Optimizer = TypeVar("Optimizer", bound=OptimizerState)
 class SolverState(NamedTuple, Generic[Optimizer]):
     """All that a solve needs to go on."""
 
-    x: Tree  # The next point to evaluate.
+    x: Tree  # The next point for a momentum method, and otherwise the last one evaluated.
     optimizer: Optimizer
     best: Point
     record: stopping.Record
@@ -35,42 +31,32 @@ class SolverState(NamedTuple, Generic[Optimizer]):
     status: Array
 
 
-def start(problem: Problem, rule: Rule | Auto, x0: Tree, lipschitz: Scalar | None) -> SolverState:
-    """The state before the first gradient."""
-    # Inside shard_map, an axis along which the value varies holds separate problems.
-    batch = trees.varying(jax.eval_shape(problem.value_and_grad, x0)[0])
-    optimizer: AdaptiveState | AutoState
-    if isinstance(rule, Auto):
-        optimizer = rule.init(x0, problem.setting, batch)
-    else:
-        optimizer = rule.init(x0, lipschitz, metric=problem.metric, batch=batch)
-    record = stopping.init(optimizer.reach)
+def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolverState:
+    """The state before the first gradient, whose numbers are `like` this one."""
+    record = stopping.init(like)
     counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, RUNNING))
     best = Point(x0, record.lowest_value, record.lowest_norm)
     return SolverState(x0, optimizer, best, record, *counters)
 
 
 def restarted(state: SolverState, condition: Array, doubt: Array) -> SolverState:
-    """Where `condition` holds, go back to the best point with no momentum and a clean record.
+    """Where `condition` holds, go back to the best point with no momentum.
 
     What was learned is kept, but with `doubt` L may fall as fast as it does at the start.
     """
-    optimizer = state.optimizer
-    if isinstance(optimizer, AutoState):
-        optimizer = auto.restarted(optimizer, condition)
-    else:
-        bound = optimizer.tuning.lipschitz
-        bound = bound._replace(probing=bound.probing | (condition & doubt))
-        still = trees.where(condition, trees.zeros_like(optimizer.last_step), optimizer.last_step)
-        optimizer = optimizer._replace(
-            last_step=still, tuning=optimizer.tuning._replace(lipschitz=bound)
-        )
-    old = state.record
-    record = stopping.init(old.first_norm)._replace(
-        first_value=old.first_value, first_norm=old.first_norm
+    old = state.optimizer
+    bound = old.tuning.lipschitz._replace(
+        probing=old.tuning.lipschitz.probing | (condition & doubt)
     )
-    x, record = trees.where(condition, (state.best.x, record), (state.x, old))
-    return state._replace(x=x, optimizer=optimizer, record=record)
+    still = trees.where(condition, trees.zeros_like(old.last_step), old.last_step)
+    optimizer = old._replace(last_step=still, tuning=old.tuning._replace(lipschitz=bound))
+    if isinstance(optimizer, QuasiNewtonState):
+        optimizer = optimizer.restarted(condition)
+    return state._replace(
+        x=trees.where(condition, state.best.x, state.x),
+        optimizer=optimizer,
+        record=stopping.rested(state.record, condition),
+    )
 
 
 def map_vectors(fun: Callable, state: SolverState) -> SolverState:
@@ -84,16 +70,18 @@ def map_vectors(fun: Callable, state: SolverState) -> SolverState:
 
 
 def saved(state: SolverState) -> SolverState:
-    """The state in format 1, which holds a preconditioner's vectors as plain pairs."""
+    """The state as it is checkpointed, with a preconditioner's vectors as plain pairs."""
     return _map_memory(lambda v: tuple(v) if isinstance(v, Lifted) else v, state)
 
 
 def loaded(state: SolverState, like: SolverState) -> SolverState:
-    """The inverse of `saved`."""
+    """The inverse of `saved`, in the dtypes of `like`."""
     checks.same_shapes(
         "state", state, "this solve's state (same x0, method and window)", saved(like)
     )
-    return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(state))
+    return trees.cast_like(
+        jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(state)), like
+    )
 
 
 def _map_memory(fun: Callable, state: SolverState) -> SolverState:

@@ -1,4 +1,4 @@
-"""The loop's cases: a plain step, a proximal one, and one that learns a metric."""
+"""A momentum method's steps in the loop: a plain one, and a proximal one."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,8 +10,6 @@ from jax import Array, lax
 from adaptax._arrays import reduce, trees
 from adaptax._arrays.trees import Tree
 from adaptax._step import lipschitz
-from adaptax._step.auto.rule import Auto
-from adaptax._step.auto.state import AutoState, Setting, Visit
 from adaptax._step.metric import IDENTITY, Metric
 from adaptax._step.rule import Rule, Step
 from adaptax._step.state import AdaptiveState
@@ -33,17 +31,22 @@ class Reading(NamedTuple):
     size: Array  # The norm of x.
     stiffness: Array  # L, by which rounding in x becomes noise in the gradient.
     distance: Array  # The method's estimate of the way left to go.
-    promise: Array  # And of the fall in value.
+    decrease: Array  # And of the fall in value.
     accepted: Array
-    anchored: Array  # Whether the method itself chooses the best point: the last one accepted.
-    probing: Array  # Whether the point was only a probe.
+    probing: Array  # Whether the point was only a probe,
+    checking: Array  # and one of a check's.
+
+    @staticmethod
+    def idle(like: Array) -> "Reading":
+        """That of a member of a batch that takes no step."""
+        return Reading(*[jnp.zeros_like(like)] * 6, *[jnp.asarray(False)] * 3)
 
 
 class Stepped(NamedTuple):
     """A step's results."""
 
     x: Tree
-    optimizer: AdaptiveState | AutoState
+    optimizer: AdaptiveState
     reading: Reading
 
 
@@ -95,16 +98,6 @@ def proximal(
     )
     reading = _reading(at, step)._replace(norm=norm)
     return Stepped(x, step.state._replace(last_step=taken), reading)
-
-
-def learning(
-    rule: Auto, setting: Setting, at: Evaluation, anchor: Tree, state: AutoState, active: Array
-) -> Stepped:
-    """The step of "auto", which minds bounds and penalties itself."""
-    out = rule.step(state, Visit(at.x, anchor, at.grad, at.value), setting, active)
-    estimates = jnp.full_like(out.norm, jnp.inf), out.distance, out.promise
-    reading = Reading(at.value, out.norm, out.size, *estimates, out.kept, out.anchored, out.probing)
-    return Stepped(out.x, out.state, reading)
 
 
 def gradient_mapping(prox: Callable, x: Tree, grad: Tree, bound: Array) -> Tree:

@@ -5,19 +5,19 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from adaptax._arrays import trees
-from adaptax._arrays.trees import Scalar, Tree
-from adaptax._solver.result import Status
+from adaptax._arrays.trees import Flag, Scalar, Tree
+from adaptax._solver.status import NEAR, RUNNING, STUCK, Status
 from adaptax._solver.steps import Reading
 from adaptax._solver.tolerances import Tolerances
 from adaptax._step import lipschitz
 
-# Statuses that no result has. The last two ask for the point to be checked.
-RUNNING, NEAR, STUCK = -1, -2, -3
-
 FLOOR = 10.0  # Rounding x alone moves the gradient by up to about FLOOR * eps * L * |x|.
+MARGIN = 10.0  # By which a method's estimate of the distance is then inside the tolerance.
+STRIDING = 8  # The factor by which long steps put off a stall.
 VALUE_NOISE = 1000.0  # Values this many roundings apart count as equal.
 
 
@@ -58,18 +58,26 @@ class Tally(NamedTuple):
     status: Array
 
 
+class Context(NamedTuple):
+    """What else the stop rule reads."""
+
+    due: Array  # Whether this member of a batch took the step.
+    reach: Array  # The length of the first step, which tells the size of the start.
+    threshold: Array | None  # The norm above which a solve may not claim to be near.
+    dense: Flag  # Whether nearly every step should make progress.
+
+
 @dataclasses.dataclass(frozen=True)
 class Policy:
     """What the stop rule needs to know of the method and the dtype."""
 
     guarded: bool  # Whether steps back off from trouble.
-    brisk: bool  # Whether nearly every step should make progress, and a check helps if not.
     eps: float
     tolerances: Tolerances
-
-    def patience(self, steps: Array) -> Array:
-        """The steps with no new low that make a stall."""
-        return 8 + steps // 20 if self.brisk else 20 + steps // 4
+    reviewed: bool  # Whether `review` has the last word, on `max_steps` too.
+    learns: bool  # Whether there is a metric to go on to.
+    iterative: bool  # Whether a check takes conjugate gradients.
+    momentum: bool = True  # Whether this step is a momentum method's, which has no line search.
 
 
 def init(like: Array) -> Record:
@@ -85,6 +93,28 @@ def init(like: Array) -> Record:
     )
 
 
+def patience(steps: Array, dense: Array | bool) -> Array:
+    """The steps with no new low that make a stall."""
+    return trees.where(dense, 8 + lax.div(steps, np.int32(20)), 20 + (steps >> 2))
+
+
+def rested(record: Record, condition: Array) -> Record:
+    """Where `condition` holds, forget the steps that made no progress."""
+    return record._replace(
+        idle=trees.where(condition, 0, record.idle), troubled=record.troubled & ~condition
+    )
+
+
+def near_floor(reading: Reading, record: Record, eps: float) -> Array:
+    """Whether rounding x could account for the lowest norm: |g| <= FLOOR eps L |x|."""
+    return record.lowest_norm <= FLOOR * eps * reading.stiffness * reading.size
+
+
+def is_spent(record: Record, eps: float) -> Array:
+    """Whether the norm has fallen about as far as any method could take it."""
+    return record.lowest_norm <= FLOOR**2 * eps * record.first_norm
+
+
 def goal(limits: Limits, record: Record) -> Array:
     """The norm at which a solve has converged, which no norm reaches if there is no `rtol`."""
     if limits.rtol is None:
@@ -94,70 +124,97 @@ def goal(limits: Limits, record: Record) -> Array:
 
 
 def take_stock(
-    policy: Policy, old: Tally, reading: Reading, limits: Limits, reach: Array, bar: Array
+    policy: Policy, old: Tally, reading: Reading, limits: Limits, context: Context
 ) -> tuple[Tally, Array]:
     """The tally after a point, and whether that point is now the best.
 
-    Args:
-        limits: With `max_steps` counted from the very first step.
-        reach: The length of the first step, which tells the size of the start.
-        bar: The norm above which a solve may not claim to be near.
+    `limits` has `max_steps` counted from the very first step. Probes of a check stop counting
+    there.
     """
-    point, steps = Point(None, reading.value, reading.norm), old.steps + 1
-    first = ~(old.best.norm < jnp.inf)
-    record = _note(old.record, point, reading)
-    stands = reading.accepted | ~reading.anchored
+    point = Point(None, reading.value, reading.norm)
+    steps = trees.plus(old.steps, ~reading.checking | (old.steps < limits.max_steps))
+    first, stands = ~(old.best.norm < jnp.inf), reading.accepted | policy.momentum
+    origin = context.reach / lipschitz.FIRST_STEP
+    lows = point.value < old.record.lowest_value, point.norm < old.record.lowest_norm
+    if not policy.momentum and limits.rtol is None:
+        lows = _real_lows(old.record, reading, origin, policy)
+    record = _note(old.record, point, stands, lows, reading.probing)
     converged = stands & (point.norm <= goal(limits, record))
-    improves = jnp.where(
-        reading.anchored, reading.accepted, _is_better(point, old.best, record, policy.eps)
-    )
-    running = old.status == RUNNING
-    better = running & (first | converged | improves)
+    improves = _is_better(point, old.best, record, policy.eps) if policy.momentum else stands
+    better = context.due & (first | converged | improves)
     best = trees.where(better, point, old.best)
 
-    finite, patience = point.norm < jnp.inf, policy.patience(steps)
-    origin = reach / lipschitz.FIRST_STEP
+    finite = point.norm < jnp.inf
+    wait = patience(steps, context.dense & (limits.rtol is None))
     grown = (point.norm * policy.eps**2 > record.first_norm) & (reading.size > 10 * origin)
     grown &= (record.first_norm > 0) & (abs(point.value) * policy.eps > abs(record.first_value))
     exploded = (reading.accepted & finite & grown) | (point.value == -jnp.inf)
     if policy.guarded:
-        lost = ~finite & (record.idle > 3 * (20 + patience))
+        lost = ~finite & (record.idle > 3 * (20 + wait))
     else:
         # Without the safeguard an overflow is the end of a divergence, and a NaN is final.
         exploded, lost = exploded | (abs(point.value) == jnp.inf), ~finite
-    outcomes: list[tuple[Array, int]] = [
+    outcomes: list[tuple[Array, Array | int]] = [
         (converged, Status.CONVERGED),
         (~finite & first, Status.NON_FINITE),
+        (reading.checking, RUNNING),
         (exploded, Status.DIVERGED),
         (lost, Status.NON_FINITE),
     ]
-    idle = record.idle > patience
+    idle = (record.idle > wait) & ~reading.probing
     if limits.rtol is None:
-        near = _is_near(reading, best, origin, policy.tolerances) & (best.norm <= bar)
+        # Long steps may be crossing ground that is too flat for values to show any progress.
+        strides = context.dense & (reading.distance > policy.tolerances.loose * reading.size)
+        idle &= ~strides | (record.idle > STRIDING * wait)
+        near = _is_near(reading, best, origin, policy.tolerances)
+        if policy.iterative:
+            # This check is dear. So a method that still gains is asked to do better, and one that
+            # does not is spared most of its wait.
+            closer = reading._replace(distance=MARGIN * reading.distance)
+            resting = near & (record.idle > wait >> 2)
+            idle |= resting & (best.norm > context.threshold)
+            near = resting | _is_near(closer, best, origin, policy.tolerances)
+        near &= best.norm <= context.threshold
         outcomes += [((idle & finite) | (best.norm == 0), STUCK), (near, NEAR)]
     else:
-        size = jnp.maximum(reading.size, reach * lipschitz.FIRST_STEP)
-        stalled = idle & (record.lowest_norm <= FLOOR * policy.eps * reading.stiffness * size)
-        outcomes += [(stalled & record.troubled, Status.NON_FINITE), (stalled, Status.STALLED)]
-    status = trees.first_of([*outcomes, (steps >= limits.max_steps, Status.MAX_STEPS)], RUNNING)
-    new = Tally(best, record, steps, old.grad_evals + 1, status)
-    return trees.where(running, new, old), better
+        size = jnp.maximum(reading.size, context.reach * lipschitz.FIRST_STEP)
+        stalled = idle & near_floor(reading._replace(size=size), record, policy.eps)
+        last = Status.STALLED if not (policy.learns and policy.momentum) else STUCK
+        outcomes += [(stalled & record.troubled, Status.NON_FINITE), (stalled, last)]
+    if not policy.reviewed:
+        outcomes += [(steps >= limits.max_steps, Status.MAX_STEPS)]
+    new = Tally(best, record, steps, old.grad_evals + 1, trees.first_of(outcomes, RUNNING))
+    return trees.where(context.due, new, old), better
 
 
-def _note(record: Record, point: Point, reading: Reading) -> Record:
+def _real_lows(
+    record: Record, reading: Reading, origin: Array, policy: Policy
+) -> tuple[Array, Array]:
+    """Whether the value has fallen by more than rounding, and whether the norm has halved.
+
+    Nor does it count to crawl towards a singular minimum, by tiny steps at a vanishing value.
+    """
+    value, tiny = abs(reading.value), policy.tolerances.loose * jnp.maximum(origin, reading.size)
+    strides = (reading.distance > tiny) & ~reading.probing
+    crawls = (value <= policy.eps * abs(record.first_value)) & ~strides
+    lower = (reading.value + 4 * policy.eps * value < record.lowest_value) & ~crawls
+    return lower, reading.norm < record.lowest_norm / 2
+
+
+def _note(
+    record: Record, point: Point, stands: Array, lows: tuple[Array, Array], probing: Array
+) -> Record:
     """Add a point, whose norm is NaN if its value is not finite. A probe is no idle step."""
     finite, first = point.norm < jnp.inf, ~(record.first_norm < jnp.inf)
-    counts = finite & (reading.accepted | ~reading.anchored)
-    lower_value = counts & (point.value < record.lowest_value)
-    lower_norm = counts & (point.norm < record.lowest_norm)
+    lower_value, lower_norm = (finite & stands & low for low in lows)
     progress = lower_value | lower_norm
     return Record(
         first_value=trees.where(first, point.value, record.first_value),
         first_norm=trees.where(first, point.norm, record.first_norm),
         lowest_value=trees.where(lower_value, point.value, record.lowest_value),
         lowest_norm=trees.where(lower_norm, point.norm, record.lowest_norm),
-        idle=trees.where(progress, 0, trees.plus(record.idle, ~reading.probing)),
-        troubled=~progress & (record.troubled | ~finite),
+        idle=trees.where(progress, 0, trees.plus(record.idle, ~probing)),
+        troubled=~progress & (record.troubled | (~finite & ~probing)),
     )
 
 
@@ -171,7 +228,7 @@ def _is_better(point: Point, best: Point, record: Record, eps: float) -> Array:
 
 def _is_near(reading: Reading, best: Point, origin: Array, tolerances: Tolerances) -> Array:
     """Whether the method's own estimates put it at the minimum, or x has shrunk to nothing."""
-    settled = reading.promise <= tolerances.value * abs(best.value)
+    settled = reading.decrease <= tolerances.value * abs(best.value)
     allowed = jnp.where(settled, tolerances.loose, tolerances.tight / 3) * reading.size
     vanished = jnp.maximum(reading.size, reading.distance) <= tolerances.loose * origin
     return ~reading.probing & (reading.norm < jnp.inf) & ((reading.distance <= allowed) | vanished)

@@ -43,22 +43,33 @@ def init(like: Tree, scalar: Array) -> ConjugateState:
     )
 
 
+def begin(
+    old: ConjugateState, residual: Tree, precondition: Callable, batch: frozenset | None
+) -> ConjugateState:
+    """Start from a residual, which is taken to be multiplied by `unit` already."""
+    z = precondition(residual)
+    (square,) = reduce.sums(lambda r, z: [reduce.product(r, z)], residual, z, batch=batch)
+    return old._replace(residual=residual, direction=z, square=square)
+
+
 def refresh(
     old: ConjugateState, residual: Tree, norm: Array, precondition: Callable, batch: frozenset
 ) -> ConjugateState:
     """Take in a true residual. The direction survives only if the running residual was right."""
     drift = reduce.norm(trees.combine((1, residual), (-1 / old.unit, old.residual)), batch)
     unit = reduce.inverse_scale(norm)
-    r = trees.combine((unit, residual))
-    z = precondition(r)
-    (square,) = reduce.sums(lambda r, z: [reduce.product(r, z)], r, z, batch=batch)
+    new = begin(old._replace(unit=unit), trees.combine((unit, residual)), precondition, batch)
     sound = (drift < 0.01 * norm) & (old.square > 0)
-    p = trees.where(sound, trees.combine((unit / old.unit, old.direction)), z)
-    return old._replace(residual=r, direction=p, square=square, unit=unit)
+    kept = trees.combine((unit / old.unit, old.direction))
+    return new._replace(direction=trees.where(sound, kept, new.direction))
 
 
 def step(
-    old: ConjugateState, product: Tree, precondition: Callable, active: Array, batch: frozenset
+    old: ConjugateState,
+    product: Tree,
+    precondition: Callable,
+    active: Array,
+    batch: frozenset | None,
 ) -> tuple[ConjugateState, Gain]:
     """Take in A p. Where `active` is false the state stands still."""
     p, dot = old.direction, reduce.product

@@ -5,14 +5,12 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import trees
-from adaptax._step.auto.dense import Dense, scales
-from adaptax._step.auto.schedule import BALL
-from adaptax._step.auto.state import AutoState
+from adaptax._arrays import control, trees
+from adaptax._step.auto.state import DENSE, MOMENTUM, QuasiNewtonState
 from adaptax._step.conjugate import ConjugateState
 from adaptax._step.state import AdaptiveState
 
-OptimizerState: TypeAlias = AdaptiveState | AutoState | ConjugateState
+OptimizerState: TypeAlias = AdaptiveState | QuasiNewtonState | ConjugateState
 
 
 class Estimates(NamedTuple):
@@ -29,28 +27,30 @@ def rate(state: OptimizerState) -> Array:
         return state.tuning.rate
     if isinstance(state, ConjugateState):
         return state.rate
-    learned = state.learned
-    if isinstance(learned, Dense):
-        return learned.pace.rate
-    return jnp.where(
-        learned.schedule.phase == BALL, learned.tuning.rate, learned.schedule.pace.rate
-    )
+    return jnp.where(state.method == MOMENTUM, state.tuning.rate, jnp.exp(-state.pace.speed))
 
 
 def read(state: OptimizerState) -> Estimates:
-    """A dense metric gives the extreme eigenvalues of its inverse, a limited one those it met."""
+    """The extreme curvatures that a limited metric met, or those that a dense one implies."""
     if isinstance(state, AdaptiveState):
         return Estimates(state.tuning.rate, state.tuning.mu, state.tuning.lipschitz.value)
     if isinstance(state, ConjugateState):
         return Estimates(state.rate, jnp.minimum(state.mu, state.lipschitz), state.lipschitz)
-    learned = state.learned
-    if isinstance(learned, Dense):
-        factor = lax.stop_gradient(learned.factor)
-        rows = scales(factor)
-        inverse = jnp.linalg.inv(factor / rows[:, None]) / rows[None, :]
-        widest, narrowest = jnp.linalg.norm(factor, 2), 1 / jnp.linalg.norm(inverse, 2)
-        return Estimates(rate(state), widest**-2, narrowest**-2)
-    seen, tuning = learned.metric.reckoning, learned.tuning
-    rolling = (learned.schedule.phase == BALL) | (seen.lowest == jnp.inf)
-    ball = tuning.mu, tuning.lipschitz.value
-    return Estimates(rate(state), *trees.where(rolling, ball, (seen.lowest, seen.highest)))
+    extremes = state.tuning.mu, state.tuning.lipschitz.value
+    if met := state.limited:
+        extremes = trees.where(met.lowest < jnp.inf, (met.lowest, met.highest), extremes)
+    elif state.dense:
+        factor = lax.stop_gradient(state.dense.factor)
+        extremes = control.when(
+            state.method == DENSE,
+            lambda old, due: trees.where(due, _eigenvalues(factor), old),
+            extremes,
+        )
+    return Estimates(rate(state), *extremes)
+
+
+def _eigenvalues(factor: Array) -> tuple[Array, Array]:
+    """The least and the greatest of (J J^T)^-1. J's rows are evened out before it is inverted."""
+    rows = abs(factor).max(axis=1)
+    inverse = jnp.linalg.inv(factor / rows[:, None]) / rows[None, :]
+    return jnp.linalg.norm(factor, 2) ** -2, jnp.linalg.norm(inverse, 2) ** 2

@@ -27,13 +27,6 @@ class LipschitzState(NamedTuple):
     on_trial: Array  # The last stretch halved the estimate, and no secant has objected.
 
 
-class Opening(NamedTuple):
-    """What sizes the first step."""
-
-    reach: Array  # Its length.
-    gentle: Array  # The least L that changes no variable by more than its size.
-
-
 def init(value: Array, probing: bool) -> LipschitzState:
     """Start from `value`, which is a guess from above if `probing`."""
     return LipschitzState(
@@ -51,9 +44,12 @@ def reach(size: Array) -> Array:
     return FIRST_STEP * trees.where((size > 0) & (size < jnp.inf), size, 1)
 
 
-def gentle(x: Array, grad: Array) -> Array:
-    """For each variable, the least L at which a step changes it by no more than its own size."""
-    return trees.divide(abs(grad), abs(x))
+def caution(reach: Array, smallest: Array, n: Array) -> Array:
+    """The factor by which the first step is shortened, to spare the smallest of n variables.
+
+    An even share of that step then moves the variable by at most half of itself.
+    """
+    return jnp.clip(trees.divide(2 * reach, smallest * jnp.sqrt(n)), 1, GENTLEST)
 
 
 def first_guess(norm: Array, length: Array) -> Array:
@@ -67,14 +63,13 @@ def fix(state: LipschitzState, value: Scalar) -> LipschitzState:
 
 
 def track(
-    state: LipschitzState, secant: Secant, opening: Opening, first: Array, stale: Array | bool
+    state: LipschitzState, secant: Secant, reach: Array, first: Array, stale: Array | bool
 ) -> LipschitzState:
     """The estimate after a gradient, which is the `first`, or ends a `stale` step, or neither."""
     # The first gradient has no secant, and one that vanishes or is stale has a useless one.
     blind = first | stale | (secant.norm == 0)
     state = trees.where(blind, state, _update(state, secant.high))
-    guess = first_guess(secant.norm, opening.reach)
-    guess = trees.clamp(jnp.clip(opening.gentle, guess, GENTLEST * guess))
+    guess = first_guess(secant.norm, reach / state.value)  # Until now the value is `caution`.
     return state._replace(
         value=trees.where(first & state.probing, guess, state.value), probing=state.probing | stale
     )

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from adaptax._arrays import checks, compiler, control, reduce, trees
+from adaptax._arrays import checks, compiler, reduce, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._step import estimator, guarded, lipschitz, published, safeguard, secant, update
-from adaptax._step.lipschitz import Opening
 from adaptax._step.method import Method
 from adaptax._step.metric import IDENTITY, Metric
 from adaptax._step.secant import Secant
@@ -63,29 +63,10 @@ class Rule:
         reach = compiler.fence(lipschitz.reach(reduce.norm(params, batch)))
         zeros = trees.zeros_like(metric.lift(trees.zeros_like(params)))
         state = initial(zeros, reach, given, self.window, self.method.lookahead)
-        if not self._spares(metric):
+        if self.given or not self.safeguard or metric is not IDENTITY:
             return state
-        # Until there is a last gradient, its place holds the start.
-        return state._replace(last_grad=trees.combine((1, zeros), (1, params)))
-
-    def _spares(self, metric: Metric) -> bool:
-        """Whether the first step is shortened for the sake of small variables."""
-        return self.safeguard and not self.given and metric is IDENTITY
-
-    def _opening(self, state: AdaptiveState, grad: Tree, metric: Metric) -> Opening:
-        opening = Opening(state.reach, jnp.zeros_like(state.reach))
-        if not self._spares(metric) or not jax.tree.leaves(grad):
-            return opening
-
-        def measure(_: Array, due: Array) -> Array:
-            wide = jax.tree.map(
-                lambda x: trees.widen(x, state.reach.dtype), (state.last_grad, grad)
-            )
-            return reduce.largest(jax.tree.map(lipschitz.gentle, *wide), trees.varying(state.reach))
-
-        return opening._replace(
-            gentle=control.when(state.tuning.estimator.seen == 0, measure, opening.gentle)
-        )
+        bound = state.tuning.lipschitz._replace(value=_caution(params, reach, batch))
+        return state._replace(tuning=state.tuning._replace(lipschitz=bound))
 
     def step(
         self,
@@ -116,9 +97,9 @@ class Rule:
             state.tuning.lipschitz.value,
             watch,
         )
-        opening = self._opening(state, grad if residual is None else residual, metric)
-        weights, tuning, norm, watched = self._decide(
-            state.tuning, opening, sums, fixed, value, active
+        active = None if active is np.True_ else active
+        weights, tuning, norm, watched = compiler.noted(
+            self._decide(state.tuning, state.reach, sums, fixed, value, active)
         )
         change, state = advance(state._replace(tuning=tuning), grad, weights)
         return Step(metric.primal(change), state, weights, norm, watched)
@@ -127,7 +108,7 @@ class Rule:
     def _decide(
         self,
         old: Tuning,
-        opening: Opening,
+        reach: Array,
         sums: list[Array],
         fixed: Scalar | None,
         value: Scalar,
@@ -136,7 +117,7 @@ class Rule:
         """All of a step's scalar logic. It sees no trees, so one trace serves every problem."""
         old, (reading, watched) = compiler.fence((old, secant.read(sums, value)))
         choose = self._guarded if self.safeguard else self._published
-        weights, new = choose(old, opening, reading, fixed)
+        weights, new = choose(old, reach, reading, fixed)
         # Without a gradient to size the first step by, wait for one.
         waiting = (old.estimator.seen == 0) & new.lipschitz.probing & (reading.norm == 0)
         if active is not None:
@@ -144,30 +125,41 @@ class Rule:
         return *compiler.fence((weights, trees.where(waiting, old, new))), reading.norm, watched
 
     def _published(
-        self, old: Tuning, opening: Opening, reading: Secant, fixed: Scalar | None
+        self, old: Tuning, reach: Array, reading: Secant, fixed: Scalar | None
     ) -> tuple[Weights, Tuning]:
         bound = old.lipschitz
         if fixed is not None:
             bound = lipschitz.fix(bound, fixed)
         elif not self.given:
             first = old.estimator.seen == 0
-            bound = compiler.fence(lipschitz.track(bound, reading, opening, first, False))
+            bound = compiler.fence(lipschitz.track(bound, reading, reach, first, False))
         return published.step(self.method, self.window, old, reading.norm, bound)
 
     def _guarded(
-        self, old: Tuning, opening: Opening, reading: Secant, fixed: Scalar | None
+        self, old: Tuning, reach: Array, reading: Secant, fixed: Scalar | None
     ) -> tuple[Weights, Tuning]:
         first = old.estimator.seen == 0
         verdict = safeguard.judge(old.safeguard, reading, old.estimator.norm, first)
         evidence = guarded.Evidence(
             secant.believed(reading, first | verdict.stale),
             verdict,
-            lipschitz.track(old.lipschitz, reading, opening, first, verdict.stale)
+            lipschitz.track(old.lipschitz, reading, reach, first, verdict.stale)
             if fixed is None
             else lipschitz.fix(old.lipschitz, fixed),
             estimator.update(old.estimator, reading.norm, self.window, self.method.stacked),
         )
         return guarded.step(self.method, old, compiler.fence(evidence), fixed is not None)
+
+
+def _caution(params: Tree, reach: Array, batch: frozenset | None) -> Array:
+    if not jax.tree.leaves(params):
+        return jnp.ones_like(reach)
+    sizes = [
+        abs(trees.widen(x, reach.dtype)) for x in compiler.packer(params, compiler.SMALL)(params)
+    ]
+    (n,) = reduce.sums(lambda x: [jnp.ones_like(x)], sizes, batch=batch)
+    (inverse,) = reduce.maxima([trees.divide(1.0, x) for x in sizes], batch=batch)
+    return lipschitz.caution(reach, trees.divide(1.0, inverse), n)
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """Studies of "auto" and of the stop rule."""
 
 import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -10,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 import adaptax
-from adaptax._step.auto import dense, pairs, schedule, search, survey
+from adaptax._step.auto import columns, dense, limited, machine, schedule, search
 from experiments import convex, problems, runs
 from experiments.benchmark import fits
 
@@ -30,15 +31,19 @@ def honesty(out: Path, quick: bool) -> None:
 
 def parts(out: Path, quick: bool) -> None:
     """The learned metric with each of its parts switched off in turn."""
-    patch, begin = mock.patch.object, survey.init
+    patch, begin, review = mock.patch.object, columns.init, machine.review
+
+    def without_probes(plan: schedule.Plan, *rest: Any) -> Any:
+        return review(dataclasses.replace(plan, probes=schedule.DENSE in plan.methods), *rest)
+
     switches: dict[str, Any] = {
         "nothing": contextlib.nullcontext(),
-        "dense: survey": patch(survey, "init", lambda sizes, wanted: begin(sizes, False)),
-        "dense: scaling up": patch(dense, "GROWTH", 1.0),
-        "both: trust": patch(search, "trusted", lambda old, promise: old),
-        "limited: probes": patch(schedule, "PROBES", schedule.SECANTS),
-        "limited: conjugation": patch(pairs, "QUADRATIC", 0.0),
-        "limited: everything": patch(schedule, "SECANTS", schedule.BALL),
+        "dense: probes": patch(columns, "init", lambda todo, dtype: begin(todo & False, dtype)),
+        "dense: self-scaling": patch(dense, "GROWTH", 1.0),
+        "both: trust region": patch(search, "bounded", lambda old, predicted: old),
+        "limited: probes": patch(machine, "review", without_probes),
+        "limited: conjugation": patch(limited, "QUADRATIC", 0.0),
+        "limited: everything": mock.patch.dict(schedule.TRIAL, {schedule.MOMENTUM: np.inf}),
     }
     cases = {"uniform": problems.diagonal(np.linspace(1, 100, 20))}
     if not quick:

@@ -33,7 +33,7 @@ def sweep(out: Path, quick: bool) -> None:
             "safeguarded NAG": dict(method="nag"),
         }
 
-    def solve(options: dict, s: Any) -> adaptax.Result:
+    def solve(options: Any, s: Any) -> adaptax.Result:
         options = dict(method="hb", rtol=1e-8) | options
         return adaptax.minimize(*problems.diagonal(s)[:2], max_steps=steps, history=True, **options)
 

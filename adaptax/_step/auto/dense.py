@@ -1,4 +1,4 @@
-"""The metric for few variables: M = J J^T, with J an n by n matrix. Its step is a quasi-Newton one.
+"""BFGS in product form: the metric is M = J J^T, which rounding cannot make indefinite.
 
 In the variables w, where a step is J w, the metric is the identity and the gradient is J^T g.
 """
@@ -9,135 +9,133 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import control, reduce, trees
+from adaptax._arrays.space import Space
 from adaptax._step import lipschitz
-from adaptax._step.auto import pace, search, survey
-from adaptax._step.auto.face import Face
-from adaptax._step.auto.search import Search, Trial
-from adaptax._step.auto.survey import Correction, Survey
-from adaptax._step.estimator import EstimatorState
+from adaptax._step.auto import search
+from adaptax._step.auto.iterate import Iterate, Trial
+from adaptax._step.auto.search import Decision, Search
 
 GROWTH = 100.0  # The most by which one secant scales all of M up.
 
 
-class Dense(NamedTuple):
-    """What is learned, and how the last step was made."""
+class DenseMetric(NamedTuple):
+    """J, and the last step in its terms."""
 
     factor: Array  # J.
-    heading: Array  # The last step's w.
-    survey: Survey
-    search: Search
-    pace: EstimatorState
+    scaled: Array  # Whether J has been given a scale. At first it has only proportions.
+    alone: Array  # The variables that are known to be decoupled in J from all the others.
+    sizes: Array  # |x0|.
+    direction: Array  # The unit vector u along the last step's w.
+    column: Array  # J u.
+    length: Array  # |w|.
 
 
-class Outcome(NamedTuple):
-    """A step's results."""
-
-    x: Array
-    anchor: Array
-    learned: Dense
-    kept: Array
-    norm: Array  # Of the slope at the trial; NaN if that is not finite.
-    promise: Array  # The fall in value that the next step's slope predicts; infinite for a probe.
+def init(sizes: Array, factor: Array | None) -> DenseMetric:
+    """Start from a user's `factor`, or from the variables' sizes."""
+    alone = jnp.full(len(sizes), factor is None)
+    factor = jnp.diag(trees.select(sizes > 0, sizes, 1)) if factor is None else factor
+    step = jnp.zeros_like(sizes), jnp.zeros_like(sizes), jnp.zeros((), sizes.dtype)
+    return DenseMetric(factor, jnp.asarray(False), alone, sizes, *step)
 
 
-def init(sizes: Array, factor: Array | None) -> Dense:
-    """Start from a user's `factor`, or from the variables' sizes, probing those that are zero."""
-    plan = survey.init(sizes, wanted=factor is None)
-    factor = jnp.diag(plan.sizes) if factor is None else factor
-    return Dense(
-        factor, jnp.zeros_like(sizes), plan, search.init(sizes.dtype), pace.init(sizes.dtype)
-    )
+def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, Search, Array]:
+    """The trial point x - t J J^T g."""
+    gradient = at.face.slope @ old.factor
+    size = reduce.norm(gradient)
+    line = search.bounded(line, size**2)
+    x, w, length = None, -line.length * gradient, line.length * size
+    if at.face.bounded:
+        x, w = _projected_path(old.factor, w, at)
+        length = reduce.norm(w)
+        # If the step is rejected, the next must be shorter than the one really taken.
+        line = line._replace(length=jnp.minimum(line.length, trees.divide(length, size)))
+    direction = trees.divide(w, length)
+    column = old.factor @ direction
+    x = at.x + length * column if x is None else x
+    return old._replace(direction=direction, column=column, length=length), line, x
 
 
-def step(old: Dense, trial: Trial, eps: float, active: Array) -> Outcome:
-    """Learn from a trial, keep it or not, and propose the next."""
-    norm = reduce.norm(trial.face.slope)
-    finite = jnp.isfinite(norm) & (True if trial.value is None else jnp.isfinite(trial.value))
-    y = jnp.where(finite, trial.anchor_face.change(trial.face), 0)
-    gradient, change = jnp.stack([trial.anchor_face.slope, y]) @ old.factor
+def observe(
+    old: DenseMetric, line: Search, at: Iterate, trial: Trial, seed: Array | None
+) -> tuple[DenseMetric, Decision, Array]:
+    """Judge a trial, and learn from it. Also returns the decrease that was predicted.
 
-    length = reduce.norm(old.heading)
-    along = trees.divide(old.heading, length)
-    fall, bend = -gradient @ along, change @ along
-    end_slope = trees.divide(bend, fall) - 1
-    ruling = search.judge(
-        old.search, trial.value, finite, promise=fall * length, end_slope=end_slope, eps=eps
-    )
-    probed = old.survey.axis >= 0
-    stepped = active & ~probed
-    kept = stepped & ruling.kept
-    plan, measured = survey.absorb(old.survey, old.factor, trial, y, change, finite, eps)
-    correction = trees.where(probed, measured, _bfgs(along, length, change, bend, old.search))
-    learns = active & jnp.where(probed, True, ruling.informative & (fall > 0))
-    factor = _corrected(old.factor, correction, learns)
-
-    anchor, face = trees.where(kept, (trial.x, trial.face), (trial.anchor, trial.anchor_face))
-    now = trees.where(stepped, ruling.search, old.search)
-    speed = pace.note(old.pace, norm, stepped)
-    plan, afresh = survey.plan(plan, anchor, face, speed, kept, now.misses >= 0)
-    rescale = jnp.where(kept & (old.pace.seen == 0), _first_scale(factor, face, plan), 1)
-    factor = jnp.where(afresh | (kept & ruling.lost), _uncorrelated(factor), factor) * rescale
-
-    gradient = face.slope @ factor
-    now = search.trusted(now, gradient @ gradient)
-    x, heading = _walk(factor, -now.length * gradient, anchor, face)
-    x = jnp.where(plan.axis >= 0, survey.probe(plan, anchor, face, eps), x)
-    x = jnp.where(active & (now.misses >= 0), x, trial.x)
-    heading, plan = trees.where(active, (heading, plan), (old.heading, old.survey))
-    promise = jnp.where((plan.axis >= 0) | (now.misses < 0), jnp.inf, -gradient @ heading)
-    learned = Dense(factor, heading, plan, now, speed)
-    return Outcome(x, anchor, learned, kept, jnp.where(finite, norm, jnp.nan), promise)
-
-
-def _bfgs(along: Array, length: Array, change: Array, bend: Array, old: Search) -> Correction:
-    """The BFGS update, after scaling M up if the secant shows it too small.
-
-    With no upward curvature there is nothing to match, and M is stretched along the step.
+    J's first diagonal is the `seed`, unless that is None or zero.
     """
-    size = reduce.norm(change)
-    growth = jnp.clip(trees.divide(length, size) * trees.divide(bend, size), 1, GROWTH)
-    curved = Correction(
-        along,
-        trees.divide(change, bend),
-        trees.sqrt(growth),
-        trees.sqrt(trees.divide(length, bend)),
+    u, z = old.direction, trial.change @ old.factor
+    relative = trees.divide(z, old.length)
+    fall, bend, square = at.space.sums(-at.face.slope * old.column, z * u, relative**2)
+    predicted = fall * old.length
+    decision = search.judge(line, trial, predicted, trees.divide(bend, fall) - 1, at.space.eps)
+
+    # With s = J w and z = J^T y, the BFGS update of c^2 M (Nocedal and Wright, 6.17) is
+    #     J <- c (J - J u z^T / u.z) + sqrt(|w| / u.z) J u u^T.
+    # The self-scaling c^2 = w.z / z.z (Oren and Luenberger) is used only to lengthen steps.
+    curved, growth = bend > 0, trees.clip(trees.divide(bend, old.length * square), 1, GROWTH)
+    growth = trees.where(curved, trees.sqrt(growth), 1)
+    # With no upward curvature there is nothing to match, and M is stretched along the step.
+    scale = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * line.length)
+    row = trees.sqrt(scale) * u - growth * trees.select(curved, trees.divide(z, bend), u)
+
+    room = float(jnp.finfo(z.dtype).max) ** 0.7
+    tallest, widest = at.space.peaks(old.column, row)
+    learns = decision.sufficient & (fall > 0) & (scale > 0) & (tallest * widest < room)
+    first = decision.accepted & ~old.scaled
+    growth = trees.where(
+        first, _first_scale(old, at.space, trial.face.slope), trees.where(learns, growth, 1)
     )
-    flat = Correction(along, along, jnp.ones_like(bend), trees.sqrt(search.STRETCH * old.length))
-    return trees.where(bend > 0, curved, flat)
+    if seed is not None:
+        seeded = seed / trees.select(old.sizes > 0, old.sizes, 1)
+        growth = trees.select(first & (seed > 0), seeded, growth)[:, None]
+    update = jnp.outer(trees.select(learns, old.column, 0), trees.select(learns, row, 0))
+    new = old._replace(
+        factor=trees.clip(growth * old.factor + update, -room, room),
+        scaled=old.scaled | first,
+        alone=old.alone & ~(learns & at.face.free),
+    )
+    return new, decision, predicted
 
 
-def _corrected(factor: Array, correction: Correction, applies: Array) -> Array:
-    """J after a correction, unless that would take it out of range."""
-    along, coupling, growth, scale = correction
-    column = factor @ along
-    largest = abs(column).max() * jnp.maximum(scale, growth * abs(coupling).max())
-    room = float(jnp.finfo(factor.dtype).max) ** 0.7
-    applies &= (largest < room) & (scale > 0)
-    growth = jnp.where(applies & (abs(factor).max() < room), growth, 1)
-    column, coupling, scale = (jnp.where(applies, v, 0) for v in (column, coupling, scale))
-    return growth * (factor - jnp.outer(column, coupling)) + scale * jnp.outer(column, along)
-
-
-def _first_scale(factor: Array, face: Face, plan: Survey) -> Array:
+def _first_scale(old: DenseMetric, space: Space, slope: Array) -> Array:
     """The multiple of J whose step moves the variables by a small share of their sizes."""
-    relative = factor @ (trees.divide(face.slope, abs(face.slope).max()) @ factor) / plan.sizes
-    known = reduce.norm(jnp.where(plan.unknown, 0, relative))
-    size = jnp.where(known > 0, known, reduce.norm(relative)) * abs(face.slope).max()
-    return lipschitz.FIRST_STEP**0.5 / jnp.sqrt(trees.clamp(jnp.where(size > 0, size, 1)))
+    (steepest,) = space.peaks(slope)
+    step = old.factor @ (trees.divide(slope, steepest) @ old.factor)
+    known, whole = space.peaks(trees.divide(step, old.sizes), step)
+    size = trees.where(known > 0, known, whole) * steepest
+    return lipschitz.FIRST_STEP**0.5 / jnp.sqrt(trees.clamp(trees.select(size > 0, size, 1)))
 
 
-def _uncorrelated(factor: Array) -> Array:
-    """The diagonal J that gives M the same diagonal."""
-    return jnp.diag(scales(factor))
+def uncorrelated(old: DenseMetric, condition: Array) -> DenseMetric:
+    """Where `condition` holds, keep only the size of each row of J."""
+    axes = jnp.eye(len(old.sizes), dtype=bool)
+    diagonal = trees.select(axes, abs(old.factor).max(axis=1, keepdims=True), 0)
+    return old._replace(
+        factor=trees.select(condition, diagonal, old.factor), alone=old.alone | condition
+    )
 
 
-def scales(factor: Array) -> Array:
-    """The square root of M's diagonal."""
-    largest = abs(factor).max(axis=1)
-    return largest * trees.sqrt(jnp.sum(trees.divide(factor, largest[:, None]) ** 2, axis=1))
+def decouple(old: DenseMetric, mask: Array) -> DenseMetric:
+    """Give each variable in `mask` a column of its own, and the rest their M with it held fixed."""
+
+    def one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, left = carry
+        i = jnp.argmax(left)
+        axis, size = trees.one_hot(len(left), i), reduce.norm(factor[i])
+        # A Householder reflection turns row i onto axis i, and leaves J J^T as it is.
+        normal = trees.divide(factor[i], size)
+        v = normal + trees.select(axis, trees.select(normal < 0, -1, 1), 0)
+        factor -= jnp.outer(factor @ v, v / (1 + abs(normal[i])))
+        across, down = axis[:, None], axis[None, :]
+        return trees.select(
+            across | down, trees.select(across & down, size, 0), factor
+        ), left & ~axis
+
+    start = old.factor, mask & ~old.alone
+    factor, _ = control.while_loop(lambda carry: carry[1].any(), one, start)
+    return old._replace(factor=factor, alone=old.alone | mask)
 
 
-class _Walk(NamedTuple):
+class _Path(NamedTuple):
     x: Array
     taken: Array  # In the variables w, as is `ahead`.
     ahead: Array
@@ -146,31 +144,29 @@ class _Walk(NamedTuple):
     blocked: Array
 
 
-def _walk(factor: Array, heading: Array, anchor: Array, face: Face) -> tuple[Array, Array]:
-    """The point that a heading leads to, and the heading really taken.
+def _projected_path(factor: Array, w: Array, at: Iterate) -> tuple[Array, Array]:
+    """The point that a step leads to within the bounds, and the w really taken.
 
-    A variable that meets a wall stops exactly there, and the rest go on to the lowest point that
-    the metric predicts for them.
+    A variable that meets a bound stops exactly there, and the rest go on to the lowest point that
+    the metric predicts for them: the primal active-set method, with no variable let go.
     """
-    if face.smooth is None:
-        return anchor + factor @ heading, heading
-    lower, upper = jnp.asarray(face.lower), jnp.asarray(face.upper)
+    lower, upper = at.face.lower, at.face.upper
 
-    def to_next_wall(walk: _Walk) -> _Walk:
-        move = jnp.where(walk.stopped, 0, walk.factor @ walk.ahead)
-        wall = jnp.where(move > 0, upper, lower)
-        shares = jnp.where(move == 0, jnp.inf, (wall - walk.x) / jnp.where(move == 0, 1, move))
-        shares = jnp.where((lower == upper) & ~walk.stopped, -1, shares)  # Held ones go first.
-        first, share = jnp.argmin(shares), jnp.clip(shares.min(), 0, 1)
+    def to_next_bound(path: _Path) -> _Path:
+        move = trees.select(path.stopped, 0, path.factor @ path.ahead)
+        bound = trees.select(move > 0, upper, lower)
+        shares = trees.select(
+            move == 0, jnp.inf, (bound - path.x) / trees.select(move == 0, 1, move)
+        )
+        first, share = jnp.argmin(shares), trees.clip(shares.min(), 0, 1)
         blocked = shares.min() < 1
         hit = blocked & trees.one_hot(len(move), first)
-        x = jnp.where(hit, wall, jnp.clip(walk.x + share * move, lower, upper))
-        normal = trees.divide(walk.factor[first], reduce.norm(walk.factor[first]))
-        ahead = (1 - share) * (walk.ahead - normal * (normal @ walk.ahead))
-        rest = walk.factor - jnp.outer(walk.factor @ normal, normal)
-        return _Walk(x, walk.taken + share * walk.ahead, ahead, rest, walk.stopped | hit, blocked)
+        x = trees.select(hit, bound, trees.clip(path.x + share * move, lower, upper))
+        normal = trees.divide(path.factor[first], reduce.norm(path.factor[first]))
+        ahead = (1 - share) * (path.ahead - normal * (normal @ path.ahead))
+        rest = path.factor - jnp.outer(path.factor @ normal, normal)
+        return _Path(x, path.taken + share * path.ahead, ahead, rest, path.stopped | hit, blocked)
 
-    nowhere = jnp.zeros_like(anchor)
-    start = _Walk(anchor, nowhere, heading, factor, nowhere > 0, jnp.asarray(True))
-    end = control.while_loop(lambda walk: walk.blocked, to_next_wall, start)
+    start = _Path(at.x, jnp.zeros_like(w), w, factor, ~at.face.free, jnp.asarray(True))
+    end = control.while_loop(lambda path: path.blocked, to_next_bound, start)
     return end.x, end.taken

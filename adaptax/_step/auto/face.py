@@ -1,4 +1,4 @@
-"""The region around a point in which bounds and a penalty leave the objective smooth."""
+"""The face on which a point lies: the box in which bounds and a penalty leave it smooth."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -6,44 +6,55 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays import trees
-from adaptax._arrays.trees import Tree
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.vectors import Vector
 
 
 class Face(NamedTuple):
-    """Each field is a tree like x. Without bounds or a penalty, all but `slope` are None.
+    """Each field is shaped like x. Without bounds or a penalty, all but `slope` are None.
 
-    A variable that its gradient presses against a bound or a kink is held: both walls are at it.
+    A variable that its gradient presses against a bound or a kink is active, with both of its
+    bounds at it. The others are free, and that includes one with no slope on its bound.
     """
 
-    slope: Tree  # The subgradient of least norm, which is zero where a variable is held.
-    smooth: Tree = None  # The gradient of all that has no kink.
-    pull: Tree = None  # The rest of the subgradient.
-    kinked: Tree = None  # 1 where a variable is at a kink, and otherwise 0.
-    lower: Tree = None  # The nearest bound or kink on each side.
-    upper: Tree = None
+    slope: Vector  # The subgradient of least norm, which is zero where a variable is active.
+    smooth: Vector = None  # The gradient of all that has no kink.
+    pull: Vector = None  # The rest of the subgradient.
+    kinked: Vector = None  # 1 where a variable is at a kink, and otherwise 0.
+    lower: Vector = None  # The nearest bound or kink on each side.
+    upper: Vector = None
 
-    def change(self, to: "Face") -> Tree:
-        """The change in the gradient on the way to a point inside or on this face's walls."""
-        if self.smooth is None:
-            return trees.combine((1, to.slope), (-1, self.slope))
-        pulled = jax.tree.map(lambda k, a, b: (1 - k) * (b - a), to.kinked, self.pull, to.pull)
-        return trees.combine((1, to.smooth), (-1, self.smooth), (1, pulled))
+    @property
+    def bounded(self) -> bool:
+        return self.smooth is not None
 
-    def clip(self, x: Tree) -> Tree:
-        """The nearest point within the walls."""
-        return x if self.smooth is None else jax.tree.map(jnp.clip, x, self.lower, self.upper)
+    @property
+    def free(self) -> Vector:
+        """The mask of the free variables."""
+        if self.bounded:
+            return self.lower < self.upper
+        return vec.each(lambda g: jnp.ones_like(g, bool), self.slope)
 
-    def only_free(self, vector: Tree) -> Tree:
-        """A vector with zeros for the variables that are held."""
-        if self.smooth is None:
+    def change(self, to: "Face") -> Vector:
+        """The change in the free variables' gradient, on the way to a point of this face."""
+        if not self.bounded:
+            return to.slope - self.slope
+        return self.only_free(to.smooth - self.smooth + (1 - to.kinked) * (to.pull - self.pull))
+
+    def clip(self, x: Vector) -> Vector:
+        """The nearest point of the face."""
+        return vec.clip(x, self.lower, self.upper) if self.bounded else x
+
+    def only_free(self, vector: Vector) -> Vector:
+        """A vector, or a tree like x, with zeros for the active variables."""
+        if not self.bounded:
             return vector
         return jax.tree.map(lambda v, a, b: jnp.where(a < b, v, 0), vector, self.lower, self.upper)
 
 
-FaceAt: TypeAlias = Callable[[Tree, Tree], Face]  # (x, gradient of the smooth part) -> face
+FaceAt: TypeAlias = Callable[[Vector, Vector], Face]  # (x, gradient of the smooth part) -> face
 
 
-def whole_space(x: Tree, grad: Tree) -> Face:
+def whole_space(x: Vector, grad: Vector) -> Face:
     """The face of a problem with no bounds and no penalty."""
     return Face(grad)

@@ -1,203 +1,178 @@
-"""The metric for many variables: a probed diagonal, corrected by the last few secants."""
+"""Limited-memory BFGS over a diagonal, in the compact form of Byrd, Nocedal and Schnabel."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from adaptax._arrays import reduce, trees
-from adaptax._arrays.space import Space, scatter
-from adaptax._arrays.trees import Tree
-from adaptax._step.auto import diagonal, pairs, search
-from adaptax._step.auto.search import Search, Trial
+from adaptax._arrays import compiler, reduce, trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space
+from adaptax._arrays.vectors import Vector
+from adaptax._step.auto import search
+from adaptax._step.auto.iterate import Iterate, Trial
+from adaptax._step.auto.search import Decision, Search
 
-FORGETTING = 0.1  # The weight of the last secant in the running means and extremes below.
-PROBE = 0.01  # A probe's length, as a share of a typical step of the metric.
+MEMORY = 4  # Secant pairs. Each costs two vectors.
+QUADRATIC = 1e-3  # The asymmetry of two pairs below which one Hessian is taken to explain both.
+FORGETTING = 0.1  # The weight of the last pair in `misfit`.
 
 
-class Reckoning(NamedTuple):
-    """The metric's scalars."""
+class Pairs(NamedTuple):
+    """A ring of steps S and of the changes Y in the gradient over them, stacked on a first axis."""
 
-    search: Search
+    steps: Vector
+    changes: Vector
+    curvatures: Array  # s_i . y_i, and 0 in an empty slot.
+    inverse: Array  # Of R, where R_ij = s_i . y_j unless i is newer than j.
+    newest: Array
+
+
+class LimitedMetric(NamedTuple):
+    """The pairs, and the matrix H0 that they correct: `gain` times the diagonal or the identity."""
+
+    pairs: Pairs
     unit: Array  # A power of two that gradients are multiplied by, to keep products in range.
-    gain: Array  # The multiple of the diagonal that fits the last secant; 0 before there is one.
-    misfit: Array  # The mean log of how much worse the diagonal fits secants than the identity.
-    highest: Array  # The curvatures seen of late, in the problem's own units.
+    gain: Array  # s.y / y.H0.y for the last pair (Nocedal and Wright, 7.20); 0 before there is one.
+    misfit: Array  # The mean log of how much worse the diagonal fits the pairs than the identity.
+    highest: Array  # The curvatures met of late, in the problem's own units.
     lowest: Array
 
 
-class Probing(NamedTuple):
-    """A set of probes under way."""
-
-    response: Tree  # The round's estimate of the row norms.
-    length: Array  # In the scaled variables.
-    made: Array  # Probes so far; 0 between sets.
-
-
-class Limited(NamedTuple):
-    """What is learned."""
-
-    scale: Tree  # s, where the diagonal is s^2.
-    pairs: pairs.Pairs
-    reckoning: Reckoning
-    probing: Probing
-
-
-class Proposal(NamedTuple):
-    """A step's results."""
-
-    x: Tree
-    anchor: Tree
-    learned: Limited
-    kept: Array
-    promise: Array  # The fall in value that the next step's slope predicts.
-
-
-def init(space: Space, like: Tree) -> Limited:
+def init(space: Space, like: Vector) -> LimitedMetric:
     """The identity."""
 
-    def number(x: float) -> Array:
-        return jnp.full((), x, space.dtype)
+    def stack() -> Vector:
+        zeros = trees.zeros_like(like)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (MEMORY, *x.shape)), zeros)
 
-    reckoning = Reckoning(search.init(space.dtype), *map(number, (0, 0, 0, 0, jnp.inf)))
-    probing = Probing(trees.zeros_like(like), number(0), jnp.zeros((), jnp.int32))
-    ones = trees.ones_like(like)
-    return Limited(ones, pairs.init(space, like), reckoning, probing)
+    table = jnp.zeros(MEMORY, space.dtype), jnp.zeros((MEMORY, MEMORY), space.dtype)
+    pairs = Pairs(stack(), stack(), *table, jnp.zeros((), jnp.int32))
+    return LimitedMetric(pairs, *(jnp.full((), x, space.dtype) for x in (0, 0, 0, 0, jnp.inf)))
 
 
-def step(
-    space: Space,
-    old: Limited,
-    trial: Trial,
-    *,
-    given: Callable[[Tree], Tree] | None,
-    reach: Array,
-    finite: Array,
-    judged: Array,
-    eps: float,
-    norm: Array,
-) -> Proposal:
-    """Learn from a trial if it is to be `judged`, and propose the next.
+def _diagonal(at: Iterate, scale: Vector, v: Vector) -> Vector:
+    """A user's preconditioner takes the diagonal's place."""
+    return at.precondition(v) if at.precondition else scale * (scale * v)
 
-    A user's preconditioner, if `given`, takes the diagonal's place. `reach` is the length of the
-    first step, and `norm` that of the trial's slope.
+
+def root(metric: LimitedMetric, scale: Vector) -> Vector:
+    """The square root of H0, in the problem's own units."""
+    return jnp.sqrt(metric.gain) * jnp.sqrt(metric.unit) * vec.where(metric.misfit > 0, 1, scale)
+
+
+def propose(
+    old: LimitedMetric, line: Search, at: Iterate, scale: Vector, reach: Array
+) -> tuple[Search, Vector]:
+    """The trial point x - t M g, projected onto the face. `reach` is the first step's length."""
+    g, face = old.unit * at.face.slope, at.face
+
+    def initial(v: Vector) -> Vector:
+        v = face.only_free(v)
+        return trees.select(old.gain > 0, old.gain, 1) * vec.where(
+            old.misfit > 0, v, _diagonal(at, scale, v)
+        )
+
+    p = face.only_free(_apply(at.space, old.pairs, initial, g))
+    square, fall = at.space.sums(p * p, p * g)
+    first = trees.where(old.gain > 0, 1, trees.divide(reach, trees.sqrt(square)))
+    line = search.bounded(line, trees.divide(first * fall, old.unit))
+    return line, face.clip(at.x - line.length * first * p)
+
+
+def observe(
+    old: LimitedMetric, line: Search, at: Iterate, trial: Trial, scale: Vector
+) -> tuple[LimitedMetric, Decision, Array]:
+    """Judge a trial, and learn from it. Also returns the decrease that was predicted."""
+    space = at.space
+    unit = trees.where((old.unit == 0) & trial.finite, reduce.inverse_scale(trial.norm), old.unit)
+    s, y = trial.step, unit * trial.change
+    fall, sy, ss, yy, scaled_ss, scaled_yy = space.sums(
+        *(-at.face.slope * unit * s, s * y, s * s, y * y),
+        *((s / scale) ** 2, y * _diagonal(at, scale, y)),
+    )
+    # A step that was lost to rounding is lengthened, and one that bounds turned uphill is rejected.
+    end_slope = trees.where((fall > 0) | (ss == 0), trees.divide(sy, fall) - 1, 3)
+    predicted = trees.divide(fall, unit)
+    decision = search.judge(line, trial, predicted, end_slope, space.eps)
+    learns = decision.sufficient & (sy > 0) & (scaled_yy > 0) & jnp.isfinite(ss + yy + scaled_yy)
+    flat = decision.sufficient & ~learns & ((fall > 0) | ((ss == 0) & (trial.norm > 0)))
+    longer = jnp.minimum(line.length * search.EXPANSION, 1 / space.eps**2)
+    line = decision.search._replace(length=trees.where(flat, longer, decision.search.length))
+
+    ratio = trees.divide(scaled_yy, yy) * trees.divide(scaled_ss, ss)
+    misfit = 0 if at.precondition else jnp.log(trees.clamp(trees.where(learns, ratio, 1)))
+    misfit = old.misfit + FORGETTING * (misfit - old.misfit)
+    fading = 1 + FORGETTING / 10
+    learned = (
+        trees.divide(sy, trees.where(misfit > 0, yy, scaled_yy)),
+        misfit,
+        jnp.maximum(trees.divide(yy, sy * unit), old.highest / fading),
+        jnp.minimum(trees.divide(sy, ss * unit), old.lowest * fading),
+    )
+    pairs = _add(space, old.pairs, s, y, sy, learns)
+    # A point that is accepted without sufficient decrease starts the method afresh.
+    pairs = _forget(pairs, decision.accepted & ~decision.sufficient)
+    new = LimitedMetric(pairs, unit, *trees.where(learns, learned, old[2:]))
+    return new, decision._replace(search=line), predicted
+
+
+def rescaled(old: LimitedMetric, space: Space, scale: Vector, done: Array) -> LimitedMetric:
+    """Where the scales are `done`, take their squares for the inverse Hessian's diagonal."""
+    stiffest, softest = space.maxima(1 / scale, scale)
+    new = old._replace(
+        gain=1 / old.unit,
+        misfit=jnp.zeros_like(old.misfit),
+        highest=jnp.maximum(old.highest, stiffest**2),
+        lowest=jnp.minimum(old.lowest, 1 / softest**2),
+    )
+    return trees.where(done, new, old)
+
+
+def _forget(pairs: Pairs, condition: Array) -> Pairs:
+    curvatures, inverse = (trees.select(condition, 0, a) for a in (pairs.curvatures, pairs.inverse))
+    return pairs._replace(curvatures=curvatures, inverse=inverse)
+
+
+def _add(space: Space, pairs: Pairs, s: Vector, y: Vector, sy: Array, wanted: Array) -> Pairs:
+    """Put a pair in place of the oldest, if it is `wanted`.
+
+    Where the objective is quadratic, the pair is first made conjugate to the last one. The steps
+    are then those of conjugate gradients, with no exact line search.
     """
-    before = old.reckoning
-    unit = trees.where((before.unit == 0) & finite, reduce.inverse_scale(norm), before.unit)
-
-    def diagonal_of(y: Tree) -> Tree:
-        return given(y) if given else jax.tree.map(lambda s, y: s * (s * y), old.scale, y)
-
-    v = trees.combine((1, trial.x), (-1, trial.anchor))
-    y = trial.anchor_face.only_free(trial.anchor_face.change(trial.face))
-    y = jax.tree.map(lambda y: jnp.where(finite, y * unit, 0), y)
-    fall, curvature, vv, yy, scaled_vv, scaled_yy = space.sums(
-        lambda g, v, y, s, dy: [-g * unit * v, v * y, v * v, y * y, (v / s) ** 2, y * dy],
-        *(trial.anchor_face.slope, v, y, old.scale, diagonal_of(y)),
+    last_s, last_y = jax.tree.map(
+        lambda x: lax.dynamic_index_in_dim(x, pairs.newest, 0, False, allow_negative_indices=False),
+        pairs[:2],
     )
-    # A step that was lost to rounding is lengthened, and one that walls turned uphill is refused.
-    end_slope = jnp.where((fall > 0) | (vv == 0), trees.divide(curvature, fall) - 1, 3)
-    promise = trees.divide(fall, unit)
-    ruling = search.judge(
-        before.search, trial.value, finite, promise=promise, end_slope=end_slope, eps=eps
+    last = pairs.curvatures[pairs.newest]
+    a, b = space.sums(last_s * y, last_y * s)
+    left = sy - a * trees.divide(b, last)
+    symmetric = abs(a - b) < QUADRATIC * trees.sqrt(last) * trees.sqrt(abs(sy))
+    conjugate = symmetric & (left > QUADRATIC * sy)
+    s = s - trees.where(conjugate, trees.divide(b, last), 0) * last_s
+    y = y - trees.where(conjugate, trees.divide(a, last), 0) * last_y
+    sy = trees.where(conjugate, left, sy)
+
+    # An unwanted pair is replaced by the newest, which is written over itself.
+    newest = trees.where(
+        wanted, trees.where(pairs.newest + 1 == MEMORY, 0, pairs.newest + 1), pairs.newest
     )
-    kept, informative = judged & ruling.kept, judged & ruling.informative
-    learns = informative & (curvature > 0) & (scaled_yy > 0) & jnp.isfinite(vv + yy + scaled_yy)
-    ring = pairs.forget(pairs.add(space, old.pairs, v, y, curvature, learns), judged & ruling.lost)
-
-    ratio = trees.divide(scaled_yy, yy) * trees.divide(scaled_vv, vv)
-    misfit = jnp.log(trees.clamp(jnp.where(learns & (given is None), ratio, 1)))
-    misfit = before.misfit + jnp.where(learns, FORGETTING, 0) * (misfit - before.misfit)
-    plain = misfit > 0
-    gain = trees.divide(curvature, jnp.where(plain, yy, scaled_yy))
-    now = trees.where(judged, ruling.search, before.search)
-    flat = informative & ~learns & (fall > 0) | informative & (vv == 0) & (norm > 0)
-    longer = jnp.minimum(before.search.length * search.STRETCH, 1 / eps**2)
-    now = now._replace(length=jnp.where(flat, longer, now.length))
-    high, low = trees.divide(yy, curvature * unit), trees.divide(curvature, vv * unit)
-    extremes = (
-        jnp.maximum(high, before.highest / (1 + FORGETTING / 10)),
-        jnp.minimum(low, before.lowest * (1 + FORGETTING / 10)),
+    s, y = trees.where(wanted, (s, y), (last_s, last_y))
+    steps, changes = compiler.put_row(pairs[:2], (s, y), newest)
+    slot = trees.one_hot(MEMORY, newest)
+    rest = trees.select(slot[:, None] | slot[None, :], 0, pairs.inverse)
+    column = trees.divide(trees.select(slot, 1, -rest @ reduce.dots(steps, y, space.batch)), sy)
+    inverse = trees.select(
+        wanted, trees.select(slot[None, :], column[:, None], rest), pairs.inverse
     )
-    extremes = trees.where(learns, extremes, (before.highest, before.lowest))
-
-    anchor, face = trees.where(kept, (trial.x, trial.face), (trial.anchor, trial.anchor_face))
-    slope = trees.combine((unit, face.slope))
-    gain = jnp.where(learns, gain, before.gain)
-
-    def base(g: Tree) -> Tree:
-        g = face.only_free(g)
-        return trees.combine((jnp.where(gain > 0, gain, 1), trees.where(plain, g, diagonal_of(g))))
-
-    direction = face.only_free(pairs.apply(space, ring, base, slope))
-    square, fall = space.sums(lambda d, g: [d * d, d * g], direction, slope)
-    first = jnp.where(gain > 0, 1, trees.divide(reach, trees.sqrt(square)))
-    now = search.trusted(now, trees.divide(first * fall, unit))
-    x = face.clip(trees.combine((1, anchor), (-now.length * first, direction)))
-    learned = old._replace(pairs=ring, reckoning=Reckoning(now, unit, gain, misfit, *extremes))
-    promise = jnp.where(now.misses < 0, jnp.inf, trees.divide(now.length * first * fall, unit))
-    return Proposal(trees.where(now.misses < 0, trial.x, x), anchor, learned, kept, promise)
+    return Pairs(steps, changes, trees.select(wanted & slot, sy, pairs.curvatures), inverse, newest)
 
 
-def _probe_move(scale: Tree, length: Array, seed: Array) -> Tree:
-    return jax.tree.map(lambda z, s: length * z * s, scatter(scale, seed), scale)
-
-
-def probe(
-    space: Space, old: Limited, trial: Trial, seed: Array, active: Array, when: Callable
-) -> tuple[Tree, Limited]:
-    """Take in a probe, and return the next. The set is complete when `made` is back at zero.
-
-    The trial that a set begins with is a step, which lends the first probes its length.
-    """
-    probing, unit, face = old.probing, old.reckoning.unit, trial.anchor_face
-    begins = active & (probing.made == 0)
-    ends = active & ~begins & (probing.made % diagonal.PROBES == 0)
-    y = trees.combine((unit, face.only_free(face.change(trial.face))))
-    meant = _probe_move(old.scale, probing.length, seed - 1)  # Walls may have cut it short.
-    response = diagonal.note(probing.response, old.scale, meant, y)
-    response = jax.tree.map(
-        lambda r: jnp.where(begins, 0, r), trees.where(active, response, probing.response)
-    )
-    square, n = space.sums(
-        lambda x, a, s: [((x - a) / s) ** 2, jnp.ones_like(x)], trial.x, trial.anchor, old.scale
-    )
-    length = jnp.where(begins, trees.sqrt(square / n), probing.length)
-    new = old._replace(probing=Probing(response, length, trees.plus(probing.made, active)))
-    new = when(
-        ends, lambda new, due: _end_round(space, new, trees.combine((unit, face.slope)), due), new
-    )
-    move = _probe_move(new.scale, new.probing.length, seed)
-    return face.clip(trees.combine((1, trial.anchor), (1, move))), new
-
-
-def _end_round(space: Space, old: Limited, slope: Tree, due: Array) -> Limited:
-    """Rescale, and either size the next round's probes or end the set."""
-    (response, length, count), before = old.probing, old.reckoning
-    found = diagonal.rescale(space, response, old.scale, slope, count > 2 * diagonal.PROBES)
-    scale = trees.where(due, found.scale, old.scale)
-
-    def logs(s: Array, g: Array) -> list[Array]:
-        return [jnp.log(trees.clamp(jnp.where(g != 0, abs(s * g), 1))), (g != 0).astype(s.dtype)]
-
-    typical = jnp.exp(trees.divide(*space.sums(logs, scale, slope)))
-    length = jnp.where(due, PROBE * jnp.where(found.found, typical, length), length)
-    done = due & (found.even | (count > diagonal.PROBES * diagonal.ROUNDS))
-    response = jax.tree.map(lambda r: jnp.where(due, 0, r), response)
-
-    # The scales are now those of the inverse Hessian, so they bound its curvatures.
-    highest = space.largest(lambda s: 1 / s, scale) ** 2 / before.unit
-    lowest = 1 / space.largest(lambda s: s, scale) ** 2 / before.unit
-    rescaled = before._replace(
-        search=before.search._replace(length=jnp.ones_like(length)),
-        gain=jnp.ones_like(length),
-        misfit=jnp.zeros_like(length),
-        highest=jnp.maximum(before.highest, highest),
-        lowest=jnp.minimum(before.lowest, lowest),
-    )
-    reckoning = trees.where(done & found.found, rescaled, before)
-    return Limited(
-        scale, old.pairs, reckoning, Probing(response, length, jnp.where(done, 0, count))
-    )
+def _apply(space: Space, pairs: Pairs, initial: Callable[[Vector], Vector], g: Vector) -> Vector:
+    """M g = r + S R^-T (D a - Y^T r), where a = R^-1 S^T g and r = H0 (g - Y a)."""
+    a = pairs.inverse @ reduce.dots(pairs.steps, g, space.batch)
+    r = initial(g - trees.mix(a, pairs.changes))
+    b = (pairs.curvatures * a - reduce.dots(pairs.changes, r, space.batch)) @ pairs.inverse
+    return r + trees.mix(b, pairs.steps)

@@ -1,82 +1,102 @@
-"""For many variables: when to leave heavy ball for a metric, when to probe, and when to go back."""
+"""When to go on to a costlier method, and when to probe: by the predicted times.
 
+The paper's estimator, fed the lowest norm so far, predicts the steps that the method in use needs.
+"""
+
+import dataclasses
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import trees
-from adaptax._step.auto import pace
-from adaptax._step.estimator import EstimatorState
-from adaptax._step.lipschitz import LipschitzState
+from adaptax._arrays import compiler, trees
+from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, Pace
 
-BALL, SECANTS, PROBES = range(3)
-
-STRETCH = 15  # The fewest steps over which a rate is judged. Later it is a quarter of the run.
-SLOW = 180.0  # A solve predicted to take more steps than this repays a metric's cost.
-HOPELESS = 10 * SLOW  # And at this many, heavy ball is left even if the metric seemed slower.
-DRIFT = 30.0  # L falling by this factor shows curvature changing faster than heavy ball follows.
+HANDFUL = 10  # With fewer variables, a dense step costs about what heavy ball's does.
+FEW = 128  # Up to this many the metric is dense, and beyond that it starts as a limited one.
+MOST = 4096  # The most variables for a dense metric, unless the user names it.
+SAVING = 10.0  # A dense metric seldom saves more than this factor of the limited one's steps.
+LIMITED_STEPS = 180.0  # The steps that a limited metric is expected to take, with its probes.
+WINDOW = 15  # The fewest steps over which a rate is judged. Later it is a quarter of the run.
+# Early rates are too gloomy, so a method first runs for this share of the time that the next would
+# take. The share is small for heavy ball, since in raw units a metric gains without limit.
+TRIAL = {MOMENTUM: 1 / 12, LIMITED: 1 / 2}
 BACK_OFF = 3  # The run grows by this factor between sets of probes.
 
-
-class Schedule(NamedTuple):
-    """The phase of a run, and the evidence for changing it."""
-
-    phase: Array
-    steps: Array
-    pace: EstimatorState  # Over this stretch.
-    rival: Array  # The last rate of heavy ball while a metric is in use, and the other way round.
-    stiffest: Array  # The highest L of this spell of heavy ball.
-    next_probes: Array  # The step before which there are none.
-    on_trial: Array  # Whether this stretch is the first after probes.
-    dropped: Array  # Whether heavy ball has had its second turn.
+_GOAL = math.log(1e8)  # The most by which the norm is taken to have yet to fall.
 
 
-def init(dtype: np.dtype) -> Schedule:
-    """The schedule before any step."""
-    return Schedule(
-        phase=jnp.full((), BALL, jnp.int32),
-        steps=jnp.zeros((), jnp.int32),
-        pace=pace.init(dtype),
-        rival=jnp.zeros((), dtype),
-        stiffest=jnp.zeros((), dtype),
-        next_probes=jnp.zeros((), jnp.int32),
-        on_trial=jnp.asarray(False),
-        dropped=jnp.asarray(False),
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The methods that a run may use, in order, and the time of a whole step of each."""
+
+    methods: tuple[int, ...]
+    times: tuple[float, ...]
+    n: int  # The number of variables, if there is a dense metric.
+    probes: bool = True  # Whether the metric may be probed. A user's preconditioner is not.
+
+    def steps(self, method: int) -> float:
+        """The steps that a metric is expected to take: a dense one probes n, and takes as many."""
+        return LIMITED_STEPS if method == LIMITED else 2.0 * self.n + 2 * WINDOW
+
+    def price(self, method: int) -> float:
+        """The steps of a method that take as long as a whole solve by the next."""
+        k = self.methods.index(method)
+        if k + 1 == len(self.methods):
+            return math.inf
+        return self.steps(self.methods[k + 1]) * self.times[k + 1] / self.times[k]
+
+    def after(self, method: Array) -> Array:
+        """The next method, or the last."""
+        later = [(method < m, m) for m in self.methods]
+        return trees.first_of(later, self.methods[-1])
+
+
+def init(dtype: np.dtype) -> Pace:
+    """Before any step."""
+    numbers = (jnp.full((), x, dtype) for x in (jnp.inf, jnp.inf, 0, jnp.inf, 0, 0))
+    return Pace(*numbers)
+
+
+class Stride(NamedTuple):
+    """What the schedule is told of a step."""
+
+    norm: Array
+    counts: Array  # Whether it is a method's, and tells of its rate.
+    accepted: Array
+    goal: Array | None = None  # The norm at which the solve ends, if that is known.
+
+
+@compiler.kernel
+def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Array, Array]:
+    """Take in a step. Returns whether to change method, and whether to probe."""
+    lowest = trees.where(step.counts & (step.norm < old.lowest), step.norm, old.lowest)
+    first = trees.where(old.first < jnp.inf, old.first, lowest)
+    counts = step.counts & (lowest < jnp.inf)
+    steps, window = trees.plus(old.steps, counts), trees.plus(old.window, counts)
+    # The product of the ratios telescopes. At this speed, a fall of e^k takes k / speed steps.
+    speed = trees.divide(_log_ratio(first, lowest), window)
+    over = counts & step.accepted & (step.norm > 0) & (window > jnp.maximum(WINDOW, steps / 4))
+    left = _GOAL if step.goal is None else jnp.minimum(_log_ratio(lowest, step.goal), _GOAL)
+
+    change = probe = jnp.asarray(False)
+    for m in plan.methods:
+        due = over & (method == m)
+        if (price := plan.price(m)) < math.inf:
+            change |= due & (speed * price < left) & (steps > TRIAL[m] * price)
+        if plan.probes and (m == LIMITED or (m == DENSE and plan.n >= HANDFUL)):
+            probe |= due & (speed * plan.steps(m) < left) & (steps >= old.next_probes)
+    # A dense metric begins with probes, which take n steps.
+    dense = (trees.where(change, plan.after(method), method) == DENSE) & plan.probes
+    probe = trees.where(change, dense, probe)
+    later = trees.where(
+        probe, BACK_OFF * (steps + plan.n * dense.astype(steps.dtype)), old.next_probes
     )
+    first, window = trees.where(over, (lowest, 0), (first, window))
+    return trees.where(counts, Pace(first, lowest, window, speed, steps, later), old), change, probe
 
 
-def review(
-    old: Schedule, norm: Array, bound: LipschitzState, *, kept: Array, needed: Array, probes: bool
-) -> Schedule:
-    """The schedule after a step of heavy ball or of the metric, from a point with this norm.
-
-    Args:
-        kept: Whether the point was kept. A phase ends only at such a point.
-        needed: Whether heavy ball cannot do, as when the diagonal scaling fits the secants.
-        probes: Whether probes may be made.
-    """
-    ball, steps = old.phase == BALL, jnp.minimum(old.steps, 2**29) + 1
-    speed = pace.note(old.pace, norm, ~(ball & bound.probing))
-    stiffest = trees.where(ball & ~bound.probing, jnp.maximum(old.stiffest, bound.value), 0)
-    over = kept & (speed.seen > jnp.maximum(STRETCH, steps // 4))
-    slow = over & pace.needs_more_than(speed, SLOW) & (norm > 0)
-
-    beaten = (speed.rate >= old.rival) | pace.needs_more_than(speed, HOPELESS)
-    leave = ball & ((slow & beaten) | (kept & (stiffest > DRIFT * bound.value)))
-    # A rate falls as a run goes on, so the metric is dropped only if it is twice as slow.
-    drop = ~ball & slow & old.on_trial & ~needed & ~old.dropped & (speed.rate**2 > old.rival)
-    probe = ~ball & slow & ~drop & (steps >= old.next_probes) & probes
-    return Schedule(
-        phase=trees.where(
-            leave, SECANTS, trees.where(drop, BALL, trees.where(probe, PROBES, old.phase))
-        ),
-        steps=steps,
-        pace=trees.where(over | leave, pace.anew(speed), speed),
-        rival=trees.where(leave | drop, speed.rate, old.rival),
-        stiffest=stiffest,
-        next_probes=trees.where(probe, BACK_OFF * steps, old.next_probes),
-        on_trial=trees.where(over, probe, old.on_trial),
-        dropped=old.dropped | drop,
-    )
+def _log_ratio(a: Array, b: Array) -> Array:
+    return jnp.log(trees.clamp(trees.clamp(a) / trees.clamp(b)))

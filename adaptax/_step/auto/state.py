@@ -1,157 +1,112 @@
-"""The state of "auto", and what goes into and comes out of its step."""
+"""The state of "auto", and the phases that it can be in."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from adaptax._arrays import control, trees
-from adaptax._arrays.space import Space
-from adaptax._arrays.trees import Tree
-from adaptax._step.auto import pace, pairs, search
-from adaptax._step.auto.dense import Dense
-from adaptax._step.auto.face import Face, FaceAt, whole_space
-from adaptax._step.auto.limited import Limited
-from adaptax._step.auto.schedule import PROBES, SECANTS, Schedule
-from adaptax._step.auto.search import Trial
-from adaptax._step.state import Tuning
+from adaptax._arrays import trees
+from adaptax._arrays.trees import Flag, Tree
+from adaptax._step.auto import search
+from adaptax._step.auto.columns import Columns
+from adaptax._step.auto.dense import DenseMetric
+from adaptax._step.auto.diagonal import Diagonal
+from adaptax._step.auto.difference import OPEN, Difference
+from adaptax._step.auto.limited import LimitedMetric
+from adaptax._step.auto.search import Search
+from adaptax._step.state import AdaptiveState, Tuning
 
-FORMAT = 2  # Checkpoints hold this layout. A change needs a new number and a migration.
+FORMAT = 3  # Checkpoints hold this layout. A change needs a new number and a migration.
 
-
-class Many(NamedTuple):
-    """What is learned about many variables."""
-
-    tuning: Tuning  # Heavy ball's.
-    schedule: Schedule
-    metric: Limited
+# The first three are methods. A check runs from CENTRE to NEWTON, by way of DIAGONAL and CG or of
+# COLUMNS, and the methods use those probes too. In a batch, the lowest phase goes first.
+MOMENTUM, LIMITED, DENSE, CENTRE, NOISE, DIAGONAL, COLUMNS, CG, NEWTON = range(9)
 
 
-class AutoState(NamedTuple):
-    """The state of "auto"."""
+class Pace(NamedTuple):
+    """How fast the method in use converges."""
+
+    first: Array  # The lowest norm when the current window of steps began.
+    lowest: Array  # And now.
+    window: Array  # The steps in it.
+    speed: Array  # Minus the log of the rate, which is the geometric mean of their ratios.
+    steps: Array  # Of all the methods, without probes.
+    next_probes: Array  # The step before which there are none.
+
+
+class QuasiNewtonState(NamedTuple):
+    """The state of "auto". The parts that a problem's plan has no use for are None."""
 
     version: Array
-    last_step: Tree  # From the anchor, which is the last point kept, to the next point.
-    last_grad: Tree  # At the anchor.
-    reach: Array  # The length of heavy ball's first step.
-    learned: Dense | Many
-
-
-class Visit(NamedTuple):
-    """A point with its gradient, and the anchor that the step to it was taken from."""
-
-    x: Tree
-    anchor: Tree
-    grad: Tree
-    value: Array | None
-
-
-class Setting(NamedTuple):
-    """What a solver knows about its problem, and an optax optimiser does not."""
-
-    face_at: FaceAt = whole_space
-    precondition: Callable[[Tree], Tree] | None = None
-
-    when: Callable = control.when  # How to take a branch.
+    last_step: Tree  # From the iterate to the next point.
+    last_grad: Tree  # At the iterate.
+    reach: Array  # The length of the first step.
+    method: Array
+    phase: Array
+    pace: Pace
+    tuning: Tuning  # Heavy ball's.
+    search: Search
+    difference: Difference
+    dense: DenseMetric | None
+    columns: Columns | None
+    limited: LimitedMetric | None
+    diagonal: Diagonal | None
+    mirror: Any = None  # These two are a solver's.
+    check: Any = None
 
     @property
-    def suits_ball(self) -> bool:
-        """Whether plain heavy ball can take this problem."""
-        return self.face_at is whole_space and self.precondition is None
+    def metrics(self) -> tuple[int, ...]:
+        """The metrics that it has room for."""
+        return (LIMITED,) * bool(self.limited) + (DENSE,) * bool(self.dense)
 
+    def momentum(self) -> AdaptiveState:
+        """The state of its heavy ball."""
+        vectors = self.last_step, self.last_grad
+        return AdaptiveState(self.version, *vectors, self.tuning, self.reach, jnp.asarray(False))
 
-class Advance(NamedTuple):
-    """A step's results."""
+    def with_momentum(self, new: AdaptiveState) -> "QuasiNewtonState":
+        return self._replace(last_step=new.last_step, last_grad=new.last_grad, tuning=new.tuning)
 
-    x: Tree
-    state: AutoState
-    kept: Array  # Whether the point visited is the new anchor.
-    anchored: Array  # Whether the next step starts from the anchor, as heavy ball's does not.
-    probing: Array  # Whether the point visited was a probe.
-    norm: Array  # Of the slope at the point visited; NaN if that is not finite.
-    size: Array  # Of that point.
-    distance: Array  # An estimate of the way left to go; infinite while probing.
-    promise: Array  # And of the fall in value.
-
-
-def trial_of(space: Space, state: AutoState, visit: Visit, setting: Setting) -> Trial:
-    """A visit in terms of vectors."""
-
-    def face(x: Tree, grad: Tree) -> Face:
-        return Face(*map(space.vector, setting.face_at(x, grad)))
-
-    x, anchor = space.vector(visit.x), space.vector(visit.anchor)
-    return Trial(
-        x, face(visit.x, visit.grad), anchor, face(visit.anchor, state.last_grad), visit.value
-    )
-
-
-def restarted(state: AutoState, condition: Array) -> AutoState:
-    """Where `condition` holds, drop the anchor but not the metric: the next point starts afresh."""
-    learned, dtype = state.learned, state.reach.dtype
-    if isinstance(learned, Dense):
-        survey = learned.survey._replace(axis=jnp.where(condition, -1, learned.survey.axis))
-        fresh = trees.where(condition, search.init(dtype), learned.search)
-        learned = learned._replace(search=fresh, survey=survey)
-    else:
-        metric, plan = learned.metric, learned.schedule
-        fresh = trees.where(condition, search.init(dtype), metric.reckoning.search)
-        metric = metric._replace(
-            pairs=pairs.forget(metric.pairs, condition),
-            reckoning=metric.reckoning._replace(search=fresh),
-            probing=metric.probing._replace(made=jnp.where(condition, 0, metric.probing.made)),
+    def restarted(self, condition: Array) -> "QuasiNewtonState":
+        """Where `condition` holds, drop the iterate and any probes but keep the metric."""
+        diagonal = self.diagonal and self.diagonal._replace(
+            probes=trees.where(condition, 0, self.diagonal.probes)
         )
-        plan = plan._replace(
-            phase=jnp.where(condition & (plan.phase == PROBES), SECANTS, plan.phase),
-            pace=trees.where(condition, pace.init(dtype), plan.pace),
+        return self._replace(
+            phase=trees.where(condition, self.method, self.phase),
+            pace=self.pace._replace(
+                first=trees.where(condition, jnp.inf, self.pace.first),
+                lowest=trees.where(condition, jnp.inf, self.pace.lowest),
+                window=trees.where(condition, 0, self.pace.window),
+            ),
+            search=trees.where(condition, search.init(self.reach.dtype), self.search),
+            difference=self.difference._replace(
+                probes=trees.where(condition, 0, self.difference.probes)
+            ),
+            diagonal=diagonal,
+            mirror=self.mirror and self.mirror._replace(measured=self.mirror.measured & ~condition),
         )
-        learned = learned._replace(metric=metric, schedule=plan)
-    last_step = trees.where(condition, trees.zeros_like(state.last_step), state.last_step)
-    return state._replace(last_step=last_step, learned=learned)
 
 
-def scratch(state: AutoState) -> Tree:
-    """The large buffers whose contents a restart makes void."""
-    if isinstance(state.learned, Dense):
-        return None
-    metric = state.learned.metric
-    return metric.pairs.steps, metric.pairs.changes, metric.probing.response
+class Report(NamedTuple):
+    """What a phase makes of a trial point."""
+
+    accepted: Array  # Whether it is the new iterate.
+    distance: Array  # An estimate of the way left to go; infinite if it gives none.
+    decrease: Array  # And of the fall in value.
+    shape: Any  # That of the line which it ends, if any.
+
+    @staticmethod
+    def of(like: Array, accepted: Flag = np.False_, shape: Any = None) -> "Report":
+        """That on a probe."""
+        unknown: Any = np.asarray(np.inf, like.dtype)
+        return Report(accepted, unknown, unknown, np.int32(OPEN) if shape is None else shape)
 
 
-def with_scratch(state: AutoState, buffers: Tree) -> AutoState:
-    """The state with other such buffers."""
-    if isinstance(state.learned, Dense):
-        return state
-    (steps, changes, response), old = buffers, state.learned.metric
-    ring, probing = (
-        old.pairs._replace(steps=steps, changes=changes),
-        old.probing._replace(response=response),
-    )
-    return state._replace(
-        learned=state.learned._replace(metric=old._replace(pairs=ring, probing=probing))
-    )
+class Phase(NamedTuple):
+    """A pure step in two halves, between which the objective is evaluated."""
 
-
-def is_dense(state: AutoState) -> bool:
-    """Whether the metric is the one for few variables."""
-    return isinstance(state.learned, Dense)
-
-
-def metric_of(state: AutoState) -> Tree:
-    """J, or the diagonal's scales."""
-    learned = state.learned
-    return learned.factor if isinstance(learned, Dense) else learned.metric.scale
-
-
-def with_metric(state: AutoState, metric: Tree, condition: Array) -> AutoState:
-    """Where `condition` holds, adopt a J that was measured. Scales are left to the schedule."""
-    old = state.learned
-    if not isinstance(old, Dense):
-        return state
-    survey = old.survey._replace(
-        unknown=old.survey.unknown & ~condition, spare=old.survey.spare & ~condition
-    )
-    return state._replace(
-        learned=old._replace(factor=jnp.where(condition, metric, old.factor), survey=survey)
-    )
+    propose: Callable  # (state, iterate) -> (state, point)
+    observe: Callable  # (state, iterate, trial) -> (state, report)

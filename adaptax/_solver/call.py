@@ -1,0 +1,191 @@
+"""One call of the solver: the loop's first carry, the loop, and the state at its end."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from adaptax._arrays import compiler, trees
+from adaptax._arrays.space import Space, count, is_whole
+from adaptax._arrays.trees import Scalar, Tree
+from adaptax._methods.auto import Auto
+from adaptax._solver import cost, phased, tolerances
+from adaptax._solver import state as states
+from adaptax._solver.check import state as check
+from adaptax._solver.journal import Journal
+from adaptax._solver.loop import Carry, Loop
+from adaptax._solver.phased import Phased, Scratch
+from adaptax._solver.problem import Problem
+from adaptax._solver.result import History
+from adaptax._solver.resume import resume
+from adaptax._solver.review import OVERRUN, Review
+from adaptax._solver.state import SolverState
+from adaptax._solver.status import STUCK, UNCHECKED, Status
+from adaptax._solver.stopping import Limits, Policy
+from adaptax._step.auto import layout, machine, schedule
+from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
+from adaptax._step.metric import IDENTITY
+from adaptax._step.rule import Rule
+from adaptax._step.state import FORMAT
+
+COLUMNS = 32  # Up to this many variables, a momentum method's check probes every column.
+
+
+class Start(NamedTuple):
+    """Where a call begins."""
+
+    x0: Tree
+    lipschitz: Scalar | None
+    state: SolverState | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """A call's static choices."""
+
+    rule: Rule | Auto
+    history: int  # The entries to keep.
+    progress: bool
+
+
+def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[int, ...]:
+    """The methods that a solve may use. One that resumes has the metrics of its state."""
+    if not isinstance(rule, Auto):
+        return (MOMENTUM,)
+    n, whole = count(start.x0), is_whole(start.x0, problem.batch(start.x0))
+    chosen = rule.named(whole) or cost.methods(
+        problem.value_and_grad, n, whole, not problem.precondition
+    )
+    if start.state is None or not isinstance(start.state.optimizer, QuasiNewtonState):
+        return chosen
+    held = start.state.optimizer.metrics
+    if rule.metric is not None and rule.metric not in held:
+        raise ValueError("This state holds another metric than the one named. Leave metric out.")
+    return (MOMENTUM, *held) if MOMENTUM in chosen else held
+
+
+class Call:
+    """A solve in terms of vectors, for a member of a batch of `size`, or with None for none."""
+
+    def __init__(
+        self, settings: Settings, problem: Problem, start: Start, limits: Limits, size: int | None
+    ) -> None:
+        self.batched, size = size is not None, size or 1
+        rule, batch = settings.rule, problem.batch(start.x0)
+        self.auto, self.checked = isinstance(rule, Auto), limits.rtol is None
+        self.rule = rule.momentum if isinstance(rule, Auto) else rule
+        self.space = space = Space(start.x0, is_whole(start.x0, batch), batch)
+        self.pack: Callable = space.vector
+        self.unpack: Callable = space.tree
+        if not self.auto and not self.checked:
+            self.pack, self.unpack = (
+                f(start.x0, compiler.JOINED) for f in (compiler.packer, compiler.unpacker)
+            )
+        methods, probes = methods_of(rule, problem, start), problem.precondition is None
+        self.plan = cost.plan(problem.value_and_grad, methods, count(start.x0), size, probes)
+        self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
+        self.metric = IDENTITY if self.auto else self.problem.metric
+
+        state = self._first_state(start)
+        if start.state is not None:
+            state = resume(self.problem, state, self.x0, limits, space.eps)
+        begun = jnp.maximum(state.steps, 0)
+        self.journal = Journal(settings.history, settings.progress, begun, limits.max_steps)
+        self.limits = limits._replace(max_steps=self.journal.last_step)
+        # A named method's check is not saved, so one that a call begins with runs to its end.
+        allowed = jnp.minimum(self.journal.last_step - state.steps, 2**30) + OVERRUN
+        unbounded = (state.status == STUCK) & (not self.auto)
+        self.last_eval = state.grad_evals + jnp.where(unbounded, 2**30, allowed)
+        if self.checked and start.state is not None:
+            state = self._review().begin_check(state)
+        opaque = self.checked and self.problem.opaque
+        scratch = Scratch(self.x0, trees.zeros_like(self.x0)) if opaque else None
+        self.first = Carry(state, scratch, self.journal.open(space.dtype))
+
+    def _first_state(self, start: Start) -> SolverState:
+        given, space = start.state, self.space
+        momentum = self.rule.init(self.x0, start.lipschitz, metric=self.metric, batch=space.batch)
+        optimizer: Tree = momentum
+        if self.auto:
+            optimizer = self._equipped(
+                machine.init(self.plan.methods, momentum, space, self.problem.precondition)
+            )
+        state = states.start(self.x0, optimizer, momentum.reach)
+        if given is not None:
+            if self.auto and isinstance(given.optimizer, QuasiNewtonState):
+                given = given._replace(optimizer=layout.fitted(given.optimizer, optimizer, space))
+            state = states.map_vectors(
+                self.pack, states.loaded(given, states.map_vectors(self.unpack, state))
+            )
+        if self.checked and not self.auto:
+            state = state._replace(
+                optimizer=self.checker(machine.init((MOMENTUM,), state.optimizer, space))
+            )
+        return state
+
+    def checker(self, rolling: QuasiNewtonState) -> QuasiNewtonState:
+        """A state with no metric, and with just what a check needs."""
+        if not self.checked:
+            return rolling._replace(
+                dense=None, columns=None, limited=None, diagonal=None, mirror=None
+            )
+        few = self.space.joined and count(self.space.like) <= COLUMNS
+        parts = machine.init((DENSE if few else LIMITED,), rolling.momentum(), self.space)
+        parts = parts._replace(method=rolling.method, phase=rolling.phase, pace=rolling.pace)
+        return self._equipped(parts._replace(limited=None))
+
+    def _equipped(self, state: QuasiNewtonState) -> QuasiNewtonState:
+        """With the parts that only a solver has."""
+        mirror = phased.mirror(self.x0) if self.problem.face else None
+        known = check.init(self.x0, state.reach, bool(state.diagonal)) if self.checked else None
+        return state._replace(
+            **trees.vary(dict(mirror=mirror, check=known), trees.varying(state.reach))
+        )
+
+    def _review(self, momentum: bool = True, metrics: bool = True) -> Review:
+        return Review(self.plan, self.limits, self.last_eval, self.space.eps, momentum, metrics)
+
+    def loop(self, momentum: bool = True, metrics: bool = True) -> Loop:
+        """The loop, which may leave out the steps of one kind."""
+        space, learns = self.space, self.plan.methods != (MOMENTUM,)
+        momentum &= MOMENTUM in self.plan.methods
+        plain = not self.auto and not self.checked
+        iterative = isinstance(n := count(space.like), int) and n > schedule.FEW
+        policy = Policy(
+            self.rule.safeguard, space.eps, tolerances.of(space.like), not plain, learns, iterative
+        )
+        loop = Loop(
+            self.problem,
+            self.rule if momentum else None,
+            policy,
+            self.limits,
+            self.journal,
+            self.batched,
+        )
+        if plain:
+            return loop
+        when = functools.partial(compiler.when_in_place, batched=self.batched)
+        shell = Phased(self.problem, space, self.x0, self.metric, when, metrics and learns)
+        return dataclasses.replace(loop, phased=shell, review=self._review(momentum, shell.metrics))
+
+    def finish(self, carry: Carry) -> tuple[SolverState, History | None]:
+        """The state as users get it, and the history."""
+        state, old = carry.state, carry.state.optimizer
+        if self.auto:
+            step = trees.where(old.phase == MOMENTUM, old.last_step, state.x - state.best.x)
+            state = state._replace(optimizer=old._replace(last_step=step))
+        elif self.checked:
+            cut = old.check.active
+            state = phased.leave(states.restarted(state, cut, ~cut), carry.scratch, cut)
+            version, lookahead = (
+                jnp.asarray(FORMAT, jnp.int32),
+                jnp.asarray(self.rule.method.lookahead),
+            )
+            state = state._replace(
+                optimizer=state.optimizer.momentum()._replace(version=version, lookahead=lookahead),
+                status=jnp.where(cut & (state.status == Status.MAX_STEPS), UNCHECKED, state.status),
+            )
+        state = states.saved(states.map_vectors(self.unpack, state))
+        return state, self.journal.close(carry.notes, state.steps)

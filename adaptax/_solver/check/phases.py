@@ -1,0 +1,61 @@
+"""The check's phases in order, and what it notes at every probe."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._arrays.vectors import Vector
+from adaptax._solver.check import newton, noise, verdict
+from adaptax._step.auto import probes
+from adaptax._step.auto.difference import DESCENT
+from adaptax._step.auto.iterate import Iterate, Trial
+from adaptax._step.auto.state import (
+    CENTRE,
+    CG,
+    COLUMNS,
+    DIAGONAL,
+    NEWTON,
+    NOISE,
+    Phase,
+    QuasiNewtonState,
+    Report,
+)
+
+
+def phases(state: QuasiNewtonState, start: Vector) -> dict[int, Phase]:
+    """The phases that a state has the parts for. `start` is the solve's x0."""
+    table = {
+        CENTRE: Phase(partial(noise.propose_centre, start), noise.observe_centre),
+        NOISE: Phase(noise.propose_noise, noise.observe_noise),
+        NEWTON: Phase(newton.propose_newton, partial(verdict.observe_newton, start)),
+    }
+    if not state.diagonal:
+        table[COLUMNS] = Phase(probes.propose_column, newton.observe_column)
+    else:
+        table[DIAGONAL] = Phase(probes.propose_diagonal, newton.observe_diagonal)
+        table[CG] = Phase(newton.propose_cg, newton.observe_cg)
+    return table
+
+
+def note(
+    phase: Array, state: QuasiNewtonState, at: Iterate, trial: Trial, report: Report
+) -> tuple[QuasiNewtonState, Report]:
+    """Note the signs at a probe of this `phase`, and its line's shape. One that descends ends the check."""
+    check, g, y = state.check, at.face.slope, trial.change
+    probed = phase != CENTRE
+    # A move as short as the noise's is as good as its mirror image. So is any on a line that is
+    # followed both ways, for a variable with no slope.
+    both = ((phase == NOISE) & (g != 0)) | ((phase == COLUMNS) & (g == 0))
+    check = check._replace(
+        positive=check.positive | (probed & ((g + y > 0) | (both & (g - y > 0)))),
+        negative=check.negative | (probed & ((g + y < 0) | (both & (g - y < 0)))),
+        findings=check.findings._replace(shape=jnp.maximum(check.findings.shape, report.shape)),
+    )
+    escapes = report.shape == DESCENT
+    report = report._replace(accepted=report.accepted | escapes)
+    # The line search starts afresh from a point that the check moves to.
+    search = trees.where(report.accepted, state.search._replace(value=trial.value), state.search)
+    phase = trees.where(escapes, state.method, state.phase)
+    return state._replace(phase=phase, search=search, check=check), report

@@ -1,0 +1,83 @@
+"""The predicted time of a gradient and of each kind of step, and the plan that follows from them.
+
+Times are in nanoseconds on one CPU core. They come from the trace and never from a clock, so that
+results repeat. Only their ratios matter, and those only to within a factor of two.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from adaptax._arrays.capture import Captured, inner_jaxprs
+from adaptax._step.auto import schedule
+from adaptax._step.auto.schedule import Plan
+from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM
+
+_FREE = {"reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "transpose", "slice"}
+_SLOW = {"exp", "exp2", "expm1", "log", "log1p", "logistic", "pow", "erf", "lgamma", "digamma"}
+_SLOW |= {"sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "atan2", "gather", "scatter-add"}
+_FACTORISATIONS = {"cholesky", "lu", "qr", "eigh", "svd", "triangular_solve"}
+_TURNS = 20  # Those guessed for a `while_loop`.
+_CALLBACK = 1e5
+
+
+def _size(aval: Any) -> int:
+    return math.prod(getattr(aval, "shape", ()))
+
+
+def _time(operations: Iterable[tuple[Any, dict, list, list]]) -> float:
+    """That of operations, each given as its primitive, parameters, input types and output types."""
+    total = 0.0
+    for primitive, params, inputs, outputs in operations:
+        name, size = primitive.name, max(map(_size, [*inputs, *outputs]), default=0)
+        if inner := [_time(_operations(jaxpr)) for jaxpr in inner_jaxprs(params)]:
+            turns = {"scan": params.get("length"), "while": _TURNS}.get(name, 1)
+            total += max(inner) * (turns if isinstance(turns, int) else _TURNS)
+        elif name == "dot_general":
+            summed = math.prod(inputs[0].shape[i] for i in params["dimension_numbers"][0][0])
+            total += 100 + 0.1 * summed * _size(outputs[0])
+        elif name == "conv_general_dilated":
+            channels = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
+            total += 100 + 0.1 * _size(outputs[0]) * _size(inputs[1]) / max(channels, 1)
+        elif name in _FACTORISATIONS:
+            total += 1000 + 0.1 * size * inputs[0].shape[-1]
+        elif name.endswith("callback"):
+            total += _CALLBACK
+        elif name not in _FREE:
+            total += 5 + (3 if name in _SLOW or name == "fft" else 0.2) * size
+    return total
+
+
+def _operations(jaxpr: Any) -> Iterable[tuple[Any, dict, list, list]]:
+    for e in jaxpr.eqns:
+        yield e.primitive, e.params, [v.aval for v in e.invars], [v.aval for v in e.outvars]
+
+
+def _step(method: int, n: int, batch: int) -> float:
+    """A step's own time for each member of a batch, which shares the cost of launching kernels."""
+    launch, arithmetic = {
+        MOMENTUM: (2000, 60 + 3 * n),
+        LIMITED: (8000, 200 + 20 * n),
+        DENSE: (8000, 200 + 10 * n + 0.6 * n * n),
+    }[method]
+    return launch / batch + arithmetic
+
+
+def methods(gradient: Captured, n: int, whole: bool, momentum: bool) -> tuple[int, ...]:
+    """The methods worth compiling for n variables, which are `whole` if they are not sharded."""
+    if whole and n < schedule.HANDFUL:
+        return (DENSE,)
+    metrics: tuple[int, ...] = (LIMITED,)
+    if whole and n <= schedule.FEW:
+        metrics = (DENSE,)
+    elif whole and n <= schedule.MOST:
+        limited, dense = plan(gradient, (LIMITED, DENSE), n, 1, True).times
+        metrics += (DENSE,) if dense < schedule.SAVING * limited else ()
+    return (MOMENTUM, *metrics) if momentum else metrics
+
+
+def plan(gradient: Captured, methods: tuple[int, ...], n: int, batch: int, probes: bool) -> Plan:
+    """The plan for these methods. Where the size is symbolic, all steps are taken to cost alike."""
+    if not isinstance(n, int) or not isinstance(shared := _time(gradient.operations()), float):
+        return Plan(methods, (1.0,) * len(methods), 0, probes)
+    return Plan(methods, tuple(shared + _step(m, n, batch) for m in methods), n, probes)

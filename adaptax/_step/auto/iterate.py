@@ -1,0 +1,46 @@
+"""What every phase is given: the current iterate, and a trial point that it named."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Flag
+from adaptax._arrays.vectors import Vector
+from adaptax._step.auto.face import Face
+
+
+class Noise(NamedTuple):
+    """The rounding around the iterate, as a check measures it."""
+
+    evaluation: Vector  # A sample of the error with which the gradient is computed.
+    rounding: Vector  # The gradient's true change over a few roundings of x.
+    value: Array  # The least difference in value that means something.
+
+
+class Iterate(NamedTuple):
+    """The last point accepted, from which every step and every probe starts."""
+
+    space: Space
+    x: Vector
+    face: Face
+    span: Vector  # How far a check follows a variable: the greatest of |x|, |x0| and 1.
+    absolute: bool = False  # If not, x is taken for the origin, since an optimiser does not see it.
+    precondition: Callable[[Vector], Vector] | None = None
+    checking: Flag = np.False_  # Whether probes serve a check.
+    noise: Noise | None = None
+
+
+class Trial(NamedTuple):
+    """The objective at a trial point."""
+
+    step: Vector  # s, from the iterate.
+    change: Vector  # y, the change in the gradient over s. It is zero unless all is `finite`.
+    face: Face
+    value: Any  # None for an optax optimiser.
+    norm: Array  # Of the slope.
+    finite: Array
+    size: Array  # |x + s|.
+    length: Array  # |s|.

@@ -1,0 +1,175 @@
+"""The phases that probe the Hessian, for a method's metric and for the check alike."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.vectors import Vector
+from adaptax._step.auto import columns, diagonal, difference, limited
+from adaptax._step.auto.difference import CLEAR, LEVEL, OPEN, UNRESOLVED, Difference
+from adaptax._step.auto.iterate import Iterate, Trial
+from adaptax._step.auto.schedule import WINDOW
+from adaptax._step.auto.state import LIMITED, QuasiNewtonState, Report
+
+State = QuasiNewtonState
+
+TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
+GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.
+SHORT = 0.01  # A method's random probe, as a share of a typical step.
+
+
+def closeness(eps: float) -> float:
+    """The relative move that is too short to matter, being a few dozen times the tolerance."""
+    return eps ** (1 / 3) / 2
+
+
+def along(
+    state: State, at: Iterate, p: Vector, size: Vector, expected: Array, shortest: Array | float
+) -> tuple[Difference, Vector]:
+    """The next probe along p. Unless `shortest` is longer, the first moves x by a root of eps."""
+    space, face, eps = at.space, at.face, at.space.eps
+    terms = [p * face.slope, *(p * sample for sample in (at.noise or ())[:2])]
+    if face.bounded:
+        terms += [vec.where(at.x <= face.lower, p, 0) - vec.where(at.x >= face.upper, p, 0)]
+    slope, *sums = space.sums(*terms)
+    inward = sums.pop() if face.bounded else jnp.zeros_like(slope)
+    noise = trees.select(at.checking, sum(map(abs, sums)), jnp.zeros_like(slope))
+    # A check's bend must clear the noise and turn the slope. A method's need only clear rounding.
+    turning = (eps**-0.2 * noise + CLEAR * abs(slope)) / 3
+    least = trees.select(at.checking, turning, eps ** (1 / 3) * abs(slope))
+    aim = trees.select(at.checking, 2 * least, 100 * least)
+
+    # A variable at zero has no size. A method guesses long for it, and a check short.
+    span = vec.where(at.checking, at.span, jnp.inf)
+    guess = vec.where(at.checking, eps**0.5 * at.span, 1)
+    room = vec.maximum(face.upper - at.x, at.x - face.lower) if face.bounded else jnp.inf
+    own, limit, unsized = space.maxima(
+        abs(p) / vec.where(size > 0, size, guess),
+        vec.divide(abs(p), vec.minimum(span, room)),
+        vec.where(size > 0, 0, abs(p)),
+    )
+    near = closeness(eps) / own
+    close = trees.select(at.checking | (unsized == 0), near, 0)
+    value, negligible = abs(state.search.value), abs(slope) <= CLEAR * noise
+    if at.noise:
+        negligible &= ((abs(slope) + noise) / own <= eps**0.5 * value) | (
+            CLEAR * value <= at.noise.value
+        )
+    line = difference.Line(
+        slope, noise, least, aim, expected, close, 1 / own, 1 / limit, negligible
+    )
+    shortest = jnp.maximum(shortest, trees.select(at.checking, eps**0.5 / own, near))
+    forward = trees.where(inward == 0, slope <= 0, inward > 0)
+    new = difference.begin(state.difference, line, trees.where(forward, shortest, -shortest))
+    return new, at.x + new.length * p
+
+
+def take_in(
+    state: State, at: Iterate, trial: Trial, curvatures: tuple[Array, Array], confirm: Array | bool
+) -> tuple[Difference, Array, Array]:
+    """`difference.observe`, for a probe that showed p.H.p, and the part of it that is p's own."""
+    (whole, own), zero = curvatures, jnp.zeros_like(curvatures[0])
+    bend = trees.where(trial.finite, abs(state.difference.length) * whole, zero + jnp.nan)
+    rise = zero if trial.value is None else trial.value - state.search.value
+    demands = difference.Demands(
+        resolution=trees.select(at.checking, at.noise.value if at.noise else 0, zero + jnp.inf),
+        confirm=jnp.asarray(confirm),
+        growth=trees.select(at.checking, at.space.eps**-0.25, zero + GROWTH),
+        tries=trees.select(at.checking, 10 * TRIES, TRIES),
+    )
+    return difference.observe(state.difference, difference.Probe(bend, own, rise), demands)
+
+
+def propose_column(state: State, at: Iterate) -> tuple[State, Vector]:
+    """Probe along the next column of J, whose curvature is 1 if J is right."""
+    assert state.dense and state.columns
+    _, p = columns.current(state.columns, state.dense.factor, at.face.free)
+    size = state.dense.sizes
+    if at.absolute:  # A few steps from zero do not show a variable's unit.
+        known = at.checking | (size > 0) | (abs(at.x) > 1) | (state.pace.steps > WINDOW)
+        size = trees.select(known, abs(at.x), 0)
+    expected = (state.dense.scaled & at.checking & (state.columns.repeats == 0)).astype(p.dtype)
+    new, x = along(state, at, p, size, expected, 0.0)
+    return state._replace(difference=new), x
+
+
+def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+    """Conjugate J against that column once its probes agree, and after the last go on."""
+    assert state.dense and state.columns
+    old, factor, before = state.columns, state.dense.factor, state.difference
+    column, product = columns.current(old, factor, at.face.free), trial.change / before.length
+    found = columns.overlaps(old, factor, column[1], product)
+    # What the earlier columns account for is taken out, which leaves the Schur complement.
+    curvature = found.curvature - found.shared
+    new, shape, usable = take_in(state, at, trial, (found.curvature, curvature), at.checking)
+
+    tangled = at.checking & usable & (before.other < 0) & ~found.conjugate
+    again = tangled & (old.repeats < columns.REPEATS)
+    lost = tangled & ~again
+    shape = trees.first_of(
+        [(again, OPEN), (lost & before.line.negligible, LEVEL), (lost, UNRESOLVED)], shape
+    )
+    new = new._replace(probes=trees.where(again | lost, 0, new.probes))
+    # A pivot is not believed to be so small that the method's step would outrun the probe, or for a
+    # method's own rough probes, to be less than their error.
+    floor = trees.select(
+        at.checking, abs(before.line.slope / before.length), at.space.eps**0.5 * found.uncoupled
+    )
+    left, factor = columns.absorb(old, factor, column, product, found, (shape, again, floor))
+    state = state._replace(
+        phase=trees.where((left.todo & at.face.free).any(), state.phase, state.method),
+        difference=new,
+        columns=left,
+        dense=state.dense._replace(
+            factor=factor, alone=state.dense.alone & ~(left.done | ~left.todo)
+        ),
+    )
+    return state, Report.of(curvature, shape=shape)
+
+
+def _random_move(state: State, at: Iterate) -> Vector:
+    """The probe for the diagonal, which stands clear of x's rounding and stays near x."""
+    assert state.diagonal
+    s, eps = state.diagonal.scale, at.space.eps
+    size = vec.maximum(state.difference.length * s, 4 * eps**0.75 * abs(at.x))
+    if at.noise:
+        size = vec.minimum(size, vec.where(at.checking, eps**0.25 * at.span, jnp.inf))
+    return at.face.only_free(
+        size * diagonal.signs(state.diagonal, 64 * state.pace.steps.astype(jnp.int32))
+    )
+
+
+def propose_diagonal(state: State, at: Iterate) -> tuple[State, Vector]:
+    """Probe at random. A length of zero in the state asks for one to suit the scales."""
+    assert state.diagonal
+    s, g, eps = state.diagonal.scale, at.face.slope, at.space.eps
+    logs, sloped, sizes, inverse, n = at.space.sums(
+        vec.log(vec.where(s * g != 0, abs(s * g), 1)), s * g != 0, abs(at.x / s), 1 / s, s > 0
+    )
+    step = trees.where(sloped > 0, SHORT * jnp.exp(trees.divide(logs, sloped)), 0)
+    length = jnp.maximum(step, eps**0.5 * sizes / n)
+    length = trees.where(length > 0, length, eps**0.5 * inverse / n)
+    given = state.difference.length
+    length = trees.where(given > 0, given, length)
+    state = state._replace(difference=state.difference._replace(length=length))
+    return state, at.x + _random_move(state, at)
+
+
+def observe_diagonal(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+    """Add to the row norms. A round that was not felt, or not finite, is made again."""
+    assert state.diagonal
+    product = vec.where(trial.finite, trial.change, jnp.nan)
+    new, found = diagonal.observe(state.diagonal, at.space, trial.step, product, at.face.slope)
+    length = state.difference.length
+    retry = trees.where(found.finite, length * GROWTH, length * SHORT)
+    length = trees.where(found.round, trees.where(found.sound, 0, retry), length)
+    measured = found.over & found.sound & (state.method == LIMITED)
+    state = state._replace(
+        phase=trees.where(found.over, state.method, state.phase),
+        difference=state.difference._replace(length=length),
+        diagonal=new,
+        limited=state.limited and limited.rescaled(state.limited, at.space, new.scale, measured),
+    )
+    shape = trees.first_of([(found.over & ~found.sound, UNRESOLVED)], OPEN)
+    return state, Report.of(length, shape=shape)
