@@ -1,12 +1,14 @@
 """First-order optimisers for JAX that tune themselves."""
 
-from adaptax import _compat, prox
+from adaptax import prox
 from adaptax._api.minimize import minimize
 from adaptax._api.plot import plot_history
 from adaptax._api.readers import get_iterate, get_lipschitz, get_mu, get_rate
 from adaptax._api.solve import solve
 from adaptax._api.spectrum import estimate_lipschitz, estimate_mu
 from adaptax._api.steppers import classical, optimal_rate, stepper
+from adaptax._compat import pickles as _pickles
+from adaptax._compat.migrate import migrate
 from adaptax._methods.aor_hb import adaptive_aor_hb
 from adaptax._methods.auto import adaptive_auto
 from adaptax._methods.c2m import adaptive_c2m
@@ -15,12 +17,13 @@ from adaptax._methods.hb import adaptive_hb
 from adaptax._methods.item import adaptive_item
 from adaptax._methods.nag import adaptive_nag
 from adaptax._methods.tmm import adaptive_hnag, adaptive_tmm
-from adaptax._solver.result import Result, Status
+from adaptax._solver.result import Result
+from adaptax._solver.status import Status
 from adaptax._step.estimator import rate_estimator
 from adaptax._step.method import Coefficients, Method
 from adaptax._step.transform import adaptive
 
-_compat.register()
+_pickles.register()
 
 __all__ = [
     "Coefficients",
@@ -44,6 +47,7 @@ __all__ = [
     "get_lipschitz",
     "get_mu",
     "get_rate",
+    "migrate",
     "minimize",
     "optimal_rate",
     "plot_history",

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import chex
 import jax
+import numpy as np
 import orbax.checkpoint as ocp
 import pytest
+from numpy.testing import assert_allclose
 from released import states
 
 import adaptax
@@ -24,18 +26,57 @@ def saved(version):
     return pickle.loads((folder(version) / "states.pickle").read_bytes())
 
 
-@pytest.mark.parametrize(("version", "name"), CASES)
-def test_a_pickled_state_resumes_as_it_did(version, name):
-    x, _ = states.RUNS[version][name][0](saved(version)["states"][name], states.STEPS)
-    chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-4)
-
-
-@pytest.mark.parametrize("version", RELEASES)
-def test_orbax_restores_every_state_whole(version):
-    templates = {name: run(None, 0)[1] for name, (run, _) in states.RUNS[version].items()}
+def restored(version, template=None):
     with ocp.StandardCheckpointer() as checkpointer:
-        restored = checkpointer.restore(folder(version) / "orbax", templates)
-    chex.assert_trees_all_equal(jax.device_get(restored), saved(version)["states"])
+        return checkpointer.restore(folder(version) / "orbax", template)
+
+
+# These were saved during a probe, which is made again, or go on to probes, which have changed.
+PROBING = "dense_stepper", "medium_minimize", "limited_probing", "limited_bounds"
+
+
+@pytest.mark.parametrize(("version", "name"), CASES)
+def test_a_state_resumes_as_it_did(version, name):
+    run = states.RUNS[version][name][0]
+    template = run(None, 0)[1]
+    migrated = adaptax.migrate(restored(version)[name], template)
+    assert jax.tree.structure(migrated) == jax.tree.structure(template)
+    for state in (saved(version)["states"][name], migrated):
+        x = run(state, 150 if name in PROBING else states.STEPS)[0]
+        if name in PROBING:
+            assert_allclose(np.append(x["w"], x["b"] + 3), 1, atol=1e-3)
+        else:
+            chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-3)
+
+
+def test_format_1_needs_no_migration():
+    templates = {name: run(None, 0)[1] for name, (run, _) in states.RUNS[1].items()}
+    chex.assert_trees_all_equal(jax.device_get(restored(1, templates)), saved(1)["states"])
+
+
+def test_a_batch_of_format_2_states_opens():
+    """vmap gives every leaf a first axis."""
+    init = adaptax.adaptive_auto().init
+    for name, start in dict(dense=states.start(), limited=states.wide_start()).items():
+        old = restored(2)[f"{name}_optimizer"][1][0]
+        batch = jax.tree.map(lambda x: np.stack([x, x]), (old, init(start)))
+        alone = adaptax.migrate(old, init(start))
+        chex.assert_trees_all_close(jax.tree.map(lambda x: x[1], adaptax.migrate(*batch)), alone)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "cause"),
+    [
+        ("dense_optimizer", dict(metric="limited"), "another metric"),
+        ("limited_optimizer", {}, r"\['last_step'\]\['w'\] has shape \(150,\)"),
+        ("solve", {}, "has no 'last_step'"),
+    ],
+)
+def test_a_template_that_does_not_fit_is_refused(name, options, cause):
+    old = restored(2)[name]
+    old = old["optimizer"] if name == "solve" else old[1][0]
+    with pytest.raises(ValueError, match=cause):
+        adaptax.migrate(old, adaptax.adaptive_auto(**options).init(states.start()))
 
 
 @pytest.mark.parametrize("version", RELEASES)

@@ -1,0 +1,135 @@
+"""From format 2 of "auto" to today's state."""
+
+import collections
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adaptax._arrays import compiler, trees
+from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Tree
+from adaptax._arrays.vectors import Blocks
+from adaptax._step.auto import machine
+from adaptax._step.auto.limited import LimitedMetric, Pairs
+from adaptax._step.auto.search import Search
+from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
+from adaptax._step.estimator import EstimatorState
+from adaptax._step.state import AdaptiveState, initial
+
+# Its named tuples, by module. Those of heavy ball and of the estimator have not changed.
+FIELDS = {
+    "dense": dict(Dense="factor heading survey search pace"),
+    "limited": dict(
+        Limited="scale pairs reckoning probing",
+        Reckoning="search unit gain misfit highest lowest",
+        Probing="response length made",
+    ),
+    "pairs": dict(Pairs="steps changes curvatures inverse newest"),
+    "schedule": dict(Schedule="phase steps pace rival stiffest next_probes on_trial dropped"),
+    "state": dict(Many="tuning schedule metric"),
+    "survey": dict(Survey="sizes unknown axis stretch tries spare"),
+}
+CLASSES: dict[str, Any] = {
+    name: collections.namedtuple(name, fields)
+    for classes in FIELDS.values()
+    for name, fields in classes.items()
+}
+
+
+class AutoState:
+    """What a pickle calls with the fields of a format 2 state, which makes one of today's."""
+
+    def __new__(cls, version: Any, *fields: Any) -> Any:
+        convert = _converted
+        for _ in range(np.ndim(version)):
+            convert = jax.vmap(convert)
+        with jax.enable_x64(jax.enable_x64.value or fields[2].dtype == np.float64):
+            return jax.tree.map(np.asarray, convert(*jax.tree.map(jnp.asarray, fields)))
+
+
+def from_fields(saved: Mapping, last_step: Tree, last_grad: Tree, tuning: Any) -> QuasiNewtonState:
+    """The same from orbax's dictionaries, with the parts that have not changed rebuilt already."""
+    search = collections.namedtuple("search", "value noise length trust misses")
+    kinds: list[Any] = [search, EstimatorState, *CLASSES.values()]
+    known = {frozenset(kind._fields): kind for kind in kinds}
+
+    def named(node: Any) -> Any:
+        kind: Any = isinstance(node, Mapping) and known.get(frozenset(node))
+        return kind(**{name: named(part) for name, part in node.items()}) if kind else node
+
+    learned = named({**saved["learned"], "tuning": tuning} if tuning else saved["learned"])
+    return AutoState(saved["version"], last_step, last_grad, saved["reach"], learned)
+
+
+def _converted(
+    last_step: Tree, last_grad: Tree, reach: jax.Array, learned: Any
+) -> QuasiNewtonState:
+    if hasattr(learned, "factor"):
+        momentum = initial(last_step, reach, None, 5, False)._replace(last_grad=last_grad)
+        return _dense(machine.init((DENSE,), momentum, Space(last_step, True)), learned)
+    momentum = AdaptiveState(reach, last_step, last_grad, learned.tuning, reach, jnp.asarray(False))
+    return _limited(machine.init((LIMITED,), momentum, Space(last_step, False)), learned)
+
+
+def _dense(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
+    """A probe that was under way is made again."""
+    assert new.dense and new.columns
+    length = jnp.linalg.norm(old.heading)
+    direction = trees.divide(old.heading, length)
+    dense = new.dense._replace(
+        factor=old.factor,
+        scaled=old.pace.seen > 0,
+        alone=jnp.zeros_like(new.dense.alone),
+        sizes=jnp.where(old.survey.unknown & (old.survey.sizes == 1), 0, old.survey.sizes),
+        direction=direction,
+        column=old.factor @ direction,
+        length=length,
+    )
+    new = new._replace(
+        dense=dense,
+        columns=new.columns._replace(todo=old.survey.unknown),
+        search=Search(*old.search),
+        pace=new.pace._replace(
+            speed=-jnp.log(old.pace.rate), steps=old.pace.seen.astype(length.dtype)
+        ),
+    )
+    return new.restarted(old.survey.axis >= 0)
+
+
+def _limited(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
+    """Likewise. The scales were in units of the gradient's `unit`, and are now in the problem's."""
+    assert new.diagonal
+    space, metric, phase = Space(new.last_step, False), old.metric, old.schedule.phase
+    search, unit, gain, *rest = metric.reckoning
+
+    def vector(v: Tree) -> Tree:
+        """A solver held its vectors with many small leaves joined."""
+        leaves = jax.tree.leaves(v)
+        if len(leaves) == len(jax.tree.leaves(space.like)):
+            return leaves[0] if len(leaves) == 1 else Blocks(leaves)
+        packed = Space(compiler.packer(space.like, compiler.JOINED)(space.like), False)
+        return space.vector(compiler.unpacker(space.like, compiler.JOINED)(packed.tree(leaves)))
+
+    root = jnp.sqrt(jnp.where(unit > 0, unit, 1))
+    probed = old.schedule.next_probes > 0
+    scale = vector(metric.scale) * jnp.where(probed, root, 1)
+    gain = jnp.where(probed & (rest[0] <= 0), gain / root**2, gain)
+    pairs = Pairs(*map(jax.vmap(vector), metric.pairs[:2]), *metric.pairs[2:])
+    method = jnp.where(phase == 0, MOMENTUM, LIMITED).astype(jnp.int32)
+    steps, later = (x.astype(unit.dtype) for x in (old.schedule.steps, old.schedule.next_probes))
+    new = new._replace(
+        method=method,
+        phase=method,
+        limited=LimitedMetric(pairs, unit, gain, *rest),
+        diagonal=new.diagonal._replace(scale=scale),
+        search=Search(*search),
+        pace=new.pace._replace(
+            speed=-jnp.log(old.schedule.pace.rate),
+            steps=steps,
+            next_probes=jnp.where(phase == 2, 0, later),
+        ),
+    )
+    return new.restarted(phase == 2)

@@ -1,0 +1,104 @@
+"""From what orbax restores without a template to today's states."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from adaptax._arrays.trees import Tree
+from adaptax._compat import format2
+from adaptax._step.auto import layout
+from adaptax._step.auto.state import FORMAT, QuasiNewtonState
+
+
+def migrate(restored: Any, template: Tree) -> Tree:
+    """Turn a checkpoint of any released format into today's state.
+
+    Args:
+        restored: What orbax restores when it is given no template: dictionaries, lists and arrays.
+        template: A tree like the one that was saved, as this release makes it. For an optimiser
+            that is what `init` gives, and for a solver the `state` of the same call with
+            `max_steps=0`. It may hold any number of states, among other things.
+
+    Returns:
+        The checkpoint's contents, in the containers and with the sharding of `template`.
+
+    >>> import adaptax
+    >>> template = dict(rates=adaptax.rate_estimator(window=1).init())
+    >>> saved = dict(log_ratios=[-0.7], seen=2, norm=1.0, earlier_norm=2.0, rate=0.5)
+    >>> float(migrate(dict(rates=saved), template)["rates"].rate)
+    0.5
+    """
+    return jax.tree.map(_placed, _rebuilt(restored, template, "restored"), template)
+
+
+def _placed(leaf: Any, like: Any) -> Any:
+    if not isinstance(like, jax.Array | jax.ShapeDtypeStruct):
+        return leaf
+    leaf = jnp.asarray(leaf, like.dtype)
+    return (
+        leaf
+        if like.sharding is None or not getattr(like, "committed", True)
+        else jax.device_put(leaf, like.sharding)
+    )
+
+
+def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
+    """`saved`, in the containers of `like`."""
+    if isinstance(like, QuasiNewtonState) and isinstance(saved, Mapping) and "learned" in saved:
+        return _from_format2(saved, like, path)
+    if isinstance(like, QuasiNewtonState) and np.any(_child(saved, "version", path) > FORMAT):
+        raise ValueError(f"{path} was saved by a later release of adaptax. Upgrade to open it.")
+    if jax.tree_util.all_leaves([like]):
+        if isinstance(saved, Mapping) or np.shape(saved) != np.shape(like):
+            found = "a dictionary" if isinstance(saved, Mapping) else f"shape {np.shape(saved)}"
+            raise ValueError(f"{path} has {found}, where the template has shape {np.shape(like)}.")
+        return np.asarray(saved) if isinstance(saved, list) else saved
+    children, structure = jax.tree.flatten_with_path(like, is_leaf=lambda node: node is not like)
+    parts = []
+    for (key,), child in children:
+        name = next(getattr(key, kind) for kind in ("name", "key", "idx") if hasattr(key, kind))
+        empty = not jax.tree.leaves(child)
+        parts.append(
+            child if empty else _rebuilt(_child(saved, name, path), child, f"{path}[{name!r}]")
+        )
+    return jax.tree.unflatten(structure, parts)
+
+
+def _child(saved: Any, name: Any, path: str) -> Any:
+    if isinstance(saved, Mapping):
+        if found := [saved[key] for key in (name, str(name)) if key in saved]:
+            return found[0]
+    elif isinstance(saved, list | tuple) and isinstance(name, int) and name < len(saved):
+        return saved[name]
+    raise ValueError(
+        f"{path} has no {name!r}, which the template has. Make the template with the same "
+        'parameters and options. For a solver state of format 1, name method="hb".'
+    )
+
+
+def _from_format2(saved: Mapping, like: QuasiNewtonState, path: str) -> QuasiNewtonState:
+    learned = saved["learned"]
+    last_step, last_grad = (
+        _rebuilt(saved[k], like.last_step, f"{path}[{k!r}]") for k in ("last_step", "last_grad")
+    )
+    tuning = "tuning" in learned and _rebuilt(learned["tuning"], like.tuning, f"{path}['learned']")
+    state = format2.from_fields(saved, last_step, last_grad, tuning)
+    if not tuning:
+        state = state._replace(tuning=like.tuning)
+    if not set(state.metrics) <= set(like.metrics):
+        raise ValueError(
+            f"{path} holds another metric than the template. Leave metric out of that."
+        )
+
+    def fit(state: QuasiNewtonState, like: QuasiNewtonState) -> QuasiNewtonState:
+        state = state._replace(
+            dense=state.dense or like.dense, columns=state.columns or like.columns
+        )
+        return layout.fitted(state, like, layout.space_of(like))
+
+    for _ in range(np.ndim(state.version)):
+        fit = jax.vmap(fit)
+    return fit(*jax.tree.map(jnp.asarray, (state, like)))
