@@ -1,6 +1,7 @@
 """First-order optimisers for JAX that tune themselves."""
 
 from adaptax import prox
+from adaptax._api.covariance import covariance
 from adaptax._api.minimize import minimize
 from adaptax._api.plot import plot_history
 from adaptax._api.readers import get_iterate, get_lipschitz, get_mu, get_rate
@@ -41,6 +42,7 @@ __all__ = [
     "adaptive_nag",
     "adaptive_tmm",
     "classical",
+    "covariance",
     "estimate_lipschitz",
     "estimate_mu",
     "get_iterate",

@@ -4,6 +4,7 @@ A new weight needs no new compilation, and has a derivative. A weight is a
 scalar, or a pytree like x whose zeros leave those parameters unpenalised.
 """
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -31,10 +32,7 @@ def _checked(name: str, weight: Tree) -> Tree:
 
 
 def _fitted(weight: Tree, like: Tree) -> Tree:
-    def leaf(w: Scalar, x: Array) -> Array:
-        return jnp.broadcast_to(jnp.asarray(w, x.real.dtype), x.shape)
-
-    return jax.tree.map(leaf, box.spread("A prox weight", weight, like), like)
+    return jax.tree.map(trees.spread_like, box.spread("A prox weight", weight, like), like)
 
 
 def _over(weight: Tree, variables: Variables) -> Tree:
@@ -49,13 +47,21 @@ def _shrink(x: Array, size: Array, threshold: Array) -> Array:
     return jnp.where(alive, x - threshold.astype(x.dtype) * direction, 0)
 
 
-def _total(terms: Tree) -> Array:
-    return reduce.sums(lambda term: [term], terms, batch=frozenset())[0]
+class _Penalty(abc.ABC):
+    @abc.abstractmethod
+    def _terms(self, x: Tree) -> Tree: ...
+
+    def _local(self, x: Tree) -> Array:
+        """Inside `shard_map`, the share of the value that is this device's."""
+        return reduce.sums(lambda term: [term], self._terms(x))[0]
+
+    def penalty(self, x: Tree) -> Array:
+        return reduce.sums(lambda term: [term], self._terms(x), batch=frozenset())[0]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class _ElasticNet:
+class _ElasticNet(_Penalty):
     l1: Tree
     l2: Tree
     separable = True
@@ -74,11 +80,11 @@ class _ElasticNet:
         smooth = jax.tree.map(lambda g, x, l2: g + l2 * x, grad, x, _fitted(self.l2, x))
         return Kinks(smooth, _fitted(self.l1, x), *jax.tree.map(jnp.abs, (x, smooth)))
 
-    def penalty(self, x: Tree) -> Array:
+    def _terms(self, x: Tree) -> Tree:
         def leaf(x: Array, l1: Array, l2: Array) -> Array:
             return (l1 + l2 * jnp.abs(x) / 2) * jnp.abs(x)
 
-        return _total(jax.tree.map(leaf, x, _fitted(self.l1, x), _fitted(self.l2, x)))
+        return jax.tree.map(leaf, x, _fitted(self.l1, x), _fitted(self.l2, x))
 
 
 def l1(weight: Tree) -> Callable:
@@ -97,7 +103,7 @@ def elastic_net(l1_weight: Tree, l2_weight: Tree) -> Callable:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class _GroupLasso:
+class _GroupLasso(_Penalty):
     weight: Tree
     axis: int | None = dataclasses.field(metadata={"static": True})
 
@@ -116,15 +122,15 @@ class _GroupLasso:
         return jax.tree.map(_shrink, x, sizes, thresholds)
 
     def _spread(self, variables: Variables) -> "_GroupLasso":
-        return _GroupLasso(variables.only(self.weight), self.axis)
+        return _GroupLasso(jax.tree.map(fresh, variables.only(self.weight)), self.axis)
 
     def _kinks(self, x: Tree, grad: Tree) -> Kinks:
         sizes = self._sizes(x)
         return Kinks(grad, _fitted(self.weight, sizes), sizes, self._sizes(grad))
 
-    def penalty(self, x: Tree) -> Array:
+    def _terms(self, x: Tree) -> Tree:
         sizes = self._sizes(x)
-        return _total(jax.tree.map(jnp.multiply, _fitted(self.weight, sizes), sizes))
+        return jax.tree.map(jnp.multiply, _fitted(self.weight, sizes), sizes)
 
 
 def group_lasso(weight: Tree, *, axis: int | None = -1) -> Callable:

@@ -1,7 +1,5 @@
 """Fits in raw units from rough starts, against independent solvers."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,22 +145,23 @@ def test_where_no_metric_is_needed_it_is_heavy_ball():
     assert_allclose(*paths, atol=1e-5)
 
 
-def test_a_metric_that_does_not_help_is_dropped(x64):
-    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((300, 300)))[0]
-    a = axes * np.geomspace(1, 3e3, 300) @ axes.T
-    init, step = adaptax.stepper("auto")
-    state, phases = init(jnp.ones(300)), []
-    for _ in range(150):
-        state = step(state, a @ state.x)
-        phases.append(int(state.optimizer.learned.schedule.phase))
-    ball, secants, probes = range(3)
-    assert [phase for phase, _ in itertools.groupby(phases)][:5] == [
-        ball,
-        secants,
-        probes,
-        secants,
-        ball,
-    ]
+def test_a_long_run_goes_on_to_a_dense_metric(x64):
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 200)))[0]
+    a = axes * np.geomspace(1, 1e9, 200) @ axes.T
+    result = minimize(lambda x: (x - 1) @ a @ (x - 1), np.zeros(200))
+    assert result.success and result.grad_evals < 3000
+    assert_allclose(result.x, 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("n", "metric"), [(200, "dense"), (3, "limited")])
+def test_a_named_metric_is_used_at_any_size(n, metric):
+    s = jnp.geomspace(1, 1e4, n)
+    x, state, _ = train(adaptax.adaptive_auto(metric=metric), lambda x: s * (x - 1), 0 * s, 500)
+    assert_allclose(adaptax.get_iterate(state, x), 1, atol=1e-4)
+    stepping = adaptax.stepper("auto", metric=metric).init(s).optimizer
+    solving = jax.eval_shape(lambda: minimize(quadratic, s, args=1.0, metric=metric, rtol=0.1))
+    for held in (state, stepping, solving.state.optimizer):
+        assert (bool(held.dense), bool(held.limited)) == (metric == "dense", metric == "limited")
 
 
 @pytest.mark.parametrize("n", [8, 200])

@@ -121,16 +121,9 @@ def test_hb_solver_state_is_format_1():
     )
 
 
-@pytest.mark.parametrize(
-    ("n", "fields"),
-    [
-        (2, "factor heading survey search pace"),
-        (200, "tuning schedule metric"),
-    ],
-)
-def test_auto_state_is_format_2(n, fields):
+@pytest.mark.parametrize(("n", "leaves"), [(2, 61), (200, 65)])
+def test_auto_state_is_format_3(n, leaves):
     state = adaptax.adaptive_auto().init(jnp.zeros(n))
-    assert state.version == 2 and " ".join(state.learned._fields) == fields
-    assert len(jax.tree.leaves(state)) == (22 if n == 2 else 53)
+    assert state.version == 3 and len(jax.tree.leaves(state)) == leaves
     shaped = optax.tree.map_params(adaptax.adaptive_auto(), jnp.ones_like, state)
     assert shaped.last_step.all()

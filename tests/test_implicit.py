@@ -4,6 +4,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import quadratic, train
+from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
 
 from adaptax import adaptive_auto, adaptive_hb, minimize, prox, solve
@@ -131,3 +132,41 @@ def test_two_derivatives_through_unrolled_steps():
 def test_a_derivative_through_unrolled_steps_of_auto(x64):
     end, slope, _ = unrolled(adaptive_auto)
     assert_allclose(jax.jit(jax.grad(end))(np.float64(2)), slope, rtol=1e-5)
+
+
+def test_a_hessian_in_a_ridge_weight(x64):
+    def size(a):
+        def fun(w):
+            return quadratic(w["v"], S) + quadratic(w["b"], 1) + a * (w["v"] @ w["v"]) / 2
+
+        return jnp.sum(minimize(fun, dict(v=np.zeros(3), b=0.0), rtol=1e-12).x["v"] ** 2)
+
+    assert_allclose(jax.jit(jax.hessian(size))(2.0), np.sum(6 * S**2 / (S + 2) ** 4), rtol=1e-8)
+
+
+def test_a_zero_in_a_live_group_is_free_to_move():
+    def run(a):
+        return minimize(quadratic, np.zeros(2), args=(1, a), prox=prox.group_lasso(1), rtol=1e-6).x
+
+    assert_allclose(jax.jacfwd(run)(jnp.array([3.0, 0])), np.diag([1, 2 / 3]), atol=1e-5)
+
+
+def test_through_a_prox_from_the_answer_at_any_curvature():
+    def run(a, curvature):
+        ball = prox.projection(optax.projections.projection_l2_ball, 1.0)
+        return minimize(quadratic, [0.6, 0.8], args=(curvature, a), prox=ball, rtol=1e-6).x
+
+    slopes = jax.jit(jax.jacfwd(run))
+    for curvature in (1e-8, 1e8):
+        exact = (np.eye(2) - np.outer([0.6, 0.8], [0.6, 0.8])) / 5
+        assert_allclose(slopes(jnp.array([3.0, 4.0]), curvature), exact, atol=1e-5)
+
+
+def test_an_unused_variable_and_one_with_no_gradient_on_its_bound():
+    def size(a):
+        def fun(x):
+            return (x[0] - a) ** 2 + x[1] - xlogy(0.0, x[1] * x[0])
+
+        return jnp.sum(minimize(fun, np.ones(3), bounds=(0, None), rtol=1e-6).x ** 2)
+
+    assert_allclose(jax.grad(size)(3.0), 6, rtol=1e-5)

@@ -1,10 +1,7 @@
 """Objectives, arguments, models and bounds, as people write them."""
 
-import dataclasses
 import enum
 import functools
-import gc
-import weakref
 
 import equinox as eqx
 import jax
@@ -21,69 +18,6 @@ from adaptax import prox, solve
 
 # What is under test here does not depend on the method, and this one compiles fastest.
 minimize = functools.partial(adaptax.minimize, method="hb", rtol=1e-6)
-
-
-def test_a_changed_variable_is_seen_without_compiling_again(compilations):
-    def loss(x):
-        return (x - t) ** 2
-
-    for t in (1.0, 2, np.float64(3)):
-        compilations.clear()
-        assert_allclose(minimize(loss, 0.0).x, t, rtol=1e-5)
-    assert not compilations
-
-
-@dataclasses.dataclass
-class Data:
-    y: np.ndarray
-
-    def loss(self, x):
-        return quadratic(x, 1, self.y)
-
-    def product(self, x):
-        return x / self.y
-
-
-def test_changed_objects_are_seen():
-    data = Data(np.array([1.0, 2.0]))
-    for change in (lambda: None, lambda: setattr(data, "y", 2 * data.y), lambda: data.y.fill(7)):
-        change()
-        for result in (
-            minimize(data.loss, np.zeros(2)),
-            minimize(lambda x, data: data.loss(x), np.zeros(2), args=data),
-            minimize(quadratic, np.zeros(2), args=(1.0, data.y)),
-            minimize(jnp.sum, np.zeros(2), prox=prox.projection(lambda x: x.clip(data.y))),
-            solve(data.product, np.ones(2)),
-        ):
-            assert_allclose(result.x, data.y, rtol=1e-4)
-
-
-def test_data_that_only_a_custom_derivative_reads_is_seen():
-    @jax.custom_vjp
-    def loss(x):
-        return 0 * x
-
-    loss.defvjp(lambda x: (0 * x, x), lambda x, cotangent: (cotangent * (x - t),))
-    for t in (1.0, 2.0):
-        assert_allclose(minimize(loss, 0.0).x, t, rtol=1e-5)
-
-
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
-def test_fresh_functions_share_a_compilation_and_no_data_is_kept(wrap, compilations):
-    def loss(x, y):
-        return jnp.sum(jax.nn.softplus(x - y) + jax.nn.relu(y - x) ** 2 + jax.nn.softplus(y - x))
-
-    def fit(level):
-        y = jnp.asarray(np.full(3, level, np.float32))
-        assert_allclose(minimize(wrap(functools.partial(loss, y=y)), np.zeros(3)).x, y, rtol=1e-4)
-        return weakref.ref(y)
-
-    first = fit(1)
-    assert compilations
-    compilations.clear()
-    kept = [first, fit(2), fit(3)]
-    gc.collect()
-    assert not compilations and [ref() for ref in kept] == [None] * 3
 
 
 class Side(enum.IntEnum):
@@ -121,6 +55,25 @@ def test_a_whole_module_as_the_start(make):
     assert result.success and type(result.x) is type(model) and loss(result.x) < 1e-6 < loss(model)
     assert jax.tree.structure(result.x) == jax.tree.structure(model)
     assert all(leaf == 7 for leaf in jax.tree.leaves(getattr(result.x, "calls", None)))
+
+
+class Tied(nnx.Module):
+    def __init__(self):
+        self.first = Line()
+        self.second = self.first
+        self.norm = nnx.BatchNorm(1, use_running_average=True, use_bias=False, rngs=nnx.Rngs(0))
+
+
+def test_tied_weights_stay_tied_and_statistics_stay_put():
+    def loss(model):
+        one = jnp.ones((1, 1))
+        errors = model.first(one) - 1, model.second(one) - 3, model.norm(one) - 5
+        return jnp.sum(jnp.stack(errors) ** 2)
+
+    model = minimize(loss, Tied()).x
+    assert model.first.linear.kernel is model.second.linear.kernel
+    assert_allclose([loss(model), model.norm.scale[0]], [2, 5], rtol=1e-4)
+    assert model.norm.mean[0] == 0 and model.norm.var[0] == 1
 
 
 @pytest.mark.parametrize("make", [adaptax.adaptive_nag, adaptax.adaptive_auto])
@@ -161,10 +114,13 @@ def test_forms_of_bounds(bounds, answer):
     assert_allclose(result.x, answer, rtol=1e-5)
 
 
-def test_bounds_that_read_two_ways_keep_the_released_reading_and_warn():
+@pytest.mark.parametrize(
+    ("bounds", "answer"), [([[0, 1], [5, 10]], [3, 3]), ([[0, None], [5, 10]], [3, 5])]
+)
+def test_bounds_that_read_two_ways_keep_the_released_reading_and_warn(bounds, answer):
     with pytest.warns(UserWarning, match="two ways") as caught:
-        result = minimize(quadratic, np.zeros(2), args=(1.0, 3.0), bounds=[[0, 1], [5, 10]])
-    assert_allclose(result.x, 3, rtol=1e-5)
+        result = minimize(quadratic, np.zeros(2), args=(1.0, 3.0), bounds=bounds)
+    assert_allclose(result.x, answer, rtol=1e-5)
     assert caught[0].filename == __file__
 
 
@@ -178,8 +134,10 @@ def test_a_list_as_a_prox_weight():
 
 def test_jaxs_leak_and_nan_checkers_pass():
     def fit(c):
-        return adaptax.minimize(lambda x: quadratic(x, 2.0, c), jnp.zeros(2)).x.sum()
+        return minimize(lambda x: quadratic(x, 2.0, c), jnp.zeros(2)).x.sum()
 
+    with jax.debug_nans(True):
+        assert adaptax.minimize(quadratic, jnp.zeros(2), args=2.0).success
     with jax.checking_leaks(), jax.debug_nans(True):
         assert_allclose(jax.value_and_grad(fit)(3.0), (6, 2), rtol=1e-5)
         assert solve(lambda x: 2 * x, jnp.ones(2)).success

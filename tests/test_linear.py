@@ -11,8 +11,19 @@ A = 3 * np.eye(20, dtype=int) - np.eye(20, k=1, dtype=int) - np.eye(20, k=-1, dt
 B = np.arange(20)
 
 
+class Table:
+    """What a pandas DataFrame looks like to NumPy."""
+
+    def __init__(self, values):
+        self.values, self.shape = values, values.shape
+
+    def __array__(self, dtype=None, copy=None):
+        return self.values
+
+
 FORMS = dict(
     dense=np.asarray,
+    table=Table,
     scipy=scipy.sparse.csr_array,
     function=lambda a: lambda x: a @ x,
     batched=lambda a: sparse.BCOO.fromdense(a, n_batch=1),
@@ -72,6 +83,7 @@ def test_success_rests_on_the_true_residual(dtype):
 def test_a_complex_system_and_a_zero_right_side():
     a = A + 1j * (np.eye(20, k=2) - np.eye(20, k=-2)) / 4
     assert_allclose(solve(a, B).x, np.linalg.solve(a, B), atol=2e-3)
+    assert_allclose(solve(lambda x: a @ x, B).x, np.linalg.solve(a, B), atol=2e-3)
     still = solve(a, 0 * B)
     assert still.success and still.steps == 0 and not still.x.any()
 

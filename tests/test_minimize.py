@@ -123,6 +123,8 @@ def test_progress_bar(capsys):
         (dict(bounds=((0, 5), (1, 10))), r"\(\[0, 5\], \[1, 10\]\).*\[\(0, 5\), \(1, 10\)\]"),
         (dict(bounds=[(0, 1)] * 3), "a pair .low, high. for each"),
         (dict(rtol=-1), "rtol"),
+        (dict(metric="full"), "dense"),
+        (dict(metric="dense", method="hb"), "no other learns"),
         (dict(bounds=(1.0, 0.0)), "crossed"),
         (dict(bounds=(np.zeros(3), 1.0)), "shape"),
         (dict(bounds=(0, 1), prox=adaptax.prox.group_lasso(1.0)), "each element"),

@@ -82,7 +82,7 @@ def test_a_template_that_does_not_fit_is_refused(name, options, cause):
 @pytest.mark.parametrize("version", RELEASES)
 def test_a_pickled_result_opens(version):
     result = saved(version)["result"]
-    assert isinstance(result, adaptax.Result) and "MAX_STEPS" in repr(result)
+    assert isinstance(result, adaptax.Result) and adaptax.Status(result.status).name in repr(result)
     assert result.history.value[0] == 52
     assert adaptax.get_mu(result.state) == pytest.approx(result.mu, rel=1e-5)
 

@@ -72,3 +72,23 @@ def test_a_state_of_another_kind_is_refused():
     state = adaptax.solve(np.eye(2), np.ones(2)).state
     with pytest.raises(ValueError, match="same x0, method and window"):
         minimize(quadratic, np.zeros(2), args=1.0, state=state)
+
+
+def test_a_float32_state_is_a_warm_start_in_float64(x64):
+    s = np.geomspace(1, 3e3, 5)
+    narrow = minimize(quadratic, np.zeros(5, np.float32), args=(np.float32(s), np.float32(0.1)))
+    wide = minimize(quadratic, np.zeros(5), args=(s, 0.1), state=narrow.state)
+    assert wide.success and wide.steps - narrow.steps < 5
+    assert_allclose(wide.x, 0.1, rtol=1e-12)
+
+
+def test_a_lighter_penalty_after_one_that_gave_zero():
+    def run(weight, state=None):
+        options = dict(prox=adaptax.prox.l1(weight), rtol=1e-5, state=state)
+        return minimize(quadratic, np.zeros(3), args=np.array([1.0, 2, 4]), **options)
+
+    zero = run(10.0)
+    result = run(0.5, zero.state)
+    assert not zero.x.any() and result.success
+    assert result.grad_evals - zero.grad_evals <= run(0.5).grad_evals + 2
+    assert_allclose(result.x, [0.5, 0.75, 0.875], rtol=1e-4)

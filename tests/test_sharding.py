@@ -8,6 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import P
 from jax.sharding import AxisType, NamedSharding
 
@@ -48,19 +49,75 @@ def many_and_long_leaves(kind):
         np.testing.assert_allclose(leaf, 1, atol=1e-3)
 
 
-def shard_maps():
-    def mapped(fun, out):
-        mesh = jax.make_mesh((4,), ("d",), (AxisType.Auto,))
-        return jax.jit(jax.shard_map(fun, mesh=mesh, in_specs=P("d"), out_specs=out))(S)
+WEIGHT, TOP = 0.25, 0.2
 
-    def total(value):
-        return jax.lax.psum(value, "d")
 
-    sweep = mapped(jax.vmap(lambda s: run(jnp.zeros(8), s)), P("d"))
-    parameters = mapped(lambda s: run(0 * s, s, total), P("d"))
-    np.testing.assert_allclose([sweep, parameters], [1 / S] * 2, atol=1e-4)
-    data = mapped(lambda s: run(jnp.zeros(8), s, total, rtol=1e-6), P())
-    np.testing.assert_allclose(data, 1 / S.mean(0), atol=1e-4)
+def fit(s, total=lambda value: value, x0=None, **options):
+    x0 = jnp.zeros_like(s) if x0 is None else x0
+    return run(x0, s, total, **{"rtol": 1e-6} | options)
+
+
+def slope(solution):
+    return lambda s, *rest: jax.grad(lambda s: solution(s, *rest).sum())(s)
+
+
+def linear(s, total=None):
+    return adaptax.solve(lambda x: s * x, jnp.ones_like(s)).x
+
+
+def boxed(s, *rest):
+    return fit(s, *rest, bounds=(0.0, TOP), prox=adaptax.prox.l1(WEIGHT), method="hb")
+
+
+def sweep(s):
+    """Over the data, the bounds and the weight."""
+    options = dict(bounds=(0.0, TOP + 0 * s[0]), prox=adaptax.prox.l1(WEIGHT + 0 * s[0]))
+    return fit(s, x0=jnp.zeros(8), **options)
+
+
+def matrix(s):
+    return adaptax.solve(jnp.diag(s), jnp.ones(8)).x
+
+
+def pooled(s, total=lambda value: value):
+    """Every device holds some of the data, and all of x."""
+    return fit(s, total, jnp.zeros(8), method="hb")
+
+
+BOXED = np.minimum((1 - WEIGHT) / S, TOP)
+BOXED_SLOPE = np.where(BOXED < TOP, -BOXED / S, 0)
+# What is run on the rows of S, whether it sums a value across the devices, and the answer.
+FORMS = {
+    "parameters": (
+        lambda s, *rest: fit(s, *rest, bounds=(0.0, TOP), rtol=None),
+        True,
+        (1 / S).clip(0, TOP),
+    ),
+    "derivative with bounds and a penalty": (slope(boxed), True, BOXED_SLOPE),
+    "derivative of solve": (slope(linear), False, -1 / S**2),
+    "derivative of a data-parallel fit": (
+        slope(pooled),
+        True,
+        np.tile(-1 / 8 / S.mean(0) ** 2, (8, 1)),
+    ),
+    "derivative of a sweep": (slope(jax.vmap(sweep)), False, BOXED_SLOPE),
+    "sweep of solve": (jax.vmap(matrix), False, 1 / S),
+}
+
+
+def every_form(kind):
+    axis = AxisType.Explicit if kind == "Explicit" else AxisType.Auto
+    mesh = jax.make_mesh((4,), ("d",), (axis,))
+    for name, (form, sums, answer) in FORMS.items():
+        if kind == "shard_map":
+            rest = [lambda value: jax.lax.psum(value, "d")] * sums
+            specs = dict(mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+            form = jax.shard_map(lambda s, form=form, rest=rest: form(s, *rest), **specs)
+        with jax.set_mesh(mesh):
+            found = jax.jit(form)(jax.device_put(S, P("d")))
+        np.testing.assert_allclose(found, answer, atol=1e-4, err_msg=name)
+    if kind != "shard_map":
+        many_and_long_leaves(axis)
 
 
 def launch(devices, *arguments):
@@ -79,8 +136,9 @@ def finish(*processes):
             process.kill()
 
 
-def test_four_devices():
-    assert finish(launch(4)) == [0]
+@pytest.mark.parametrize("kind", ["Auto", "Explicit", "shard_map"])
+def test_every_form_on_four_devices(kind):
+    assert finish(launch(4, kind)) == [0]
 
 
 def test_two_processes():
@@ -91,12 +149,10 @@ def test_two_processes():
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    jax.config.update("jax_disable_most_optimizations", True)
+    if sys.argv[2:]:
         address, rank = sys.argv[1:]
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
         sharded_parameters(AxisType.Auto)
     else:
-        for kind in (AxisType.Auto, AxisType.Explicit):
-            sharded_parameters(kind)
-            many_and_long_leaves(kind)
-        shard_maps()
+        every_form(sys.argv[1])

@@ -35,7 +35,7 @@ def spread(name: str, value: Tree, x: Tree) -> Tree:
     try:
         full = fit(value, x)
         for part, leaf in zip(jax.tree.leaves(full), jax.tree.leaves(x), strict=True):
-            if np.broadcast_shapes(jnp.shape(part), leaf.shape) != leaf.shape:
+            if jnp.broadcast_shapes(jnp.shape(part), leaf.shape) != leaf.shape:
                 raise ValueError(f"shape {jnp.shape(part)} does not fit {leaf.shape}")
     except ValueError as error:
         raise ValueError(f"{name} must be a scalar or match the shape of x0: {error}") from error
@@ -80,22 +80,29 @@ def _reads_as_pairs(bounds: Any) -> bool:
     """For two variables, where both forms look alike: whether this is a pair for each."""
     (a, b), (c, d) = bounds
     tuples = all(isinstance(item, tuple) for item in bounds)
-    if any(v is None for v in (a, b, c, d)):
-        return tuples or isinstance(bounds, list)
+    holes = any(v is None for v in (a, b, c, d))
+    released = holes and (tuples or isinstance(bounds, list))
     if tuples and isinstance(bounds, list):
         return True
     if checks.is_traced(bounds) or (isinstance(bounds, tuple) and not tuples):
-        return False
-    as_sides, as_pairs = bool(a <= c and b <= d), bool(a < b and c < d)
-    if as_sides and as_pairs and b != c:
+        return released
+
+    def box(lower: Any, upper: Any) -> np.ndarray:
+        sides = zip((lower, upper), (-np.inf, np.inf), strict=True)
+        return np.array([[end if v is None else v for v in side] for side, end in sides], float)
+
+    sides, pairs = box((a, b), (c, d)), box((a, c), (b, d))
+    as_sides, as_pairs = np.all(sides[0] <= sides[1]), np.all(pairs[0] < pairs[1])
+    if as_sides and as_pairs and np.any(sides != pairs):
         text = (
             f"These bounds can be read two ways. For lower and upper bounds write ([{a}, {b}], "
             f"[{c}, {d}]), and for a pair for each variable [({a}, {b}), ({c}, {d})]."
         )
-        if not isinstance(bounds, list):
+        if not holes and not isinstance(bounds, list):
             raise ValueError(text)
-        warnings.warn(f"{text} They are taken as lower and upper bounds.", stacklevel=5)
-    return as_pairs and not as_sides
+        reading = "pairs" if released else "lower and upper bounds"
+        warnings.warn(f"{text} They are taken as {reading}.", stacklevel=5)
+    return released or bool(as_pairs and not as_sides)
 
 
 def prepare(bounds: Any, variables: Variables, prox: Any) -> tuple[Tree, Tree]:
@@ -127,10 +134,19 @@ def clip(x: Tree, lower: Tree, upper: Tree) -> Tree:
     """
 
     def leaf(x: Array, low: Array, high: Array) -> Array:
-        low, high = jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype)
-        low, high = jnp.broadcast_to(low, x.shape), jnp.broadcast_to(high, x.shape)
+        low, high = trees.spread_like(low, x), trees.spread_like(high, x)
         return jnp.where(
             low <= high, jnp.where(x <= low, low, jnp.where(x >= high, high, x)), jnp.nan
         )
+
+    return jax.tree.map(leaf, x, lower, upper)
+
+
+def active_mask(x: Tree, lower: Tree, upper: Tree) -> Tree:
+    """-1 on a lower bound, 1 on an upper one, and otherwise 0."""
+
+    def leaf(x: Array, low: Array, high: Array) -> Array:
+        low, high = trees.spread_like(low, x), trees.spread_like(high, x)
+        return jnp.where(x <= low, -1, (x >= high).astype(jnp.int8))
 
     return jax.tree.map(leaf, x, lower, upper)

@@ -1,6 +1,5 @@
 """What `minimize` and `solve` share: their options, one compiled call and the result."""
 
-import functools
 import numbers
 from typing import NamedTuple, Protocol
 
@@ -9,11 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from adaptax import _methods
-from adaptax._arrays import checks
+from adaptax._arrays import checks, jaxprs
+from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._methods.auto import Auto, auto_rule, refuse_metric, refuse_tuning
 from adaptax._solver import batch, derivatives, linear
 from adaptax._solver.call import Call, Settings, Start
+from adaptax._solver.derivatives import Solution
 from adaptax._solver.loop import Carry
 from adaptax._solver.problem import Problem
 from adaptax._solver.result import Result
@@ -34,8 +35,8 @@ class Inputs(Protocol):
     def problem(self, x0: Tree) -> Problem:
         """The problem, with every array that it uses as a leaf."""
 
-    def aux(self, x: Tree) -> Tree:
-        """What the objective returns beside its value."""
+    def describe(self, x: Tree) -> dict[str, Tree]:
+        """The fields of a result that follow from x alone."""
 
 
 class Options(NamedTuple):
@@ -93,41 +94,55 @@ def _floating(number: Scalar | None) -> Scalar:
 
 
 def _finish(call: Call, carry: Carry) -> tuple:
-    state, history = call.finish(carry)
-    return state, (history, estimates.read(state.optimizer))
+    state, *reports = call.finish(carry)
+    return state, *reports, estimates.read(state.optimizer)
 
 
 def _solve(settings: Settings, problem: Problem, start: Start, limits: Limits) -> tuple:
-    """The last state, with the history and the estimates."""
+    """The last state, the history, the diagnosis and the estimates."""
     if (system := problem.system) is not None:
-        limits = linear.relative_to(system.b, limits)
+        limits = linear.relative_to(system.b, limits, problem.batch(start.x0))
         if isinstance(settings.rule, Auto):
-            reports = settings.history, settings.progress
+            reports = settings.history, settings.progress, problem.batch(start.x0)
             state, history = linear.run(system, start.x0, start.state, limits, *reports)
-            return state, (history, estimates.read(state.optimizer))
+            return state, history, None, estimates.read(state.optimizer)
     return batch.staged(settings, _finish, problem, start, limits)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _run(settings: Settings, inputs: Inputs, start: Start, limits: Limits) -> Result:
-    problem, solve = inputs.problem(start.x0), functools.partial(_solve, settings)
-    start = lax.stop_gradient(start._replace(x0=problem.feasible(start.x0)))
-    state, (history, learned) = derivatives.differentiable(solve)(problem, start, limits)
+    problem = inputs.problem(start.x0)
+    start = start._replace(x0=problem.feasible(start.x0))
+    state, history, diagnosis, learned = _solve(
+        settings, *lax.stop_gradient((problem, start, limits))
+    )
+    # Stalling short of a given tolerance is a matter of rounding. Failing the check is not.
+    rounded = (state.status == Status.STALLED) & (limits.rtol is not None)
+    found = Solution(state.best.x, state.best.value, (state.status == Status.CONVERGED) | rounded)
+    if problem.opaque:
+        bound = state.optimizer.tuning.lipschitz
+        found = found._replace(lipschitz=jnp.where(bound.probing, 0, bound.value))
+    x, value = derivatives.differentiable(problem, found)
     return Result(
-        x=state.best.x,
-        value=state.best.value,
+        x=x,
+        value=value,
         grad_norm=state.best.norm,
         steps=state.steps,
         grad_evals=state.grad_evals,
         status=jnp.where(state.status == UNCHECKED, int(Status.MAX_STEPS), state.status),
         success=state.status == Status.CONVERGED,
-        rate=learned.rate,
-        mu=learned.mu,
-        lipschitz=learned.lipschitz,
-        aux=inputs.aux(state.best.x),
         history=history,
         state=state,
+        _diagnosis=diagnosis,
+        **learned._asdict(),
+        **inputs.describe(x),
     )
+
+
+_compiled = jax.jit(_run, static_argnums=0)
+
+
+def _is_function(node: object) -> bool:
+    return hasattr(node, "settled")
 
 
 def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Result:
@@ -135,5 +150,15 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
     checks.scalar("lipschitz", options.lipschitz)
     limits = options.limits()
     rows = int(limits.max_steps) + 1 if options.history else 0
-    start = Start(x0, _floating(options.lipschitz), options.state)
-    return _run(Settings(rule, rows, bool(options.progress)), inputs, start, limits)
+    settings = Settings(rule, rows, bool(options.progress))
+    start = jax.tree.map(fresh, Start(x0, _floating(options.lipschitz), options.state))
+    order = jaxprs.differentiations((inputs, start, limits))
+    parts, structure = jax.tree.flatten(inputs, is_leaf=_is_function)
+    if order is not None:
+        inputs = jax.tree.unflatten(
+            structure, [f.settled(order) if _is_function(f) else f for f in parts]
+        )
+    elif any(_is_function(f) and f.has_rules for f in parts):
+        # No later call could equal this one, so nothing of it is kept.
+        return jax.jit(lambda *given: _run(settings, *given))(inputs, start, limits)
+    return _compiled(settings, inputs, start, limits)

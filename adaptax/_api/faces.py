@@ -37,7 +37,7 @@ def face(x: Tree, kinks: Kinks, bounds: tuple[Tree, Tree] | None) -> Face:
 
 
 def _leaf(x: Array, kinks: Kinks, low: Array, high: Array) -> Face:
-    smooth, weight, size, force = (jnp.broadcast_to(part, x.shape) for part in kinks)
+    smooth, weight, size, force = (trees.spread_like(part, x) for part in kinks)
     kinked = (size == 0) & (weight > 0)
     # At a kink the penalty cancels as much of the gradient as it can.
     pull = weight * jnp.where(
@@ -45,7 +45,7 @@ def _leaf(x: Array, kinks: Kinks, low: Array, high: Array) -> Face:
     )
     slope = jnp.where(kinked & (force <= weight), 0, smooth + pull)
     side = jnp.where(x == 0, -slope, x)
-    low, high = (jnp.broadcast_to(jnp.asarray(b, x.dtype), x.shape) for b in (low, high))
+    low, high = (trees.spread_like(bound, x) for bound in (low, high))
     walled = (weight > 0) & ((x != 0) | kinked)  # A zero in a group that is not zero is no kink.
     lower = jnp.where(walled & (side >= 0), jnp.maximum(low, 0), low)
     upper = jnp.where(walled & (side <= 0), jnp.minimum(high, 0), high)

@@ -11,7 +11,6 @@ from jax.experimental import sparse
 
 from adaptax._api.objective import traced
 from adaptax._arrays import checks, trees
-from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Tree
 
 
@@ -49,14 +48,19 @@ class Matrix(NamedTuple):
         return sparse.BCOO((a.data, jnp.stack(indices, 1)), shape=a.shape)
 
 
+def _array_or_sparse(matrix: Any) -> Any:
+    if hasattr(matrix, "tocoo"):
+        return sparse.BCOO.from_scipy_sparse(matrix.copy())
+    return matrix if isinstance(matrix, jax.Array | sparse.JAXSparse) else np.array(matrix)
+
+
 def checked(name: str, matrix: Any, b: Tree) -> Any:
     """None or a function as it is, and anything else as a `Matrix` that fits b."""
     if hasattr(matrix, "matvec") and hasattr(matrix, "rmatvec"):
         raise TypeError(f"{name} cannot be a LinearOperator: pass a matrix or a JAX function.")
     if matrix is None or callable(matrix):
         return matrix
-    if not hasattr(matrix, "shape") or isinstance(matrix, np.matrix):
-        matrix = np.asarray(matrix)
+    matrix = _array_or_sparse(matrix)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
     if getattr(b, "shape", None) != matrix.shape[:1]:
@@ -64,19 +68,24 @@ def checked(name: str, matrix: Any, b: Tree) -> Any:
             f"{name} has shape {matrix.shape}, so b must have shape {matrix.shape[:1]}; got "
             f"{jax.tree.map(jnp.shape, b)}. For several right-hand sides, use jax.vmap."
         )
-    return Matrix(
-        sparse.BCOO.from_scipy_sparse(matrix) if hasattr(matrix, "tocoo") else fresh(matrix)
-    )
+    return Matrix(matrix)
 
 
 def as_pytree(name: str, operator: Any, b: Tree) -> Callable | None:
-    """What `checked` gives, with a function captured as it is now."""
+    """What `checked` gives, with a function captured as it is now.
+
+    A function that makes a real b complex gives None.
+    """
     if operator is None or isinstance(operator, Matrix):
         return operator  # type: ignore[return-value]
+    widened: list[bool] = []
 
     def product(x: Tree) -> Tree:
         result = operator(x)
         checks.same_shapes(f"What {name} returns", result, "b", x)
-        return trees.cast_like(result, x)
+        pairs = zip(*map(jax.tree.leaves, (result, x)), strict=True)
+        widened.extend(jnp.iscomplexobj(new) > jnp.iscomplexobj(old) for new, old in pairs)
+        return x if any(widened) else trees.cast_like(result, x)
 
-    return traced(name, product, b)
+    captured = traced(name, product, b)
+    return None if any(widened) else captured

@@ -17,7 +17,7 @@ from adaptax._arrays import checks, trees
 from adaptax._arrays.capture import Captured, capture, fresh
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._methods.auto import Auto
-from adaptax._solver import tolerances
+from adaptax._solver import boundary, tolerances
 from adaptax._solver.problem import Problem, Progress, slight_step
 from adaptax._solver.result import Result
 from adaptax._solver.state import SolverState
@@ -34,7 +34,7 @@ class _Inputs(NamedTuple):
 
     def problem(self, x0: Tree) -> Problem:
         prox, bounds = self.prox, self.bounds
-        smooth = capture(self.objective.value_and_grad, x0)
+        smooth = capture(self._value_and_grad, x0)
         problem = Problem(smooth, None, self.penalty, self.precondition, stop_when=self.stop_when)
         if prox is None and bounds is None:
             return problem
@@ -44,6 +44,8 @@ class _Inputs(NamedTuple):
             return landed if bounds is None else box.clip(landed, *bounds)
 
         problem = problem._replace(prox=capture(proximal, x0, slight_step(x0)))
+        if bounds is not None:
+            problem = problem._replace(inside=capture(lambda x: boundary.inside(x, *bounds), x0))
         if not _shows_kinks(prox, x0):
             return problem
         kinks = faces.no_kinks if prox is None else prox._kinks
@@ -51,8 +53,13 @@ class _Inputs(NamedTuple):
             face=capture(lambda x, g: faces.face(x, kinks(x, g), bounds), x0, x0)
         )
 
-    def aux(self, x: Tree) -> Tree:
-        return self.objective(x).aux if self.objective.has_aux else None
+    def _value_and_grad(self, x: Tree) -> tuple[Array, Tree]:
+        value, grad = self.objective.value_and_grad(x)
+        return value, grad if self.bounds is None else boundary.without_fixed(grad, *self.bounds)
+
+    def describe(self, x: Tree) -> dict[str, Tree]:
+        aux = self.objective(x).aux if self.objective.has_aux else None
+        return dict(aux=aux, active_mask=self.bounds and box.active_mask(x, *self.bounds))
 
 
 def _shows_kinks(prox: Any, x: Tree) -> bool:
@@ -63,7 +70,7 @@ def _shows_kinks(prox: Any, x: Tree) -> bool:
 def _prox_and_penalty(prox: Any, variables: Variables) -> tuple[Any, Callable | None]:
     if hasattr(prox, "_kinks"):
         prox = prox._spread(variables)
-        return prox, Partial(type(prox).penalty, prox)
+        return prox, Partial(type(prox)._local, prox)
     if prox is None:
         return None, None
     x0 = variables.start
@@ -74,9 +81,7 @@ def _prox_and_penalty(prox: Any, variables: Variables) -> tuple[Any, Callable | 
 
 
 def _times(diagonal: Tree, grad: Tree) -> Tree:
-    return jax.tree.map(
-        lambda d, g: jnp.broadcast_to(jnp.asarray(d, g.dtype), g.shape) * g, diagonal, grad
-    )
+    return jax.tree.map(lambda d, g: trees.spread_like(d, g).astype(g.dtype) * g, diagonal, grad)
 
 
 def _precondition(given: Any, variables: Variables) -> Callable | None:
@@ -216,11 +221,14 @@ def minimize(
             "the penalties of adaptax.prox. Rescale the variables instead."
         )
 
+    limits = None if bounds is None else jax.tree.map(fresh, box.prepare(bounds, variables, prox))
+    weights = prox if hasattr(prox, "_kinks") else None
+    variables.start = trees.vary(variables.start, trees.varying((limits, weights)))
     smooth = objective(fun, variables, args, has_aux=has_aux, grad=grad, both=bool(value_and_grad))
     inputs = _Inputs(
         smooth,
         *_prox_and_penalty(prox, variables),
-        None if bounds is None else jax.tree.map(fresh, box.prepare(bounds, variables, prox)),
+        limits,
         _precondition(preconditioner, variables),
         _stop_when(stop_when, variables),
     )

@@ -39,6 +39,14 @@ class Objective(NamedTuple):
         value, _, grad = self(x) if self._returns("grad") else _differentiated(self.__call__, x)
         return value, trees.conj(grad)
 
+    def settled(self, order: int) -> "Objective":
+        """As for `Captured`. Unless it returns its gradient, the solve differentiates it too."""
+        return self._replace(function=self.function.settled(order + (not self._returns("grad"))))
+
+    @property
+    def has_rules(self) -> bool:
+        return self.function.has_rules
+
     @property
     def has_aux(self) -> bool:
         return self._returns("aux")
@@ -122,6 +130,8 @@ def objective(
 
     Inside `shard_map` this also makes the start vary along the axes that the value does.
     """
+    if variables.tied and (both or grad is not None):
+        raise ValueError("A module with tied weights takes no given gradient. Leave it to JAX.")
     leaves, structure = trees.flatten(args if isinstance(args, tuple) else (args,))
 
     def evaluate(arrays: dict[int, Array], x: Tree) -> Evaluated:

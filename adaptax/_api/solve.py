@@ -44,12 +44,17 @@ class _Inputs(NamedTuple):
         system = lax.stop_gradient(system)
         return Problem(capture(value_and_grad, x0), precondition=given, system=system)
 
-    def aux(self, x: Tree) -> None:
-        return None
+    def describe(self, x: Tree) -> dict[str, Tree]:
+        return dict(aux=None)
 
 
 def _scaled(weights: Array, r: Array) -> Array:
     return weights.astype(r.dtype) * r
+
+
+def _promoted(b: Tree, other: Scalar) -> Tree:
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x.dtype, other)), b)
 
 
 def solve(
@@ -83,30 +88,33 @@ def solve(
     >>> [round(float(x), 3) for x in solve([[2, 1], [1, 2]], [3, 3]).x]
     [1.0, 1.0]
     """
-    b = jax.tree.map(jnp.asarray, b, is_leaf=checks.is_number_list)
+    b = checks.as_arrays(b)
     A, preconditioner = (
         matrices.checked("A", A, b),
         matrices.checked("preconditioner", preconditioner, b),
     )
     if A is None:
         raise TypeError("A must be a matrix or a function, got None.")
-
-    def floating(leaf: Array) -> Array:
-        others = [jax.dtypes.canonicalize_dtype(A.entries.dtype)] if isinstance(A, Matrix) else []
-        with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(leaf.dtype, *others, 0.0)
-        return jnp.asarray(leaf, dtype)
-
-    b = checks.point("b", jax.tree.map(floating, b))
-    if x0 is None:
-        x0 = trees.zeros_like(b)
-    x0 = jax.tree.map(jnp.asarray, x0, is_leaf=checks.is_number_list)
+    if isinstance(A, Matrix):
+        like = jnp.zeros((), jax.dtypes.canonicalize_dtype(A.entries.dtype))
+        b = _promoted(b, like)
+    b = checks.point("b", _promoted(b, 0.0))
+    if jax.sharding.get_abstract_mesh().manual_axes:  # A sweep over A is one over x too.
+        b = trees.vary(b, trees.varying(jax.eval_shape(lambda b: A(b), b)))
+    product = matrices.as_pytree("A", A, b)
+    if product is None:  # It returned complex numbers.
+        b = _promoted(b, 0j)
+        product = matrices.as_pytree("A", A, b)
+    x0 = trees.zeros_like(b) if x0 is None else trees.vary(checks.as_arrays(x0), trees.varying(b))
     checks.same_shapes("x0", x0, "b", b)
     rtol = tolerances.of(b).gradient if rtol is None else rtol
     options = driver.Options(
         method, lipschitz, window, safeguard, rtol, atol, max_steps, history, progress, state
     )
-    rule, product = options.rule(), matrices.as_pytree("A", A, b)
+    inverse = matrices.as_pytree("preconditioner", preconditioner, b)
+    if preconditioner is not None and inverse is None:
+        raise TypeError("The preconditioner returns complex numbers, but the system is real.")
     assert product is not None
-    inputs = _Inputs(product, b, matrices.as_pytree("preconditioner", preconditioner, b))
-    return driver.drive(inputs, trees.cast_like(x0, b), rule, options)
+    return driver.drive(
+        _Inputs(product, b, inverse), trees.cast_like(x0, b), options.rule(), options
+    )

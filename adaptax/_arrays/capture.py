@@ -3,8 +3,9 @@
 `jit` then reuses compiled code for any function that computes the same, and keeps none of its data.
 """
 
+import copy
 import dataclasses
-import weakref
+import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from adaptax._arrays.jaxprs import RULES, key, operation_key, snapshot, walk
 from adaptax._arrays.trees import Tree
 
 _Ref = int | core.Literal  # A place in the table of values, or a constant.
-_RULES = "custom_jvp_call", "custom_vjp_call"
 
 
 class _Operation(NamedTuple):
@@ -29,19 +30,24 @@ class _Operation(NamedTuple):
 class _Program:
     """A traced function's operations in one list. Programs are equal if they compute the same."""
 
-    def __init__(self, traced: Any, structure: Any) -> None:
+    def __init__(self, traced: Any, structure: Any, order: int | None) -> None:
+        self.order = order  # To which it may be differentiated, if that is known.
         self.operations: list[_Operation] = []
         self.data: dict[int, Any] = {}  # By place. `capture` takes them away.
         self.numbers: dict[str, dict[int, Any]] = {}  # Likewise, for each dtype.
         self.types: list[Hashable] = []
         self.arguments = [self._place(v.aval) for v in traced.invars]
         self.results, self.structure = self._add(traced, self.arguments), structure
-        steps = [
-            (o.primitive, _key(o.params, o.primitive), _key(o.inputs)) for o in self.operations
-        ]
-        places = tuple(self.data), tuple(map(tuple, self.numbers.values()))
-        self._key = (*steps, *self.types, places, _key(self.results), structure)
-        self._hash = hash(self._key)
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        steps = [(operation_key(o, self.order), key(o.inputs)) for o in self.operations]
+        places = tuple(self.arguments), tuple(map(tuple, self.numbers.values()))
+        return *steps, *self.types, places, key(self.results), self.structure
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
 
     def _place(self, aval: Hashable) -> int:
         self.types.append(aval)
@@ -67,11 +73,13 @@ class _Program:
         for equation in traced.eqns:
             primitive, params = equation.primitive, equation.params
             inputs = tuple(find(atom, primitive.name == "pow") for atom in equation.invars)
-            if primitive.name == "jit" and _holds_data(params["jaxpr"]):
-                outputs: Sequence[_Ref] = self._add(params["jaxpr"], inputs)
+            if (body := _inlined(equation, self.order)) is not None:
+                outputs: Sequence[_Ref] = self._add(body, inputs)
             else:
                 outputs = new = tuple(self._place(v.aval) for v in equation.outvars)
-                self.operations.append(_Operation(primitive, params, equation.ctx, inputs, new))
+                self.operations.append(
+                    _Operation(primitive, snapshot(params), equation.ctx, inputs, new)
+                )
             places.update(zip(equation.outvars, outputs, strict=True))
         return list(map(find, traced.outvars))
 
@@ -93,19 +101,7 @@ class _Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
-
-
-def _is_jaxpr(value: object) -> bool:
-    return hasattr(value, "eqns") and hasattr(value, "outvars")
-
-
-def inner_jaxprs(params: dict[str, Any]) -> list[Any]:
-    """The programs among an operation's parameters."""
-    values = (
-        v for value in params.values() for v in (value if isinstance(value, tuple) else [value])
-    )
-    return list(filter(_is_jaxpr, values))
+        return self is other or (isinstance(other, _Program) and self._key == other._key)
 
 
 def _holds_data(jaxpr: Any) -> bool:
@@ -113,76 +109,16 @@ def _holds_data(jaxpr: Any) -> bool:
     return bool(jaxpr.consts) or any(map(_holds_data, nested))
 
 
-def _has_rules(primitive: core.Primitive, params: dict[str, Any]) -> bool:
-    """Whether there is a custom derivative that `jit` has not already frozen."""
-    if primitive.name in (*_RULES, "jit"):
-        return primitive.name != "jit"
-    return any(
-        _has_rules(e.primitive, e.params) for inner in inner_jaxprs(params) for e in inner.eqns
-    )
+def _has_rules(operations: Sequence[Any], skip: str = "") -> bool:
+    return any(o.primitive.name in RULES for o in walk(operations, skip))
 
 
-def _names_axis(params: dict[str, Any]) -> bool:
-    axes = params.get("axis_name", params.get("axes", ()))
-    if any(not isinstance(axis, int) for axis in (axes if isinstance(axes, tuple) else [axes])):
-        return True
-    return any(_names_axis(e.params) for inner in inner_jaxprs(params) for e in inner.eqns)
-
-
-class _Identity:
-    """An object that cannot be compared by value. Holding it keeps its id from being reused."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-
-_KEYS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()  # JAX reuses most inner jaxprs.
-
-
-def _key(value: Any, primitive: core.Primitive | None = None) -> Hashable:
-    """What two parts of programs must share, if they are to compute the same."""
-    if isinstance(value, core.Literal):
-        return value.aval, _key(np.asarray(value.val))
-    if isinstance(value, np.ndarray):
-        return value.dtype, value.shape, value.tobytes()
-    if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
-    if isinstance(value, dict):
-        if primitive is not None and primitive.name in _RULES:
-            # The rules are new objects at each trace. The name of the function stands for them.
-            inner = value["call_jaxpr"]
-            return _key(inner), inner.debug_info.func_src_info, value["num_consts"]
-        return tuple((name, _key(item)) for name, item in value.items())
-    if _is_jaxpr(value):
-        if value not in _KEYS:
-            _KEYS[value] = _jaxpr_key(value)
-        return _KEYS[value]
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
-
-
-def _jaxpr_key(jaxpr: Any) -> Hashable:
-    made = (variable for equation in jaxpr.eqns for variable in equation.outvars)
-    places = {v: (i, v.aval) for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars, *made])}
-
-    def refs(atoms: Sequence) -> tuple:
-        return tuple(_key(a) if isinstance(a, core.Literal) else places[a] for a in atoms)
-
-    steps = (
-        (e.primitive, _key(e.params, e.primitive), refs(e.invars), refs(e.outvars))
-        for e in jaxpr.eqns
-    )
-    data = map(_Identity, getattr(jaxpr, "consts", ()))
-    return refs(jaxpr.invars), *steps, refs(jaxpr.outvars), *data
+def _inlined(equation: Any, order: int | None) -> Any:
+    """The body to put in a call's place: to get at its data, or to drop rules that hold theirs."""
+    name, params = equation.primitive.name, equation.params
+    if name == "jit" and (_holds_data(params["jaxpr"]) or (order == 0 and _has_rules([equation]))):
+        return params["jaxpr"]
+    return params["call_jaxpr"] if name in RULES and order == 0 else None
 
 
 @jax.tree_util.register_dataclass
@@ -211,23 +147,42 @@ class Captured:
     @property
     def communicates(self) -> bool:
         """Whether it names an axis, as `pmean` does, so that a batch must stay together."""
-        return any(_names_axis(o.params) for o in self.program.operations)
+        named = (
+            o.params.get("axis_name", o.params.get("axes", ()))
+            for o in walk(self.program.operations)
+        )
+        return any(not isinstance(axis, int) for axis in jax.tree.leaves(list(named)))
 
     @property
     def has_rules(self) -> bool:
-        """Whether its derivative may read data that its value does not."""
-        return any(_has_rules(o.primitive, o.params) for o in self.program.operations)
+        """Whether it has a custom derivative that `jit` has not frozen, which may read new data."""
+        return _has_rules(self.program.operations, skip="jit")
+
+    def settled(self, order: int) -> "Captured":
+        """The same function, equal to any that agrees with it up to derivatives of this order."""
+        if not _has_rules(self.program.operations):
+            return self
+        if order == 0:
+            return capture(self, *(self.program.types[i] for i in self.program.arguments), order=0)
+        program = copy.copy(self.program)
+        program.order = order
+        return dataclasses.replace(self, program=program)
 
 
 def fresh(leaf: Any) -> Any:
-    """A new view of a NumPy array, since JAX remembers by identity what it made of an old one."""
-    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+    """A copy of a NumPy array, which JAX may otherwise read after its owner has changed it."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
-def capture(fun: Callable, *examples: Tree) -> Captured:
+def capture(fun: Callable, *examples: Tree, order: int | None = None) -> Captured:
     """Trace `fun` as it is now."""
     traced, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    program = _Program(traced, jax.tree.structure(shape))
+    program = _Program(traced, jax.tree.structure(shape), order)
+    if any(isinstance(value, jax.Ref) for value in program.data.values()):
+        raise TypeError(
+            "A solver's function cannot use a jax.Ref from outside it. Read the Ref before "
+            "the call, as in value = ref[...], and use that value."
+        )
     data, program.data = jax.tree.map(fresh, program.data), {}
     numbers = [np.array(list(group.values()), dtype) for dtype, group in program.numbers.items()]
     program.numbers = {dtype: dict.fromkeys(group) for dtype, group in program.numbers.items()}

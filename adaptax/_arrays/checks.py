@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Tree
 
 
@@ -102,4 +103,9 @@ def point(name: str, tree: Tree) -> Tree:
     inexact(name, tree)
     if not jax.tree.leaves(tree):
         raise ValueError(f"{name} holds no arrays, so there is nothing to optimise.")
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+    return jax.tree.map(lambda x: jnp.asarray(fresh(x), jnp.result_type(x)), tree)
+
+
+def as_arrays(tree: Tree) -> Tree:
+    """A user's vector as a tree of JAX arrays."""
+    return jax.tree.map(lambda x: jnp.asarray(fresh(x)), arrays_for_lists(tree))

@@ -235,3 +235,22 @@ def put_row(stacks: T, rows: Tree, index: Array) -> T:
         )
 
     return control.when(index >= 0, put, stacks)
+
+
+def entangled(tree: T) -> T:
+    """The identity, with every leaf seeming to depend on all of them.
+
+    JAX cannot differentiate `custom_linear_solve` if only some leaves of b have a tangent.
+    """
+    leaves = jax.tree.leaves(tree)
+    if len(leaves) < 2:
+        return tree
+    total = sum(leaf.real.sum().astype(jnp.float32) for leaf in leaves)
+    return jax.tree.map(
+        lambda leaf: (
+            jnp.where(False, jnp.asarray(total, leaf.dtype), leaf)
+            if trees.varying(total) <= trees.varying(leaf)
+            else leaf
+        ),
+        tree,
+    )

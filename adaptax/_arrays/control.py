@@ -34,7 +34,7 @@ def for_any(flag: Array) -> Array:
 @jax.custom_batching.custom_vmap
 def in_batch(flag: Array) -> Array:
     """A flag that `for_any` found set: the constant True, unless `vmap` has batched it."""
-    return jnp.ones((), bool)
+    return _placed(jnp.ones_like(flag))
 
 
 @in_batch.def_vmap
@@ -42,8 +42,19 @@ def _in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, 
     return (flag, True) if batched[0] else (in_batch(flag), False)
 
 
+def _placed(carry: Carry) -> Carry:
+    """Put constants on an explicit mesh, without which `vmap` cannot batch them along it."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return carry
+    return jax.tree.map(
+        lambda x: jax.reshard(jnp.asarray(x), jax.P()) if jax.typeof(x).sharding.mesh.empty else x,
+        carry,
+    )
+
+
 def _varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Inside `shard_map`, give a carry the varying axes that the body's result will have."""
+    carry = _placed(carry)
     while jax.sharding.get_abstract_mesh().manual_axes:
         axes = [trees.varying(leaf) for leaf in jax.tree.leaves(jax.eval_shape(body, carry))]
         leaves, structure = jax.tree.flatten(carry)
@@ -55,7 +66,9 @@ def _varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
 
 def _steady(body: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
     """A body whose result varies along all the axes that its carry does."""
-    return lambda old: jax.tree.map(lambda a, b: trees.vary(a, trees.varying(b)), body(old), old)
+    return lambda old: jax.tree.map(
+        lambda a, b: trees.vary(a, trees.varying(b)), _placed(body(old)), old
+    )
 
 
 def while_loop(

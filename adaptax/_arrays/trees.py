@@ -65,6 +65,11 @@ def ones_like(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: x + 1, zeros_like(tree))
 
 
+def spread_like(value: Scalar, x: Array) -> Array:
+    """A real number or array, broadcast to the shape, precision and sharding of x."""
+    return jnp.asarray(value, x.real.dtype) + jnp.zeros_like(x.real)
+
+
 def conj(tree: Tree) -> Tree:
     """Turn what `jax.grad` returns into the direction of steepest ascent."""
     return jax.tree.map(jnp.conj, tree)
@@ -181,3 +186,9 @@ def vary(tree: Tree, axes: frozenset) -> Tree:
         return lax.pcast(x, missing, to="varying") if missing else x
 
     return jax.tree.map(leaf, tree)
+
+
+def gathered(part: Array, batch: frozenset) -> Array:
+    """The sum of a number over the `shard_map` axes along which it varies, but those of `batch`."""
+    shards = tuple(varying(part) - batch)
+    return lax.psum(part, shards) if shards else part

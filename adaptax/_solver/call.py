@@ -5,15 +5,17 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from adaptax._arrays import compiler, trees
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._methods.auto import Auto
-from adaptax._solver import cost, phased, tolerances
+from adaptax._solver import cost, diagnosis, phased, tolerances
 from adaptax._solver import state as states
 from adaptax._solver.check import state as check
+from adaptax._solver.diagnosis import Diagnosis, Trouble
 from adaptax._solver.journal import Journal
 from adaptax._solver.loop import Carry, Loop
 from adaptax._solver.phased import Phased, Scratch
@@ -102,7 +104,7 @@ class Call:
             state = self._review().begin_check(state)
         opaque = self.checked and self.problem.opaque
         scratch = Scratch(self.x0, trees.zeros_like(self.x0)) if opaque else None
-        self.first = Carry(state, scratch, self.journal.open(space.dtype))
+        self.first = Carry(state, scratch, self.journal.open(space.dtype), Trouble.none(self.x0))
 
     def _first_state(self, start: Start) -> SolverState:
         given, space = start.state, self.space
@@ -170,8 +172,19 @@ class Call:
         shell = Phased(self.problem, space, self.x0, self.metric, when, metrics and learns)
         return dataclasses.replace(loop, phased=shell, review=self._review(momentum, shell.metrics))
 
-    def finish(self, carry: Carry) -> tuple[SolverState, History | None]:
-        """The state as users get it, and the history."""
+    def _diagnose(self, carry: Carry) -> Diagnosis:
+        state = carry.state
+        face = self.problem.face_at(state.best.x, self.metric.dual(state.optimizer.last_grad))
+        held = Trouble.none(self.x0).grad
+        if face.bounded:
+            held = jax.tree.map(jnp.equal, face.lower, face.upper)
+        found = diagnosis.diagnose(
+            state, self.x0, face.slope, held, carry.trouble, self.space.batch
+        )
+        return found._replace(faults=diagnosis.as_codes(self.unpack(found.faults)))
+
+    def finish(self, carry: Carry) -> tuple[SolverState, History | None, Diagnosis]:
+        """The state as users get it, the history and the diagnosis."""
         state, old = carry.state, carry.state.optimizer
         if self.auto:
             step = trees.where(old.phase == MOMENTUM, old.last_step, state.x - state.best.x)
@@ -188,4 +201,4 @@ class Call:
                 status=jnp.where(cut & (state.status == Status.MAX_STEPS), UNCHECKED, state.status),
             )
         state = states.saved(states.map_vectors(self.unpack, state))
-        return state, self.journal.close(carry.notes, state.steps)
+        return state, self.journal.close(carry.notes, state.steps), self._diagnose(carry)

@@ -8,7 +8,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from adaptax._arrays.capture import Captured, inner_jaxprs
+from adaptax._arrays.capture import Captured
+from adaptax._arrays.jaxprs import inner_jaxprs
 from adaptax._step.auto import schedule
 from adaptax._step.auto.schedule import Plan
 from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM

@@ -1,104 +1,90 @@
 """Derivatives of a solution, from its optimality condition rather than from the steps."""
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from adaptax._arrays import control, trees
-from adaptax._arrays.space import Space, scatter
+from adaptax._arrays import control, reduce, trees
 from adaptax._arrays.trees import Tree
-from adaptax._arrays.vectors import Vector
-from adaptax._solver import linear, tolerances
-from adaptax._solver.problem import Problem, System
-from adaptax._solver.state import SolverState
-from adaptax._solver.status import Status
-from adaptax._solver.stopping import Limits
-from adaptax._step import estimates
-from adaptax._step.auto import diagonal
+from adaptax._solver import boundary, symmetric
+from adaptax._solver.problem import Problem
 
-_MAX_STEPS = 100_000  # Of the linear solve, which starts cold even when the outer one did not.
+POWERS = 8  # The steps of power iteration that size a proximal step.
 
 
-def _scales(matvec: Callable, space: Space, like: Vector) -> Vector:
-    """Scales that even out the rows of a matrix on vectors `like` this one."""
+class Solution(NamedTuple):
+    """What a solve found."""
 
-    def probe(old: tuple[diagonal.Diagonal, Array]) -> tuple[diagonal.Diagonal, Array]:
-        v = old[0].scale * diagonal.signs(old[0], jnp.zeros((), jnp.int32))
-        new, found = diagonal.observe(old[0], space, v, matvec(v), trees.zeros_like(like))
-        return new, found.over | (found.round & ~found.sound)
-
-    start = diagonal.init(like), jnp.asarray(False)
-    return control.while_loop(lambda carry: ~carry[1], probe, start)[0].scale
+    x: Tree
+    value: Array
+    sound: Array  # Whether x meets the optimality condition.
+    lipschitz: Array | None = None  # The L that a prox's steps used; 0 if they had found none.
+    method: Callable | None = None  # For the linear solve, if it is not semidefinite.
 
 
-def _solve_symmetric(
-    matvec: Callable, b: Tree, precondition: Callable | None, sound: Array
-) -> Tree:
-    """Solve a positive semidefinite system, scaled so that the units of x do not matter.
-
-    The result is NaN if that fails, and zero if the solution it is for was not `sound`.
-    """
-    batch, rtol = trees.varying(sound), trees.epsilon(b) ** 0.75
-    limits = Limits(rtol, 0.0, jnp.where(sound, _MAX_STEPS, 0))
-
-    def solve(matvec: Callable, b: Tree) -> Tree:
-        space = Space(b, False, batch)
-
-        def product(v: Tree) -> Tree:
-            return space.vector(matvec(space.tree(v)))
-
-        def times_scale(v: Tree) -> Tree:
-            return v if scale is None else scale * v
-
-        scale = None if precondition else _scales(product, space, space.vector(b))
-        system = System(
-            lambda v: times_scale(product(times_scale(v))),
-            times_scale(space.vector(b)),
-            precondition and (lambda v: space.vector(precondition(space.tree(v)))),
-        )
-        end = linear.run(system, trees.zeros_like(system.b), None, limits, batch=batch)[0]
-        solved = end.best.norm <= tolerances.of(b).gradient ** 0.5 * end.record.first_norm
-        x = trees.combine((jnp.where(solved, 1.0, jnp.nan), space.tree(times_scale(end.best.x))))
-        return trees.where(sound, x, trees.zeros_like(x))
-
-    return lax.custom_linear_solve(matvec, b, solve, transpose_solve=solve)
+def _solve(found: Solution, matvec: Callable, b: Tree, precondition: Callable | None) -> Tree:
+    method = found.method or functools.partial(symmetric.semidefinite, precondition)
+    return symmetric.solve(method, matvec, b, found.sound)
 
 
-def _smooth(problem: Problem, push: Callable, x: Tree, sound: Array) -> Tree:
+def _smooth(problem: Problem, push: Callable, found: Solution) -> Tree:
     """The change in a solution of g(x) = 0. `push(f)` is the change in `f(problem)`."""
-    hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], x)[1]
-    b = trees.combine((-1, push(lambda p: p.value_and_grad(x)[1])))
-    return _solve_symmetric(hessian, b, (problem.system or problem).precondition, sound)
+    hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], found.x)[1]
+    b = trees.combine((-1, push(lambda p: p.value_and_grad(found.x)[1])))
+    return _solve(found, hessian, b, (problem.system or problem).precondition)
 
 
-def _on_face(problem: Problem, push: Callable, x: Tree, sound: Array) -> Tree:
+def _on_face(problem: Problem, push: Callable, found: Solution, offset: Tree) -> Tree:
     """The same where some variables are held: they follow their bounds, and the rest adjust."""
 
-    def slope(problem: Problem, x: Tree) -> Tree:
-        return problem.face_at(x, problem.value_and_grad(x)[1]).slope
+    def face(problem: Problem, x: Tree) -> Tree:
+        return problem.face_at(x, problem.value_and_grad(trees.combine((1, x), (1, offset)))[1])
 
-    free = problem.face_at(x, problem.value_and_grad(x)[1]).only_free
-    hessian = jax.linearize(lambda x: slope(problem, x), x)[1]
+    x = found.x
+    free, hessian = (
+        face(problem, x).only_free,
+        jax.linearize(lambda x: face(problem, x).slope, x)[1],
+    )
     carried = push(lambda p: p.feasible(x))
     carried = trees.combine((1, carried), (-1, free(carried)))
-    b = trees.combine((-1, push(lambda p: slope(p, x))), (-1, hessian(carried)))
-    adjusted = _solve_symmetric(lambda v: free(hessian(free(v))), free(b), None, sound)
+    b = trees.combine((-1, push(lambda p: face(p, x).slope)), (-1, hessian(carried)))
+    adjusted = _solve(found, lambda v: free(hessian(free(v))), free(b), None)
     return trees.combine((1, carried), (1, free(adjusted)))
 
 
-def _through_prox(problem: Problem, push: Callable, x: Tree, sound: Array, t: Array) -> Tree:
+def _proximal_step(found: Solution, grad: Tree, hessian: Callable) -> Array:
+    """1 / L. A solve that starts at its answer never measures L, so the Hessian's norm is taken."""
+    norm = functools.partial(reduce.norm, batch=trees.varying(found.sound))
+
+    def power(old: tuple[int, Tree, Array]) -> tuple[int, Tree, Array]:
+        v = hessian(trees.combine((trees.divide(1.0, old[2]), old[1])))
+        return old[0] + 1, v, norm(v)
+
+    v = symmetric.random_like(found.x)
+    start = lax.stop_gradient((0, v, norm(v)))
+    top = control.while_loop(
+        lambda carry: carry[0] < POWERS, lambda c: lax.stop_gradient(power(c)), start
+    )[2]
+    assert found.lipschitz is not None
+    bound = jnp.maximum(jnp.maximum(top, found.lipschitz), trees.divide(norm(grad), norm(found.x)))
+    return lax.stop_gradient(1 / trees.where(bound > 0, bound, 1))
+
+
+def _through_prox(problem: Problem, push: Callable, found: Solution) -> Tree:
     """The same for x = prox(x - t g), whose Jacobian D is symmetric.
 
     Differentiating gives (I - D (I - t H)) dx = b. Putting dx = b + D u turns that into
     (D - D (I - t H) D) u = D (I - t H) b, which is symmetric and positive semidefinite.
     """
-    prox = problem.prox
+    prox, x = problem.prox, found.x
     assert prox is not None
     grad, hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], x)
+    t = _proximal_step(found, grad, hessian)
     _, jacobian = jax.linearize(lambda u: prox(u, t), trees.combine((1, x), (-t, grad)))
     b = push(lambda p: p.prox(trees.combine((1, x), (-t, p.value_and_grad(x)[1])), t))
 
@@ -108,72 +94,75 @@ def _through_prox(problem: Problem, push: Callable, x: Tree, sound: Array, t: Ar
 
     # D is singular, so scaling would amplify the rounding in its null space.
     rhs = jacobian(trees.combine((1, b), (-t, hessian(b))))
-    return trees.combine((1, b), (1, jacobian(_solve_symmetric(matvec, rhs, lambda r: r, sound))))
+    return trees.combine((1, b), (1, jacobian(_solve(found, matvec, rhs, lambda r: r))))
+
+
+def _offset(problem: Problem, found: Solution) -> Tree:
+    """From x to where its gradient was taken."""
+    x = lax.stop_gradient(found.x)
+    if problem.inside is None:
+        return trees.zeros_like(x)
+    nudged = problem.inside(x)
+    lost = boundary.is_lost(problem.value_and_grad(x)[1], x, nudged, trees.varying(found.sound))
+    return lax.stop_gradient(
+        trees.combine((lost.astype(found.value.dtype), trees.combine((1, nudged), (-1, x))))
+    )
 
 
 def _spoilt(dx: Tree, dots: list[Array], sound: Array) -> Tree:
     """The tangent of a solve. If that failed it is NaN, unless nothing moves or depends on it."""
 
-    def spoil(_: Callable, b: Tree) -> Tree:
-        return jax.tree.map(lambda b: jnp.where(sound | (b == 0), b, jnp.nan), b)
+    # A linear function of the tangents that is all but never zero by accident.
+    terms = [dot.real * abs(symmetric.random_like(jnp.zeros_like(dot.real))) for dot in dots]
+    total = sum(jnp.sum(term).astype(jnp.float32) for term in terms)
+    moved = jnp.where(sound, 0, trees.gathered(jnp.asarray(total), trees.varying(sound)))
 
-    def weighed(dot: Array) -> Array:
-        """A linear function that is all but never zero by accident."""
-        return jnp.sum(
-            dot.real * abs(scatter(jnp.zeros(dot.shape, dot.real.dtype), jnp.int32(0)))
-        ).astype(jnp.float32)
+    def leaf(d: Array) -> Array:
+        d = jnp.where(sound, d, 0) + moved.astype(d.dtype)
+        here = trees.vary(sound, trees.varying(d))
 
-    moved = jnp.where(sound, 0, sum(map(weighed, dots)))
-    dx = jax.tree.map(lambda d: jnp.where(sound, d, 0) + moved.astype(d.dtype), dx)
-    return lax.custom_linear_solve(lambda v: v, dx, spoil, transpose_solve=spoil)
+        def spoil(_: Callable, b: Array) -> Array:
+            return jnp.where(here | (b == 0), b, jnp.nan)
 
+        return lax.custom_linear_solve(lambda v: v, d, spoil, transpose_solve=spoil)
 
-def _zero_tangent(leaf: Array) -> Array | np.ndarray:
-    inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-    return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)
+    return jax.tree.map(leaf, dx)
 
 
-def differentiable(run: Callable) -> Callable:
-    """Give `run(problem, start, limits) -> (state, extras)` derivatives of its x and value."""
-    wrapped = jax.custom_jvp(run)
+@jax.custom_jvp
+def differentiable(problem: Problem, found: Solution) -> tuple[Tree, Array]:
+    """The x and the value that were `found`, as functions of the problem's data."""
+    return found.x, found.value
 
-    def rule(primals: tuple, tangents: tuple) -> tuple:
-        problem, _, limits = primals
-        state: SolverState
-        state, extras = wrapped(*primals)
-        leaves, structure = jax.tree.flatten(problem)
-        given = {
-            i: dot
-            for i, dot in enumerate(jax.tree.leaves(tangents[0]))
-            if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
-        }
-        dots = jax.tree.map(_zero_tangent, (state, extras))
-        if not given:
-            return (state, extras), dots
-        x = state.best.x
-        # Stalling short of a given tolerance is a matter of rounding. Failing the check is not.
-        rounded = (state.status == Status.STALLED) & (limits.rtol is not None)
-        sound = (state.status == Status.CONVERGED) | rounded
-        # Selecting keeps a failed solve's NaNs out of a reverse-mode derivative that ignores it.
-        moving = {i: jnp.where(sound, dot, 0) for i, dot in given.items()}
 
-        def rebuild(changed: dict[int, Array]) -> Problem:
-            return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+def _rule(primals: tuple, tangents: tuple) -> tuple:
+    problem, found = primals
+    x, value = differentiable(problem, found)
+    found, (leaves, structure) = found._replace(x=x), jax.tree.flatten(problem)
+    given = {
+        i: dot
+        for i, dot in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
+    }
+    if not given:
+        return (x, value), trees.zeros_like((x, value))
+    # Selecting keeps a failed solve's NaNs out of a reverse-mode derivative that ignores it.
+    moving = {i: jnp.where(found.sound, dot, 0) for i, dot in given.items()}
 
-        def push(fun: Callable, *more: tuple[Tree, Tree]) -> Tree:
-            points, dots = zip(({i: leaves[i] for i in moving}, moving), *more, strict=True)
-            return jax.jvp(lambda changed, *rest: fun(rebuild(changed), *rest), points, dots)[1]
+    def rebuild(changed: dict[int, Array]) -> Problem:
+        return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
 
-        if problem.opaque:
-            dx = _through_prox(
-                problem, push, x, sound, 1 / estimates.read(state.optimizer).lipschitz
-            )
-        else:
-            dx = (_smooth if problem.face is None else _on_face)(problem, push, x, sound)
-        dvalue = push(lambda p, x: p.evaluate(x)[0], (x, dx))
-        dx, dvalue = _spoilt((dx, dvalue), list(given.values()), sound)
-        best = dots[0].best._replace(x=dx, value=dvalue)
-        return (state, extras), (dots[0]._replace(best=best), dots[1])
+    def push(fun: Callable, *more: tuple[Tree, Tree]) -> Tree:
+        points, dots = zip(({i: leaves[i] for i in moving}, moving), *more, strict=True)
+        return jax.jvp(lambda changed, *rest: fun(rebuild(changed), *rest), points, dots)[1]
 
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
+    offset = _offset(problem, found)
+    if problem.face is not None:
+        dx = _on_face(problem, push, found, offset)
+    else:
+        dx = (_through_prox if problem.opaque else _smooth)(problem, push, found)
+    dvalue = push(lambda p, x: p.evaluate(x)[0], (trees.combine((1, x), (1, offset)), dx))
+    return (x, value), _spoilt((dx, dvalue), list(given.values()), found.sound)
+
+
+differentiable.defjvp(_rule, symbolic_zeros=True)

@@ -11,7 +11,8 @@ from jax import Array
 
 from adaptax._arrays import compiler, control, trees
 from adaptax._arrays.trees import Flag, Tree
-from adaptax._solver import steps, stopping
+from adaptax._solver import boundary, steps, stopping
+from adaptax._solver.diagnosis import Trouble
 from adaptax._solver.journal import Journal, Notes
 from adaptax._solver.phased import Phased, Scratch, leave
 from adaptax._solver.problem import Problem, Progress
@@ -32,6 +33,7 @@ class Carry(NamedTuple):
     state: SolverState
     scratch: Scratch | None
     notes: Notes
+    trouble: Trouble
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -68,11 +70,19 @@ class Loop:
         """One evaluation. A member of a batch rests if it has ended, or others go first."""
         state, scratch = carry.state, carry.scratch
         due: Flag = self._running(state) if self.batched else np.True_
-        if self.phased is None:
-            at = Evaluation(state.x, *self.problem.evaluate(state.x))
-            state, reading = self._roll(state, at, due)
+        if self.phased and (self.phased.metrics or state.optimizer.check):
+            state, scratch, at, reading, due = self._phase(state, scratch, due)
         else:
-            state, scratch, reading, due = self._phase(state, scratch, due)
+            state, at = self._evaluate(state, due)
+            state, reading = self._roll(state, at, due)
+        if self.review:
+            state = compiler.kernel(self.review.after_step)(state, reading, due)
+        trouble = compiler.when_in_place(
+            ~(reading.norm < jnp.inf) & ~reading.probing & due,
+            lambda old, due: trees.where(due, Trouble.at(at), old),
+            carry.trouble,
+            self.batched,
+        )
         if self.problem.stop_when is not None:
             best = state.best
             stops = due & ((state.status < 0) | (state.status == Status.MAX_STEPS))
@@ -83,17 +93,24 @@ class Loop:
             reading.checking, state.best[:0:-1], (reading.norm, reading.value)
         )
         entry = History(norm, estimates.rate(state.optimizer), value)
-        return Carry(state, scratch, self.journal.note(carry.notes, entry, due, state.steps))
+        return Carry(
+            state, scratch, self.journal.note(carry.notes, entry, due, state.steps), trouble
+        )
+
+    def _evaluate(self, state: SolverState, due: Flag) -> tuple[SolverState, Evaluation]:
+        """The objective at the state's point."""
+        x, problem = state.x, self.problem
+        if problem.inside is None:
+            return state, Evaluation(x, *problem.evaluate(x))
+        batch = trees.varying(state.optimizer.reach)
+        value, grad, twice = boundary.evaluate(problem.evaluate, x, problem.inside(x), batch)
+        evals = trees.plus(state.grad_evals, twice & due)
+        return state._replace(grad_evals=evals), Evaluation(x, value, grad)
 
     def _phase(self, state: SolverState, scratch: Scratch | None, running: Flag) -> tuple:
         phased, review, phase = self.phased, self.review, state.optimizer.phase
         assert phased and review
         due, when = running, phased.when
-        if not phased.metrics and not state.optimizer.check:
-            state, reading = self._roll(
-                state, Evaluation(state.x, *self.problem.evaluate(state.x)), due
-            )
-            return compiler.kernel(review.after_step)(state, reading, due), scratch, reading, due
         if self.batched:
             due &= NEWTON - phase == control.batch_max(jnp.where(running, NEWTON - phase, 0))
         rolls, others = compiler.fence(((phase == MOMENTUM) & due, (phase != MOMENTUM) & due))
@@ -122,14 +139,14 @@ class Loop:
             state, scratch = when(
                 others, lambda old, due: phased.propose(old[0], old[1], due), (state, scratch)
             )
-        at = Evaluation(state.x, *self.problem.evaluate(state.x))
+        state, at = self._evaluate(state, due)
         reading = Reading.idle(at.value)
         if self.rule is None:
             state, scratch, reading = observe((state, scratch, reading), due)
         else:
             state, reading = when(rolls, roll, (state, reading))
             state, scratch, reading = when(others, observe, (state, scratch, reading))
-        return compiler.kernel(review.after_step)(state, reading, due), scratch, reading, due
+        return state, scratch, at, reading, due
 
     def _roll(self, state: SolverState, at: Evaluation, due: Flag) -> tuple[SolverState, Reading]:
         """A momentum step from the point evaluated."""

@@ -17,6 +17,7 @@ from adaptax._solver.check.prox import Smoothed
 from adaptax._solver.problem import Problem
 from adaptax._solver.state import SolverState
 from adaptax._solver.steps import Evaluation, Reading
+from adaptax._solver.stopping import Record
 from adaptax._step.auto import dense, machine
 from adaptax._step.auto.iterate import Iterate
 from adaptax._step.auto.state import CENTRE, DENSE, LIMITED, QuasiNewtonState
@@ -56,9 +57,9 @@ class Phased:
     when: Callable  # How to take a branch.
     metrics: bool  # Whether this loop takes quasi-Newton steps, or only checks.
 
-    def _machine(self, state: QuasiNewtonState) -> machine.Machine:
+    def _machine(self, state: QuasiNewtonState, record: Record) -> machine.Machine:
         table = machine.phases(state) if self.metrics else {}
-        table |= check.phases(state, self.start) if state.check else {}
+        table |= check.phases(state, self.start, record) if state.check else {}
         return machine.Machine(table, self.when)
 
     def _iterate(self, state: SolverState) -> Iterate:
@@ -89,7 +90,9 @@ class Phased:
             optimizer = optimizer._replace(
                 dense=dense.decouple(optimizer.dense, ~at.face.free & used)
             )
-        optimizer, named = self._machine(optimizer).propose(optimizer, at, state.x, due)
+        optimizer, named = self._machine(optimizer, state.record).propose(
+            optimizer, at, state.x, due
+        )
         x = at.face.clip(named)
         if old := optimizer.mirror:
             reflected = at.face.clip(at.x + (x - named))
@@ -121,7 +124,7 @@ class Phased:
                 change=trial.change - vec.where(part.measured, part.change, 0),
                 finite=trial.finite & (part.finite | ~part.measured),
             )
-        optimizer, report = self._machine(old).observe(optimizer, at, trial, complete)
+        optimizer, report = self._machine(old, state.record).observe(optimizer, at, trial, complete)
         if old.check:
 
             def note(both: tuple, due: Array) -> tuple:

@@ -45,6 +45,7 @@ class Problem(NamedTuple):
     precondition: Callable | None = None  # gradient -> direction
     face: FaceAt | None = None  # For bounds and the built-in penalties.
     stop_when: Callable | None = None  # Progress -> bool
+    inside: Callable | None = None  # x -> the nearest point that is on no bound
     system: System | None = None  # The linear system that the problem stands for, if any.
 
     @property
@@ -75,7 +76,8 @@ class Problem(NamedTuple):
         """The value, with the penalty if it is known, and the smooth part's direction of ascent."""
         value, grad = self.value_and_grad(x)
         if self.penalty is not None:
-            value = value + self.penalty(x).astype(value.dtype)
+            penalty = self.penalty(x).astype(value.dtype)
+            value = value + trees.gathered(penalty, trees.varying(value))
         return value, grad
 
     def bundled(self, pack: Callable, unpack: Callable) -> "Problem":
@@ -99,6 +101,7 @@ class Problem(NamedTuple):
             value_and_grad,
             prox=wrap(self.prox),
             precondition=wrap(self.precondition),
+            inside=wrap(self.inside),
             face=self.face and face,
             stop_when=self.stop_when and stop_when,
         )

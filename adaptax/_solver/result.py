@@ -9,6 +9,7 @@ from jax import Array
 
 from adaptax._arrays import checks
 from adaptax._arrays.trees import Tree
+from adaptax._solver import diagnosis
 from adaptax._solver.state import SolverState
 from adaptax._solver.status import MESSAGES, Status
 
@@ -40,6 +41,8 @@ class Result:
         aux: With `has_aux`, what `fun` returns beside its value at `x`; otherwise None.
         history: With `history=True`, a `History`; otherwise None.
         state: What to pass as `state=` to go on.
+        active_mask: With `bounds`, a tree like `x` that is -1 on a lower bound, 1 on an upper one
+            and 0 elsewhere; otherwise None.
     """
 
     x: Tree
@@ -55,6 +58,8 @@ class Result:
     aux: Tree
     history: History | None
     state: SolverState
+    active_mask: Tree = None
+    _diagnosis: diagnosis.Diagnosis | None = None
 
     def _labels(self) -> str | dict[str, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -63,14 +68,24 @@ class Result:
 
     @property
     def message(self) -> str:
-        """Why the solve ended and what to try; for a batch, a line for each status."""
+        """Why the solve ended, which variables are at fault and what to try.
+
+        A batch has a line for each status.
+        """
         if checks.is_traced(self.status):
             return "The status is not known until the traced computation has run."
         labels = self._labels()
         if isinstance(labels, str):
-            return MESSAGES[Status[labels]]
+            return self._explain(Status[labels])
         total = sum(labels.values())
-        return "\n".join(f"{n} of {total}: {MESSAGES[Status[k]]}" for k, n in labels.items())
+        return "\n".join(f"{n} of {total}: {self._explain(Status[k])}" for k, n in labels.items())
+
+    def _explain(self, status: Status) -> str:
+        said, members = [MESSAGES[status]], np.asarray(self.status) == status
+        leaves = jax.tree.leaves(self._diagnosis)
+        if leaves and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+            said += diagnosis.sentences(self._diagnosis, status, members)
+        return " ".join(said)
 
     def __repr__(self) -> str:
         def show(leaf: object) -> str:

@@ -5,7 +5,7 @@ from jax import Array
 
 from adaptax._arrays import control, reduce, trees
 from adaptax._arrays.trees import Tree
-from adaptax._solver import stopping
+from adaptax._solver import boundary, stopping
 from adaptax._solver.check.state import no_failures
 from adaptax._solver.problem import Problem
 from adaptax._solver.state import SolverState, restarted
@@ -57,7 +57,11 @@ def resume(
 
 def _evaluate(problem: Problem, state: SolverState, x: Tree) -> tuple[Array, Array]:
     """The value, and the norm of the slope."""
-    value, grad = problem.evaluate(x)
+    if problem.inside is None:
+        value, grad = problem.evaluate(x)
+    else:
+        batch = trees.varying(state.optimizer.reach)
+        value, grad, _ = boundary.evaluate(problem.evaluate, x, problem.inside(x), batch)
     slope = problem.face_at(x, grad).slope
     if problem.prox is not None and problem.opaque:
         slope = gradient_mapping(problem.prox, x, grad, state.optimizer.tuning.lipschitz.value)

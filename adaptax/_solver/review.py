@@ -13,7 +13,7 @@ from adaptax._solver.state import SolverState
 from adaptax._solver.status import NEAR, RUNNING, STUCK, Status
 from adaptax._solver.steps import Reading
 from adaptax._step.auto import machine
-from adaptax._step.auto.difference import DESCENT
+from adaptax._step.auto.difference import DESCENT, UNRESOLVED
 from adaptax._step.auto.schedule import Plan, Stride
 from adaptax._step.auto.state import CENTRE, MOMENTUM
 
@@ -101,14 +101,18 @@ class Review:
         check, rolling = optimizer.check, optimizer.method == MOMENTUM
         found, old, escaped = check.findings, check.failures, check.findings.shape == DESCENT
         lowest = state.record.lowest_value
-        # A norm that rises to new highs is progress too, away from a plateau.
-        progress = (best.norm < old.lowest / 2) | (best.norm > 2 * old.highest)
+        # New highs in the norm lead off a plateau. Once f has vanished, norms say little.
+        progress = ((best.norm < old.lowest / 2) & (found.shape != UNRESOLVED)) | (
+            best.norm > 2 * old.highest
+        )
+        progress &= abs(best.value) > self.eps**2 * abs(state.record.first_value)
         progress |= lowest < old.value - check.noise.value
         stalls = trees.plus(trees.where(progress, 0, old.stalls), check.stalled)
         # The next check waits until the norm has fallen by about as much as this one fell short.
         wait = trees.clip(jnp.nan_to_num(found.shortfall, nan=0), 3, 1e4)
         norms = jnp.minimum(old.lowest, best.norm), jnp.maximum(old.highest, best.norm)
-        failures = Failures(best.norm / wait, lowest, *norms, stalls)
+        tail = trees.where(check.stalled & (found.shape >= UNRESOLVED), lowest, old.tail)
+        failures = Failures(best.norm / wait, lowest, *norms, tail, stalls)
 
         hopeless = check.stalled & (stalls >= STALLS)
         if (

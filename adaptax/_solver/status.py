@@ -28,8 +28,8 @@ MESSAGES = {
     'be below rounding: leave it out. Or the scaling may need method="auto" or float64.',
     Status.DIVERGED: "Diverged. Check that the objective is bounded below, or the matrix positive "
     "definite, and leave safeguard=True.",
-    Status.NON_FINITE: "The objective or its gradient is not finite at x0, or just beyond x. Check "
-    "the data, or keep x in the objective's domain with bounds.",
+    Status.NON_FINITE: "The objective could not be evaluated at x0, or just beyond x. Check the "
+    "data, or keep x in the objective's domain with bounds.",
     Status.STOPPED: "Stopped, because stop_when held at x.",
     Status.PLATEAU: "In some direction no upward curvature can be measured at x, so it is not "
     "confirmed as a minimum. It may be on a plateau, at a kink or in a valley too flat for this "

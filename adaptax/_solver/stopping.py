@@ -17,7 +17,6 @@ from adaptax._step import lipschitz
 
 FLOOR = 10.0  # Rounding x alone moves the gradient by up to about FLOOR * eps * L * |x|.
 MARGIN = 10.0  # By which a method's estimate of the distance is then inside the tolerance.
-STRIDING = 8  # The factor by which long steps put off a stall.
 VALUE_NOISE = 1000.0  # Values this many roundings apart count as equal.
 
 
@@ -137,7 +136,9 @@ def take_stock(
     origin = context.reach / lipschitz.FIRST_STEP
     lows = point.value < old.record.lowest_value, point.norm < old.record.lowest_norm
     if not policy.momentum and limits.rtol is None:
-        lows = _real_lows(old.record, reading, origin, policy)
+        lows = _real_lows(old.record, reading, origin, policy, context.dense)
+    if limits.rtol is None:  # The check reads the least norm before any that vanished.
+        lows = lows[0], lows[1] & (point.norm > 0)
     record = _note(old.record, point, stands, lows, reading.probing)
     converged = stands & (point.norm <= goal(limits, record))
     improves = _is_better(point, old.best, record, policy.eps) if policy.momentum else stands
@@ -163,9 +164,6 @@ def take_stock(
     ]
     idle = (record.idle > wait) & ~reading.probing
     if limits.rtol is None:
-        # Long steps may be crossing ground that is too flat for values to show any progress.
-        strides = context.dense & (reading.distance > policy.tolerances.loose * reading.size)
-        idle &= ~strides | (record.idle > STRIDING * wait)
         near = _is_near(reading, best, origin, policy.tolerances)
         if policy.iterative:
             # This check is dear. So a method that still gains is asked to do better, and one that
@@ -187,18 +185,27 @@ def take_stock(
     return trees.where(context.due, new, old), better
 
 
+def slight(record: Record, value: Array, eps: float) -> Array:
+    """A fall in value that is nothing beside the value, or beside its fall so far."""
+    return eps**0.5 * jnp.minimum(abs(value), abs(record.first_value - value))
+
+
 def _real_lows(
-    record: Record, reading: Reading, origin: Array, policy: Policy
+    record: Record, reading: Reading, origin: Array, policy: Policy, dense: Flag
 ) -> tuple[Array, Array]:
     """Whether the value has fallen by more than rounding, and whether the norm has halved.
 
-    Nor does it count to crawl towards a singular minimum, by tiny steps at a vanishing value.
+    It does not count to crawl towards a singular minimum, by tiny steps at a vanishing value. Nor,
+    with a dense metric, to stride along a tail, where the check must see the slope before it fades.
     """
     value, tiny = abs(reading.value), policy.tolerances.loose * jnp.maximum(origin, reading.size)
     strides = (reading.distance > tiny) & ~reading.probing
     crawls = (value <= policy.eps * abs(record.first_value)) & ~strides
-    lower = (reading.value + 4 * policy.eps * value < record.lowest_value) & ~crawls
-    return lower, reading.norm < record.lowest_norm / 2
+    fall = record.lowest_value - reading.value
+    tail = strides & dense & (fall <= slight(record, reading.value, policy.eps))
+    return (fall > 4 * policy.eps * value) & ~crawls & ~tail, (
+        reading.norm < record.lowest_norm / 2
+    ) & ~tail
 
 
 def _note(

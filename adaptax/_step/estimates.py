@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -52,5 +53,6 @@ def read(state: OptimizerState) -> Estimates:
 def _eigenvalues(factor: Array) -> tuple[Array, Array]:
     """The least and the greatest of (J J^T)^-1. J's rows are evened out before it is inverted."""
     rows = abs(factor).max(axis=1)
-    inverse = jnp.linalg.inv(factor / rows[:, None]) / rows[None, :]
+    q, r = jnp.linalg.qr(factor / rows[:, None])
+    inverse = jax.scipy.linalg.solve_triangular(r, q.T) / rows[None, :]
     return jnp.linalg.norm(factor, 2) ** -2, jnp.linalg.norm(inverse, 2) ** 2

@@ -8,8 +8,9 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._arrays.vectors import Vector
 from adaptax._solver.check import newton, noise, verdict
+from adaptax._solver.stopping import Record
 from adaptax._step.auto import probes
-from adaptax._step.auto.difference import DESCENT
+from adaptax._step.auto.difference import DESCENT, LEVEL, RISING
 from adaptax._step.auto.iterate import Iterate, Trial
 from adaptax._step.auto.state import (
     CENTRE,
@@ -24,12 +25,12 @@ from adaptax._step.auto.state import (
 )
 
 
-def phases(state: QuasiNewtonState, start: Vector) -> dict[int, Phase]:
+def phases(state: QuasiNewtonState, start: Vector, record: Record) -> dict[int, Phase]:
     """The phases that a state has the parts for. `start` is the solve's x0."""
     table = {
         CENTRE: Phase(partial(noise.propose_centre, start), noise.observe_centre),
         NOISE: Phase(noise.propose_noise, noise.observe_noise),
-        NEWTON: Phase(newton.propose_newton, partial(verdict.observe_newton, start)),
+        NEWTON: Phase(newton.propose_newton, partial(verdict.observe_newton, start, record)),
     }
     if not state.diagonal:
         table[COLUMNS] = Phase(probes.propose_column, newton.observe_column)
@@ -42,7 +43,7 @@ def phases(state: QuasiNewtonState, start: Vector) -> dict[int, Phase]:
 def note(
     phase: Array, state: QuasiNewtonState, at: Iterate, trial: Trial, report: Report
 ) -> tuple[QuasiNewtonState, Report]:
-    """Note the signs at a probe of this `phase`, and its line's shape. One that descends ends the check."""
+    """Note a probe's signs and its line's shape. One that descends ends the check."""
     check, g, y = state.check, at.face.slope, trial.change
     probed = phase != CENTRE
     # A move as short as the noise's is as good as its mirror image. So is any on a line that is
@@ -51,7 +52,10 @@ def note(
     check = check._replace(
         positive=check.positive | (probed & ((g + y > 0) | (both & (g - y > 0)))),
         negative=check.negative | (probed & ((g + y < 0) | (both & (g - y < 0)))),
-        findings=check.findings._replace(shape=jnp.maximum(check.findings.shape, report.shape)),
+        findings=check.findings._replace(
+            shape=jnp.maximum(check.findings.shape, report.shape),
+            singular=check.findings.singular | (report.shape == LEVEL) | (report.shape == RISING),
+        ),
     )
     escapes = report.shape == DESCENT
     report = report._replace(accepted=report.accepted | escapes)

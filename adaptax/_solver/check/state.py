@@ -30,9 +30,11 @@ class Findings(NamedTuple):
     """What the check under way has found, or the last one."""
 
     shape: Array  # That which stands for all the lines so far.
+    singular: Array  # Whether any was level, or rose with no curvature.
     trials: Array  # In this phase.
     steps: Array  # Those that the solve has counted for this check.
     plateau: Array  # Whether it failed for want of curvature.
+    noisy: Array  # Whether the gradient was lost in its noise.
     minimum: Array
     shortfall: Array  # The distance left, over the tolerance.
 
@@ -44,6 +46,7 @@ class Failures(NamedTuple):
     value: Array  # At the last check.
     lowest: Array  # The least and the greatest norm at any.
     highest: Array
+    tail: Array  # The value at the last stall where some line went on falling, or did not rise.
     stalls: Array  # In one place.
 
 
@@ -63,13 +66,13 @@ class Check(NamedTuple):
 def no_findings(like: Array) -> Findings:
     """Those before any probe."""
     none, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
-    return Findings(none, none, none, no, no, jnp.zeros_like(like))
+    return Findings(none, no, none, none, no, no, no, jnp.zeros_like(like))
 
 
 def no_failures(like: Array) -> Failures:
     """Those of a new problem."""
     unseen = jnp.full_like(like, jnp.inf)
-    return Failures(unseen, unseen, unseen, jnp.zeros_like(like), jnp.zeros((), jnp.int32))
+    return Failures(unseen, unseen, unseen, jnp.zeros_like(like), unseen, jnp.zeros((), jnp.int32))
 
 
 def init(x: Vector, scalar: Array, iterative: bool) -> Check:

@@ -1,7 +1,6 @@
 """The tests that success rests on. docs/stopping.md lists the same ones.
 
-x is a minimum if it `curves_upwards` and `slopes_change_sign`, and either `step_is_short` or it is
-`at_rounding_floor`.
+x is a minimum if it passes the first four, and either of the last two.
 """
 
 from typing import NamedTuple
@@ -15,7 +14,8 @@ from adaptax._arrays.vectors import Vector
 from adaptax._solver import tolerances
 from adaptax._solver.check import newton
 from adaptax._solver.check.noise import ULPS
-from adaptax._solver.check.state import Check
+from adaptax._solver.check.state import Check, Failures
+from adaptax._solver.stopping import Record, slight
 from adaptax._solver.tolerances import Tolerances
 from adaptax._step.auto.difference import CLEAR, CURVED, RISING
 from adaptax._step.auto.iterate import Iterate, Trial
@@ -40,6 +40,10 @@ class NewtonStep(NamedTuple):
     def helps(self) -> Array:
         return self.after < self.before / 2
 
+    @property
+    def is_noise(self) -> Array:
+        return self.before <= CLEAR * self.noise
+
 
 def curves_upwards(shape: Array, free: Array) -> Array:
     """p.H.p > 0 on every line that is not level, and unless no variable is free, on some line."""
@@ -58,6 +62,25 @@ def slopes_change_sign(failing: Array) -> Array:
     return failing == 0
 
 
+def is_no_tail(value: Array, failures: Failures, record: Record, eps: float) -> Array:
+    """Where a line has no curvature: |g| was never below eps^3 |g0| without being zero, and f has
+    fallen more than slightly since any stall at which a line went on falling.
+
+    Far along a tail nothing can be measured, but on the way there the slope faded by degrees.
+    """
+    faded = (record.lowest_norm / eps < eps**2 * record.first_norm) & (record.first_norm > 0)
+    return ~faded & (failures.tail - value > CLEAR * slight(record, value, eps))
+
+
+def value_is_resolved(noise: Array, travel: Array, size: Array, tolerance: Tolerances) -> Array:
+    """With size = |f| + |f0|: the noise in f <= size / 100, and where a line has no curvature,
+    `travel` = eps^2 sum(H_ii |x_i| |x_i - x0_i|) <= tolerance^2 size.
+
+    In a valley narrower than the rounding of x, or where large terms cancel, noise hides a slope.
+    """
+    return (noise <= UNCERTAIN * size) & (travel <= tolerance.tight**2 * size)
+
+
 def step_is_short(d: NewtonStep, tolerance: Tolerances) -> tuple[Array, Array]:
     """c |d_i| <= tolerance size_i. Also returns the ratio of the two sides.
 
@@ -72,10 +95,10 @@ def step_is_short(d: NewtonStep, tolerance: Tolerances) -> tuple[Array, Array]:
 
 def at_rounding_floor(d: NewtonStep, check: Check, tolerance: Tolerances) -> Array:
     """-g.d / 2 <= the noise in f, and |g(x + d)| >= |g(x)| / 2. Besides, either |g| <= 10 times its
-    noise and `uncertainty` <= 1%, or the method has stalled and `uncertainty` <= 10 tolerances."""
-    drowned = (d.before <= CLEAR * d.noise) & (d.uncertainty <= UNCERTAIN)
-    minute = check.stalled & (d.uncertainty <= CLEAR * tolerance.loose)
-    return (d.decrease <= check.noise.value) & ~d.helps & (drowned | minute)
+    noise and `uncertainty` <= 1%, or the method has stalled and `length` <= 10 tolerances."""
+    noisy = d.is_noise & (d.uncertainty <= UNCERTAIN)
+    minute = check.stalled & (d.length <= CLEAR * tolerance.loose)
+    return (d.decrease <= check.noise.value) & ~d.helps & (noisy | minute)
 
 
 def _measure(state: QuasiNewtonState, at: Iterate, trial: Trial) -> NewtonStep:
@@ -99,17 +122,34 @@ def _measure(state: QuasiNewtonState, at: Iterate, trial: Trial) -> NewtonStep:
 
 
 def observe_newton(
-    start: Vector, state: QuasiNewtonState, at: Iterate, trial: Trial
+    start: Vector, record: Record, state: QuasiNewtonState, at: Iterate, trial: Trial
 ) -> tuple[QuasiNewtonState, Report]:
     """Apply the tests, and accept x + d if it is the better point."""
     check, tolerance, d = state.check, tolerances.of(at.space.like), _measure(state, at, trial)
-    free, failing = at.space.sums(at.face.free, unbracketed(check, at, start))
+    eps, way = at.space.eps, at.x - start
+    free, failing, nonzero, moved, travel = at.space.sums(
+        *(at.face.free, unbracketed(check, at, start), at.x != 0, abs(way) > UNCERTAIN * at.span),
+        abs(check.noise.rounding) * abs(way) * (eps / ULPS),
+    )
     short, shortfall = step_is_short(d, tolerance)
     shaped = curves_upwards(check.findings.shape, free) & slopes_change_sign(failing)
-    minimum = shaped & (short | at_rounding_floor(d, check, tolerance))
+    singular = check.findings.singular | (
+        (d.value != 0) & (check.noise.value == 0)
+    )  # Or underflowed.
+    # Nothing has run away if x is zero, or still at the start.
+    still = (nonzero == 0) | (moved == 0)
+    shaped &= is_no_tail(d.value, check.failures, record, eps) | ~singular | still
+    size = abs(jnp.minimum(d.value, record.first_value)) + abs(record.first_value)
+    resolved = (
+        value_is_resolved(check.noise.value, trees.where(singular, travel, 0), size, tolerance)
+        | still
+    )
+    minimum = shaped & resolved & (short | at_rounding_floor(d, check, tolerance))
 
     lower = trial.value < d.value - check.noise.value
     accepted = (d.after < jnp.inf) & (short | d.helps | lower)
-    findings = check.findings._replace(plateau=~shaped, minimum=minimum, shortfall=shortfall)
+    findings = check.findings._replace(
+        plateau=~shaped, noisy=d.is_noise | ~resolved, minimum=minimum, shortfall=shortfall
+    )
     state = state._replace(phase=state.method, check=check._replace(findings=findings))
     return state, Report.of(shortfall, accepted)

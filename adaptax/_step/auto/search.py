@@ -55,7 +55,9 @@ def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: fl
         # A step already shortened, along which the slope is steady, cannot really have risen.
         noisy = finite & (old.backtracks > 0) & (abs(end_slope + 1) < 0.1) & (change > 0)
         noise = trees.where(noisy, 2 * change, noise)
-        told = abs(change) > jnp.maximum(ROUNDINGS * eps * abs(old.value), noise)
+        told = jnp.maximum(abs(change), predicted / 4) > jnp.maximum(
+            ROUNDINGS * eps * abs(old.value), noise
+        )
         rise = trees.where(told & (predicted > 0), trees.divide(change, predicted), rise)
     sufficient = finite & (old.backtracks >= 0) & (rise <= -ARMIJO)
     changed = (old.backtracks >= BACKTRACKS) & (trial.value is None)
