@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import matplotlib
 
-from experiments.benchmark import compare, files, scaling
+from experiments.benchmark import compare, constrained, files, models, scaling, sweeps
 from experiments.paper import auto, figures, studies
 
 EXPERIMENTS: dict[str, Any] = {
@@ -16,7 +16,8 @@ EXPERIMENTS: dict[str, Any] = {
         *(figures.regimes, figures.quadratics, figures.logistic, figures.power, figures.denoising),
         *(studies.sweep, studies.methods, studies.ablation, studies.network),
         *(auto.honesty, auto.parts),
-        *(compare.benchmark, scaling.scaling),
+        *(compare.benchmark, sweeps.sweeps, models.models, constrained.constraints),
+        scaling.scaling,
     )
 }
 

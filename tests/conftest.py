@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,11 +7,16 @@ import numpy as np
 import pytest
 
 matplotlib.use("Agg")
-# Most of the suite's time goes on compiling, and little on running.
+
+# Most of the suite's time goes on tracing and compiling, and little on running. Subprocesses
+# inherit the environment.
+gc.set_threshold(200_000, 50, 1000)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+os.environ["XLA_FLAGS"] = "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
 if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["f32", "f64"])

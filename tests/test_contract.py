@@ -121,7 +121,7 @@ def test_hb_solver_state_is_format_1():
     )
 
 
-@pytest.mark.parametrize(("n", "leaves"), [(2, 61), (200, 65)])
+@pytest.mark.parametrize(("n", "leaves"), [(2, 63), (200, 65)])
 def test_auto_state_is_format_3(n, leaves):
     state = adaptax.adaptive_auto().init(jnp.zeros(n))
     assert state.version == 3 and len(jax.tree.leaves(state)) == leaves

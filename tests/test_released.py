@@ -6,10 +6,10 @@ from pathlib import Path
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
-from numpy.testing import assert_allclose
 from released import states
 
 import adaptax
@@ -31,6 +31,11 @@ def restored(version, template=None):
         return checkpointer.restore(folder(version) / "orbax", template)
 
 
+def shapes(run):
+    """A template that needs no compilation."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: run(None, 0)[1]))
+
+
 # These were saved during a probe, which is made again, or go on to probes, which have changed.
 PROBING = "dense_stepper", "medium_minimize", "limited_probing", "limited_bounds"
 
@@ -38,19 +43,19 @@ PROBING = "dense_stepper", "medium_minimize", "limited_probing", "limited_bounds
 @pytest.mark.parametrize(("version", "name"), CASES)
 def test_a_state_resumes_as_it_did(version, name):
     run = states.RUNS[version][name][0]
-    template = run(None, 0)[1]
+    template = run(None, 0)[1] if version == 2 else shapes(run)
     migrated = adaptax.migrate(restored(version)[name], template)
     assert jax.tree.structure(migrated) == jax.tree.structure(template)
     for state in (saved(version)["states"][name], migrated):
         x = run(state, 150 if name in PROBING else states.STEPS)[0]
         if name in PROBING:
-            assert_allclose(np.append(x["w"], x["b"] + 3), 1, atol=1e-3)
+            chex.assert_trees_all_close(x, run(None, 150)[0], atol=1e-3)
         else:
             chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-3)
 
 
 def test_format_1_needs_no_migration():
-    templates = {name: run(None, 0)[1] for name, (run, _) in states.RUNS[1].items()}
+    templates = {name: shapes(run) for name, (run, _) in states.RUNS[1].items()}
     chex.assert_trees_all_equal(jax.device_get(restored(1, templates)), saved(1)["states"])
 
 

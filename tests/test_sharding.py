@@ -149,7 +149,6 @@ def test_two_processes():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_disable_most_optimizations", True)
     if sys.argv[2:]:
         address, rank = sys.argv[1:]
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)

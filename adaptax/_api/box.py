@@ -19,7 +19,7 @@ _FORMS = (
 )
 
 
-def spread(name: str, value: Tree, x: Tree) -> Tree:
+def spread(name: str, value: Tree, x: Tree, other: str = "x0") -> Tree:
     """Repeat a scalar, or a prefix of a tree, over the leaves of `x`, checking shapes.
 
     A list or a tuple in the place of one of x's arrays is read as an array.
@@ -38,7 +38,9 @@ def spread(name: str, value: Tree, x: Tree) -> Tree:
             if jnp.broadcast_shapes(jnp.shape(part), leaf.shape) != leaf.shape:
                 raise ValueError(f"shape {jnp.shape(part)} does not fit {leaf.shape}")
     except ValueError as error:
-        raise ValueError(f"{name} must be a scalar or match the shape of x0: {error}") from error
+        raise ValueError(
+            f"{name} must be a scalar or match the shape of {other}: {error}"
+        ) from error
     return full
 
 

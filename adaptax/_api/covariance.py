@@ -98,6 +98,10 @@ def covariance(
         raise TypeError(f"result must be what minimize returns, got {type(result).__name__}.")
     if jnp.ndim(result.status):
         raise ValueError("result is a batch. Map covariance over it with jax.vmap.")
+    if result.multipliers is not None:
+        raise ValueError(
+            "covariance takes no result with constraints. Eliminate them, or use bounds."
+        )
     checks.scalar("scale", scale, zero=True)
     variables = Variables("result.x", result.x)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(variables.start))):

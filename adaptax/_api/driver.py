@@ -1,7 +1,7 @@
 """What `minimize` and `solve` share: their options, one compiled call and the result."""
 
 import numbers
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ from adaptax import _methods
 from adaptax._arrays import checks, jaxprs
 from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._constrained import result as constrained
+from adaptax._constrained.lagrangian import Constraints
+from adaptax._constrained.state import ConstrainedState
 from adaptax._methods.auto import Auto, auto_rule, refuse_metric, refuse_tuning
 from adaptax._solver import batch, derivatives, linear
 from adaptax._solver.call import Call, Settings, Start
@@ -32,11 +35,19 @@ MAX_STEPS = 100_000
 class Inputs(Protocol):
     """A user's problem as a pytree."""
 
+    @property
+    def constraints(self) -> Constraints | None: ...
+
     def problem(self, x0: Tree) -> Problem:
         """The problem, with every array that it uses as a leaf."""
 
     def describe(self, x: Tree) -> dict[str, Tree]:
         """The fields of a result that follow from x alone."""
+
+
+def _inner(state: Any) -> Any:
+    """A state without what it holds for constraints."""
+    return state.inner if isinstance(state, ConstrainedState) else state
 
 
 class Options(NamedTuple):
@@ -56,12 +67,13 @@ class Options(NamedTuple):
 
     def rule(self) -> Rule | Auto:
         """The step that these options choose."""
-        if self.state is not None and not isinstance(self.state, SolverState):
+        state = _inner(self.state)
+        if state is not None and not isinstance(state, SolverState):
             kind = type(self.state).__name__
             raise TypeError(f"state must be an earlier result's .state, got {kind}.")
         method, given = self.method, self.lipschitz is not None
         if method is None:
-            rolling = self.state is not None and isinstance(self.state.optimizer, AdaptiveState)
+            rolling = state is not None and isinstance(state.optimizer, AdaptiveState)
             method = "hb" if rolling or given or self.safeguard is not True else "auto"
         if method != "auto":
             refuse_metric(self.metric)
@@ -109,9 +121,8 @@ def _solve(settings: Settings, problem: Problem, start: Start, limits: Limits) -
     return batch.staged(settings, _finish, problem, start, limits)
 
 
-def _run(settings: Settings, inputs: Inputs, start: Start, limits: Limits) -> Result:
-    problem = inputs.problem(start.x0)
-    start = start._replace(x0=problem.feasible(start.x0))
+def _unconstrained(settings: Settings, problem: Problem, start: Start, limits: Limits) -> dict:
+    """The fields of a result."""
     state, history, diagnosis, learned = _solve(
         settings, *lax.stop_gradient((problem, start, limits))
     )
@@ -122,20 +133,31 @@ def _run(settings: Settings, inputs: Inputs, start: Start, limits: Limits) -> Re
         bound = state.optimizer.tuning.lipschitz
         found = found._replace(lipschitz=jnp.where(bound.probing, 0, bound.value))
     x, value = derivatives.differentiable(problem, found)
-    return Result(
+    return dict(
         x=x,
         value=value,
         grad_norm=state.best.norm,
         steps=state.steps,
         grad_evals=state.grad_evals,
         status=jnp.where(state.status == UNCHECKED, int(Status.MAX_STEPS), state.status),
-        success=state.status == Status.CONVERGED,
         history=history,
         state=state,
         _diagnosis=diagnosis,
         **learned._asdict(),
-        **inputs.describe(x),
     )
+
+
+def _run(settings: Settings, inputs: Inputs, start: Start, limits: Limits) -> Result:
+    problem = inputs.problem(start.x0)
+    start = start._replace(x0=problem.feasible(start.x0))
+    if inputs.constraints is not None:
+        fields = constrained.solve(settings, problem, inputs.constraints, start, limits)
+    else:
+        fields = _unconstrained(
+            settings, problem, start._replace(state=_inner(start.state)), limits
+        )
+    success = fields["status"] == Status.CONVERGED
+    return Result(**fields, **inputs.describe(fields["x"]), success=success)
 
 
 _compiled = jax.jit(_run, static_argnums=0)

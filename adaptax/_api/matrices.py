@@ -48,7 +48,8 @@ class Matrix(NamedTuple):
         return sparse.BCOO((a.data, jnp.stack(indices, 1)), shape=a.shape)
 
 
-def _array_or_sparse(matrix: Any) -> Any:
+def array_or_sparse(matrix: Any) -> Any:
+    """A matrix in a form that JAX takes, which its owner cannot change."""
     if hasattr(matrix, "tocoo"):
         return sparse.BCOO.from_scipy_sparse(matrix.copy())
     return matrix if isinstance(matrix, jax.Array | sparse.JAXSparse) else np.array(matrix)
@@ -60,7 +61,7 @@ def checked(name: str, matrix: Any, b: Tree) -> Any:
         raise TypeError(f"{name} cannot be a LinearOperator: pass a matrix or a JAX function.")
     if matrix is None or callable(matrix):
         return matrix
-    matrix = _array_or_sparse(matrix)
+    matrix = array_or_sparse(matrix)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a square matrix, got shape {matrix.shape}.")
     if getattr(b, "shape", None) != matrix.shape[:1]:

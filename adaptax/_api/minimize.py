@@ -11,11 +11,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from adaptax._api import box, driver, faces
+from adaptax._api import constraints as forms
 from adaptax._api.objective import Objective, like_x, objective, traced
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
 from adaptax._arrays.capture import Captured, capture, fresh
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._constrained.lagrangian import Constraints
 from adaptax._methods.auto import Auto
 from adaptax._solver import boundary, tolerances
 from adaptax._solver.problem import Problem, Progress, slight_step
@@ -31,6 +33,7 @@ class _Inputs(NamedTuple):
     bounds: tuple[Tree, Tree] | None
     precondition: Callable | None
     stop_when: Captured | None
+    constraints: Constraints | None
 
     def problem(self, x0: Tree) -> Problem:
         prox, bounds = self.prox, self.bounds
@@ -130,6 +133,7 @@ def minimize(
     value_and_grad: bool | Callable = False,
     prox: Callable | None = None,
     bounds: Any = None,
+    constraints: Any = None,
     preconditioner: Tree | Callable | None = None,
     stop_when: Callable | None = None,
     history: bool = False,
@@ -166,6 +170,10 @@ def minimize(
             includes that.
         bounds: `(lower, upper)`, each a scalar, None or a pytree like `x0`; or either of SciPy's
             forms. `fun` is only evaluated inside them.
+        constraints: One of SciPy's forms, or a list of them: `{"type": "eq" or "ineq", "fun": c,
+            "args": ...}` for c(x) = 0 or c(x) >= 0, a `LinearConstraint` or a
+            `NonlinearConstraint`. `c` takes the same tree as `fun`, and may return any pytree. The
+            start need not meet them.
         preconditioner: An approximation of the Hessian's inverse: its diagonal as a tree like
             `x0`, or a function that applies it to a gradient.
         stop_when: `stop_when(best) -> bool`, which ends the solve as STOPPED. It is traced, and
@@ -214,8 +222,11 @@ def minimize(
                 "A metric combines only with bounds and the penalties of adaptax.prox."
             )
         rule = rule.momentum
-    constrained = prox is not None or bounds is not None
-    if preconditioner is not None and constrained and not isinstance(rule, Auto):
+    if (
+        preconditioner is not None
+        and (prox is not None or bounds is not None)
+        and not isinstance(rule, Auto)
+    ):
         raise ValueError(
             'A preconditioner combines with bounds or a prox only for method="auto", and only with '
             "the penalties of adaptax.prox. Rescale the variables instead."
@@ -224,6 +235,11 @@ def minimize(
     limits = None if bounds is None else jax.tree.map(fresh, box.prepare(bounds, variables, prox))
     weights = prox if hasattr(prox, "_kinks") else None
     variables.start = trees.vary(variables.start, trees.varying((limits, weights)))
+    if constraints is not None and jax.sharding.get_abstract_mesh().manual_axes:
+        swept = jax.eval_shape(
+            lambda: (c := forms.prepare(constraints, variables)) and (c.fun(variables.start), c[1:])
+        )
+        variables.start = trees.vary(variables.start, trees.varying(swept))
     smooth = objective(fun, variables, args, has_aux=has_aux, grad=grad, both=bool(value_and_grad))
     inputs = _Inputs(
         smooth,
@@ -231,6 +247,7 @@ def minimize(
         limits,
         _precondition(preconditioner, variables),
         _stop_when(stop_when, variables),
+        forms.prepare(constraints, variables),
     )
     result = driver.drive(inputs, variables.start, rule, options)
     return dataclasses.replace(result, x=variables.whole(result.x))

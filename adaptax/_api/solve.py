@@ -24,6 +24,7 @@ class _Inputs(NamedTuple):
     matrix: Callable
     b: Tree
     precondition: Callable | None
+    constraints: None = None
 
     def problem(self, x0: Tree) -> Problem:
         """The quadratic whose minimiser solves the system, at one product a step."""

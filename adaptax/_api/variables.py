@@ -52,7 +52,7 @@ class Variables:
     """
 
     def __init__(self, name: str, x: Any) -> None:
-        x = checks.arrays_for_lists(x)
+        x = checks.arrays_for_lists(x, _is_box)
         if hasattr(x, "__array__") and not isinstance(x, jax.Array) and not _is_box(x):
             x = np.asarray(x)
         leaves, self._structure = trees.flatten(x)

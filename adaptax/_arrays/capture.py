@@ -145,6 +145,12 @@ class Captured:
             yield o.primitive, o.params, inputs, [types[place] for place in o.outputs]
 
     @property
+    def shapes(self) -> list:
+        """The types of its results."""
+        types = self.program.types
+        return [types[ref] if isinstance(ref, int) else ref.aval for ref in self.program.results]
+
+    @property
     def communicates(self) -> bool:
         """Whether it names an axis, as `pmean` does, so that a batch must stay together."""
         named = (

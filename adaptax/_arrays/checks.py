@@ -1,6 +1,7 @@
 """Argument checks. Traced values pass, since their values are not known yet."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -90,10 +91,12 @@ def is_number_list(node: Any) -> bool:
     )
 
 
-def arrays_for_lists(tree: Tree) -> Tree:
-    """A tree with an array for each list of numbers."""
+def arrays_for_lists(tree: Tree, spared: Callable[[Any], bool] = lambda node: False) -> Tree:
+    """A tree with an array for each list of numbers. A `spared` node stays the same object."""
     return jax.tree.map(
-        lambda x: np.asarray(x) if isinstance(x, list) else x, tree, is_leaf=is_number_list
+        lambda x: np.asarray(x) if isinstance(x, list) else x,
+        tree,
+        is_leaf=lambda node: is_number_list(node) or spared(node),
     )
 
 

@@ -92,7 +92,9 @@ def staged(settings: Settings, finish: Callable[[Call, Carry], Tree], *arguments
             light = jax.vmap(lambda *a: _first_stage(call(*a)), axes, axis_size=size)(*arguments)
         members = size
         if known and not any(map(trees.is_sharded, jax.tree.leaves(arguments))):
-            members = max(size // TURNS, FEWEST) if light else size
+            # Under an outer loop, whose penalties make problems stiff, most members will come.
+            turns = FEWEST if settings.prepared else TURNS
+            members = max(size // turns, FEWEST) if light else size
             if DENSE in methods and n >= schedule.HANDFUL:
                 members = min(members, max(MEMORY // (8 * n * n), 1))
         if not known or members >= size:

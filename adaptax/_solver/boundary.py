@@ -1,13 +1,13 @@
 """Gradients on a bound, where a formula such as 0 log 0 or sqrt(0) has a value but no slope."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adaptax._arrays import control, reduce, trees
-from adaptax._arrays.trees import Tree
+from adaptax._arrays.trees import Flag, Tree
+from adaptax._solver.problem import Problem
 
 
 def nudge(x: Array) -> Array:
@@ -46,17 +46,18 @@ def is_lost(grad: Tree, x: Tree, nudged: Tree, batch: frozenset | None) -> Array
     return (broken > 0) & (moved > 0)
 
 
-def evaluate(
-    fun: Callable, x: Tree, nudged: Tree, batch: frozenset | None
-) -> tuple[Array, Tree, Array]:
+def evaluate(problem: Problem, x: Tree, batch: frozenset | None) -> tuple[Array, Tree, Flag]:
     """The value and the gradient at x; or if that `is_lost`, the gradient from just inside.
 
-    Also returns whether it took that second evaluation. The loop has `fun` compiled once.
+    Also returns whether it took that second evaluation. The loop has the objective compiled once.
     """
+    if problem.inside is None:
+        return *problem.evaluate(x), np.False_
+    nudged = problem.inside(x)
 
     def attempt(old: tuple) -> tuple:
         tries, again, first, _ = old
-        value, grad = fun(trees.where(again, nudged, x))
+        value, grad = problem.evaluate(trees.where(again, nudged, x))
         lost = jnp.isfinite(value) & is_lost(grad, x, nudged, batch)
         again, value = trees.where(tries == 0, (lost, value), (again, first))
         return tries + 1, again, value, grad

@@ -35,6 +35,7 @@ class Diagnosis(NamedTuple):
     faults: Tree  # A `Fault` for each variable.
     bad_value: Array  # Whether the value was not finite, at the last point where something was not.
     rounding: Array  # Whether a check in less than float64 failed with the gradient lost in noise.
+    unmet: Tree = None  # Which constraints are violated beyond the tolerance.
 
 
 class Trouble(NamedTuple):
@@ -71,6 +72,7 @@ def diagnose(
         cases = [
             ((status == Status.NON_FINITE) & ~trouble.value & broken, Fault.NON_FINITE),
             ((status == Status.DIVERGED) & (r > 1) & (r >= GROWN * most), Fault.RUNS_AWAY),
+            ((status == Status.MAX_STEPS) & outwards & (r * trees.epsilon(x) > 1), Fault.RUNS_AWAY),
             (held, Fault.HELD),
         ]
         if signs:
@@ -119,12 +121,15 @@ def sentences(found: Any, status: Status, members: np.ndarray) -> list[str]:
     said = []
     if status == Status.NON_FINITE and np.any(found.bad_value & members):
         said.append("The value was not finite.")
-    if np.any(found.rounding & members):
+    if status in (Status.STALLED, Status.PLATEAU) and np.any(found.rounding & members):
         said.append("Rounding hides the answer: use float64.")
     for fault, sentence in _SENTENCES.items():
         mask = jax.tree.map(
             lambda codes, fault=fault: np.asarray(codes)[members] == fault, found.faults
         )
-        if listed := names("x0", mask, 1):
+        if status != Status.INFEASIBLE and (listed := names("x0", mask, 1)):
             said.append(sentence.format(listed))
+    unmet = jax.tree.map(lambda mask: np.asarray(mask)[members], found.unmet)
+    if status != Status.CONVERGED and (listed := names("constraints", unmet, 1)):
+        said.append(f"These are not met: {listed}.")
     return said

@@ -99,13 +99,11 @@ class Loop:
 
     def _evaluate(self, state: SolverState, due: Flag) -> tuple[SolverState, Evaluation]:
         """The objective at the state's point."""
-        x, problem = state.x, self.problem
-        if problem.inside is None:
-            return state, Evaluation(x, *problem.evaluate(x))
         batch = trees.varying(state.optimizer.reach)
-        value, grad, twice = boundary.evaluate(problem.evaluate, x, problem.inside(x), batch)
-        evals = trees.plus(state.grad_evals, twice & due)
-        return state._replace(grad_evals=evals), Evaluation(x, value, grad)
+        value, grad, twice = boundary.evaluate(self.problem, state.x, batch)
+        if self.problem.inside is not None:
+            state = state._replace(grad_evals=trees.plus(state.grad_evals, twice & due))
+        return state, Evaluation(state.x, value, grad)
 
     def _phase(self, state: SolverState, scratch: Scratch | None, running: Flag) -> tuple:
         phased, review, phase = self.phased, self.review, state.optimizer.phase

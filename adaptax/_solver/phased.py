@@ -23,6 +23,8 @@ from adaptax._step.auto.iterate import Iterate
 from adaptax._step.auto.state import CENTRE, DENSE, LIMITED, QuasiNewtonState
 from adaptax._step.metric import Metric
 
+VANISHED = 1e-14  # The share of the first value below which no further fall matters.
+
 
 class Mirror(NamedTuple):
     """The part of a probe that would cross a bound, which is measured backwards from inside."""
@@ -68,7 +70,8 @@ class Phased:
         span = vec.maximum(vec.maximum(abs(x), abs(self.start)), 1)
         precondition = self.problem.precondition if self.metrics else None
         checking, noise = (known.active, known.noise) if known else (np.False_, None)
-        return Iterate(self.space, x, face, span, True, precondition, checking, noise)
+        vanished = abs(state.best.value) <= VANISHED * abs(state.record.first_value)
+        return Iterate(self.space, x, face, span, True, precondition, checking, noise, vanished)
 
     def _smoothed(self, optimizer: QuasiNewtonState) -> Smoothed:
         assert self.problem.prox

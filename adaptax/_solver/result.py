@@ -10,7 +10,6 @@ from jax import Array
 from adaptax._arrays import checks
 from adaptax._arrays.trees import Tree
 from adaptax._solver import diagnosis
-from adaptax._solver.state import SolverState
 from adaptax._solver.status import MESSAGES, Status
 
 
@@ -43,6 +42,9 @@ class Result:
         state: What to pass as `state=` to go on.
         active_mask: With `bounds`, a tree like `x` that is -1 on a lower bound, 1 on an upper one
             and 0 elsewhere; otherwise None.
+        multipliers: With `constraints`, their Lagrange multipliers, shaped like their values;
+            otherwise None. Each is the rate at which `value` rises with its active end.
+        violation: With `constraints`, the greatest distance of any from its range; otherwise None.
     """
 
     x: Tree
@@ -57,8 +59,10 @@ class Result:
     lipschitz: Array
     aux: Tree
     history: History | None
-    state: SolverState
+    state: Tree
     active_mask: Tree = None
+    multipliers: Tree = None
+    violation: Array | None = None
     _diagnosis: diagnosis.Diagnosis | None = None
 
     def _labels(self) -> str | dict[str, int]:
@@ -97,6 +101,7 @@ class Result:
 
         names = "status", "steps", "grad_evals", "value", "grad_norm", "rate", "mu", "lipschitz"
         rows = {name: show(getattr(self, name)) for name in names}
+        rows |= {} if self.violation is None else {"violation": show(self.violation)}
         leaves = jax.tree.leaves(self.x)
         rows["x"] = show(self.x) if isinstance(self.x, jax.Array) else f"<{len(leaves)} arrays>"
         code = self.status

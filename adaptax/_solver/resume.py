@@ -33,35 +33,45 @@ def resume(
     best = Point(trees.where(jnp.isfinite(value), x, x0), value, state.best.norm)
     record = trees.where(same, state.record, stopping.init(value))
     state = state._replace(x=problem.feasible(state.x), best=best, record=record)
-    if limits.rtol is not None:
-        state = control.when(~same, lambda state, due: _refer(problem, state, x0, due), state)
+    state = control.when(~same, lambda state, due: _refer(problem, state, x0, due), state)
 
     unconfirmed = (state.status == Status.CONVERGED) | (state.status == UNCHECKED)
     recheck = same & unconfirmed & (limits.rtol is None)
     interrupted = (state.status == Status.MAX_STEPS) | (state.status == Status.STOPPED)
     goes_on = same & interrupted & ~(best.norm <= stopping.goal(limits, state.record))
     again = ~goes_on & ~recheck
-    state = restarted(state, again, doubt=~same)
-    optimizer = state.optimizer
+    state = _again(state, again, ~same, ~goes_on)
+    return state._replace(status=jnp.where(recheck, STUCK, jnp.full_like(state.status, RUNNING)))
+
+
+def renewed(state: SolverState) -> SolverState:
+    """The start of a solve of a problem much like the last, from its best point."""
+    yes = jnp.asarray(True)
+    state = _again(state, yes, ~yes, yes)
+    first = dict(first_value=state.record.first_value, first_norm=state.record.first_norm)
+    record = stopping.init(state.best.norm)._replace(**first)
+    return state._replace(record=record, status=jnp.full_like(state.status, RUNNING))
+
+
+def _again(state: SolverState, again: Array, doubt: Array, forget: Array) -> SolverState:
+    """Evaluate the best point `again`, and `forget` any check."""
+    state = restarted(state, again, doubt)
+    optimizer, best = state.optimizer, state.best
     if isinstance(optimizer, QuasiNewtonState) and (check := optimizer.check):
-        failures = trees.where(goes_on, check.failures, no_failures(value))
-        check = check._replace(active=check.active & goes_on, failures=failures)
-        optimizer = optimizer._replace(check=check)
+        failures = trees.where(forget, no_failures(best.norm), check.failures)
+        optimizer = optimizer._replace(
+            check=check._replace(active=check.active & ~forget, failures=failures)
+        )
     return state._replace(
         optimizer=optimizer,
         best=best._replace(norm=jnp.where(again, jnp.inf, best.norm)),
-        steps=jnp.where(again, state.steps - 1, state.steps),
-        status=jnp.where(recheck, STUCK, jnp.full_like(state.status, RUNNING)),
+        steps=jnp.where(again, jnp.maximum(state.steps - 1, -1), state.steps),
     )
 
 
 def _evaluate(problem: Problem, state: SolverState, x: Tree) -> tuple[Array, Array]:
     """The value, and the norm of the slope."""
-    if problem.inside is None:
-        value, grad = problem.evaluate(x)
-    else:
-        batch = trees.varying(state.optimizer.reach)
-        value, grad, _ = boundary.evaluate(problem.evaluate, x, problem.inside(x), batch)
+    value, grad, _ = boundary.evaluate(problem, x, trees.varying(state.optimizer.reach))
     slope = problem.face_at(x, grad).slope
     if problem.prox is not None and problem.opaque:
         slope = gradient_mapping(problem.prox, x, grad, state.optimizer.tuning.lipschitz.value)
@@ -69,7 +79,7 @@ def _evaluate(problem: Problem, state: SolverState, x: Tree) -> tuple[Array, Arr
 
 
 def _refer(problem: Problem, state: SolverState, x0: Tree, due: Array) -> SolverState:
-    """Let `rtol` refer to the norm at x0, as it would in a solve from there."""
+    """Let `rtol` and the check refer to x0, as they would in a solve from there."""
     value, norm = _evaluate(problem, state, x0)
     record = trees.where(
         due, state.record._replace(first_value=value, first_norm=norm), state.record

@@ -2,9 +2,9 @@
 
 import enum
 
-# Statuses that no result has: still running, and asking for a check of two kinds. The last is saved
-# by a named method whose check was cut short, and its result says MAX_STEPS.
-RUNNING, NEAR, STUCK, UNCHECKED = -1, -2, -3, -4
+# Statuses that no result has: still running; asking for a check, of two kinds; saved by a named
+# method whose check was cut short, whose result says MAX_STEPS; and near enough for an outer loop.
+RUNNING, NEAR, STUCK, UNCHECKED, ENOUGH = -1, -2, -3, -4, -5
 
 
 class Status(enum.IntEnum):
@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 4
     PLATEAU = 5
     STOPPED = 6
+    INFEASIBLE = 7
 
 
 MESSAGES = {
@@ -31,6 +32,8 @@ MESSAGES = {
     Status.NON_FINITE: "The objective could not be evaluated at x0, or just beyond x. Check the "
     "data, or keep x in the objective's domain with bounds.",
     Status.STOPPED: "Stopped, because stop_when held at x.",
+    Status.INFEASIBLE: "The constraints cannot be met: no point near x violates them less. Check "
+    "them against one another and the bounds or, if they are not convex, try another start.",
     Status.PLATEAU: "In some direction no upward curvature can be measured at x, so it is not "
     "confirmed as a minimum. It may be on a plateau, at a kink or in a valley too flat for this "
     "dtype, or there may be no minimum. Try another start, float64, bounds or a penalty.",

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Flag, Scalar, Tree
-from adaptax._solver.status import NEAR, RUNNING, STUCK, Status
+from adaptax._solver.status import ENOUGH, NEAR, RUNNING, STUCK, Status
 from adaptax._solver.steps import Reading
 from adaptax._solver.tolerances import Tolerances
 from adaptax._step import lipschitz
@@ -45,6 +45,7 @@ class Limits(NamedTuple):
     rtol: Scalar | None
     atol: Scalar
     max_steps: Scalar
+    enough: Array | None = None  # A predicted decrease at which to end unchecked, if not negative.
 
 
 class Tally(NamedTuple):
@@ -140,7 +141,7 @@ def take_stock(
     if limits.rtol is None:  # The check reads the least norm before any that vanished.
         lows = lows[0], lows[1] & (point.norm > 0)
     record = _note(old.record, point, stands, lows, reading.probing)
-    converged = stands & (point.norm <= goal(limits, record))
+    converged = stands & (point.norm < jnp.inf) & (point.norm <= goal(limits, record))
     improves = _is_better(point, old.best, record, policy.eps) if policy.momentum else stands
     better = context.due & (first | converged | improves)
     best = trees.where(better, point, old.best)
@@ -181,7 +182,12 @@ def take_stock(
         outcomes += [(stalled & record.troubled, Status.NON_FINITE), (stalled, last)]
     if not policy.reviewed:
         outcomes += [(steps >= limits.max_steps, Status.MAX_STEPS)]
-    new = Tally(best, record, steps, old.grad_evals + 1, trees.first_of(outcomes, RUNNING))
+    status = trees.first_of(outcomes, RUNNING)
+    if limits.enough is not None:
+        close = (status == RUNNING) & ~reading.probing & (reading.decrease <= limits.enough)
+        close |= (status == NEAR) | ((status == STUCK) & (not policy.momentum))
+        status = trees.where((limits.enough >= 0) & close, ENOUGH, status)
+    new = Tally(best, record, steps, old.grad_evals + 1, status)
     return trees.where(context.due, new, old), better
 
 

@@ -31,6 +31,7 @@ class Iterate(NamedTuple):
     precondition: Callable[[Vector], Vector] | None = None
     checking: Flag = np.False_  # Whether probes serve a check.
     noise: Noise | None = None
+    vanished: Flag = np.False_  # Whether the value is nothing beside that at the start.
 
 
 class Trial(NamedTuple):

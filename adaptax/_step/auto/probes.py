@@ -1,7 +1,7 @@
 """The phases that probe the Hessian, for a method's metric and for the check alike."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
@@ -53,15 +53,19 @@ def along(
     close = trees.select(at.checking | (unsized == 0), near, 0)
     value, negligible = abs(state.search.value), abs(slope) <= CLEAR * noise
     if at.noise:
-        negligible &= ((abs(slope) + noise) / own <= eps**0.5 * value) | (
-            CLEAR * value <= at.noise.value
+        negligible &= (
+            ((abs(slope) + noise) / own <= eps**0.5 * value)
+            | (CLEAR * value <= at.noise.value)
+            | at.vanished
         )
     line = difference.Line(
         slope, noise, least, aim, expected, close, 1 / own, 1 / limit, negligible
     )
     shortest = jnp.maximum(shortest, trees.select(at.checking, eps**0.5 / own, near))
     forward = trees.where(inward == 0, slope <= 0, inward > 0)
-    new = difference.begin(state.difference, line, trees.where(forward, shortest, -shortest))
+    # A difference is all but independent of its length, so that needs no derivative.
+    start = lax.stop_gradient((line, trees.where(forward, shortest, -shortest)))
+    new = difference.begin(state.difference, *start)
     return new, at.x + new.length * p
 
 
@@ -78,7 +82,8 @@ def take_in(
         growth=trees.select(at.checking, at.space.eps**-0.25, zero + GROWTH),
         tries=trees.select(at.checking, 10 * TRIES, TRIES),
     )
-    return difference.observe(state.difference, difference.Probe(bend, own, rise), demands)
+    probe = lax.stop_gradient(difference.Probe(bend, own, rise))
+    return difference.observe(state.difference, probe, demands)
 
 
 def propose_column(state: State, at: Iterate) -> tuple[State, Vector]:

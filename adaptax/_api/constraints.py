@@ -1,0 +1,128 @@
+"""SciPy's forms of constraints, as one function and its ranges."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from adaptax._api import box, matrices
+from adaptax._api.objective import traced
+from adaptax._api.variables import Variables
+from adaptax._arrays import checks, trees
+from adaptax._arrays.capture import fresh
+from adaptax._arrays.space import count
+from adaptax._arrays.trees import Tree
+from adaptax._constrained.lagrangian import Constraints
+
+_FORMS = (
+    '{"type": "eq" or "ineq", "fun": ..., "args": ...}, a LinearConstraint or a NonlinearConstraint'
+)
+_RANGES = dict(eq=(0.0, 0.0), ineq=(0.0, np.inf))
+
+
+def _from_dict(name: str, given: Mapping) -> tuple[Callable, Any, Any]:
+    if unknown := set(given) - {"type", "fun", "args", "jac"}:
+        raise ValueError(f"{name} has the unknown key {unknown.pop()!r}. It must be {_FORMS}.")
+    kind, fun, args = given.get("type"), given.get("fun"), given.get("args", ())
+    if not isinstance(kind, str) or kind.lower() not in _RANGES:
+        raise ValueError(f'The "type" of {name} must be "eq" or "ineq", got {kind!r}.')
+    if not callable(fun):
+        raise TypeError(f'The "fun" of {name} must be a function, got {fun!r}.')
+    args = args if isinstance(args, tuple | list) else (args,)
+    return lambda x: fun(x, *args), *_RANGES[kind.lower()]
+
+
+def _linear(name: str, matrix: Any, variables: Variables) -> Callable:
+    """The product with x, whose leaves are taken in order."""
+    matrix, n = matrices.array_or_sparse(matrix), count(variables.start)
+    if len(matrix.shape) != 2 or matrix.shape[1] != n:
+        raise ValueError(
+            f"The matrix of {name} has shape {matrix.shape}, but x0 has {n} variables."
+        )
+    return lambda x: matrices.Matrix(matrix)(ravel_pytree(variables.only(x))[0])
+
+
+def _parts(name: str, given: Any, variables: Variables) -> tuple[Callable, Any, Any]:
+    """A function, and the two ends of its range."""
+    if isinstance(given, Mapping):
+        return _from_dict(name, given)
+    if not all(hasattr(given, end) for end in ("lb", "ub")) or not (
+        hasattr(given, "A") or hasattr(given, "fun")
+    ):
+        raise TypeError(f"{name} must be {_FORMS}, got {type(given).__name__}.")
+    if np.any(getattr(given, "keep_feasible", False)):
+        raise ValueError(f"{name} has keep_feasible set, but only bounds are kept at every step.")
+    return (
+        _linear(name, given.A, variables) if hasattr(given, "A") else given.fun,
+        given.lb,
+        given.ub,
+    )
+
+
+def _real(name: str, values: Any, x: Tree) -> Tree:
+    """What a function returned, with an array for each list of scalars."""
+
+    def scalars(node: Any) -> bool:
+        return (
+            isinstance(node, list)
+            and bool(node)
+            and all(getattr(v, "shape", None) == () or isinstance(v, int | float) for v in node)
+        )
+
+    def leaf(value: Any) -> Array:
+        array = jnp.asarray(value) if value is not None else None
+        if array is None or array.dtype == bool or jnp.iscomplexobj(array):
+            found = "None" if array is None else array.dtype
+            raise TypeError(
+                f"{name} must return real numbers, got {found}. For a >= b, return a - b."
+            )
+        return array.astype(trees.scalar_dtype(x))
+
+    return jax.tree.map(leaf, values, is_leaf=lambda node: node is None or scalars(node))
+
+
+def prepare(given: Any, variables: Variables) -> Constraints | None:
+    """Check a user's constraints. The values of a list of them are a list."""
+    several = isinstance(given, list | tuple)
+    if given is None or (several and not given):
+        return None
+    named = (
+        {f"constraints[{i}]": c for i, c in enumerate(given)} if several else {"constraints": given}
+    )
+    parts = {name: _parts(name, constraint, variables) for name, constraint in named.items()}
+    ends: list[tuple] = []
+
+    def values(x: Tree) -> Tree:
+        found = [_real(name, part[0](variables.whole(x)), x) for name, part in parts.items()]
+        ends[:] = (
+            _range(name, part[1:], c) for (name, part), c in zip(parts.items(), found, strict=True)
+        )
+        return found if several else found[0]
+
+    fun = traced("a constraint", values, variables.start)
+    lower, upper = (list(side) if several else side[0] for side in zip(*ends, strict=True))
+    return Constraints(fun, lower, upper) if any(kind.size for kind in fun.shapes) else None
+
+
+def _range(name: str, ends: tuple, values: Tree) -> tuple[Tree, Tree]:
+    def side(end: Any, word: str) -> Tree:
+        end = (
+            np.reshape(end, ())
+            if isinstance(end, list | np.ndarray) and np.shape(end) == (1,)
+            else end
+        )
+        return jax.tree.map(
+            fresh, box.spread(f"The {word} end of {name}", end, values, "what it returns")
+        )
+
+    lower, upper = side(ends[0], "lower"), side(ends[1], "upper")
+    for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
+        if not checks.is_traced((low, high)) and not np.all(
+            (np.asarray(low) <= high) & (np.asarray(low) < np.inf) & (np.asarray(high) > -np.inf)
+        ):
+            raise ValueError(f"The range of {name} is empty or NaN: need lb <= ub.")
+    return lower, upper

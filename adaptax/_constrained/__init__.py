@@ -1,0 +1,1 @@
+"""An augmented Lagrangian around the one solver. See docs/constraints.md."""

@@ -1,0 +1,112 @@
+"""Derivatives of a constrained solution, from the KKT conditions of its active constraints.
+
+They say that the gradient of f(x) - lambda.(c(x) - end) vanishes in z = (x, lambda). That is a
+problem like any other, but for its Hessian [[H, -J^T], [-J, 0]], which is indefinite.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from adaptax._arrays import control, reduce, trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.capture import capture
+from adaptax._arrays.trees import Tree
+from adaptax._arrays.vectors import Vector
+from adaptax._constrained.lagrangian import Ranges
+from adaptax._constrained.rounds import CONTRACTION, GROWTH, ROUNDS
+from adaptax._solver import derivatives, symmetric, tolerances
+from adaptax._solver.derivatives import Solution
+from adaptax._solver.problem import Problem, slight_step
+from adaptax._step.auto.face import Face
+
+
+def _saddle_point(problem: Problem, ranges: Ranges, z: tuple[Tree, Vector]) -> Problem:
+    """The problem in z. An equality is active even if its multiplier is zero."""
+    active = (z[1] != 0) | (ranges.lower == ranges.upper)
+    end = vec.where(active, vec.where(z[1] < 0, ranges.upper, ranges.lower), 0)
+
+    def value_and_grad(z: tuple) -> tuple[Array, Tree]:
+        (value, grad), (c, pull_back) = problem.value_and_grad(z[0]), jax.vjp(ranges.values, z[0])
+        gap, multipliers = vec.where(active, c - end, 0), vec.where(active, z[1], 0)
+        grad = trees.combine((1, grad), (-1, trees.conj(pull_back(multipliers)[0])))
+        return value - ranges.space.sums(multipliers * gap)[0], (grad, -gap)
+
+    def face(z: tuple, grad: tuple) -> Face:
+        zeros = trees.zeros_like(z[1])
+        free = grad[1], grad[1], zeros, zeros, zeros - jnp.inf, zeros + jnp.inf
+        return Face(*zip(problem.face_at(z[0], grad[0]), free, strict=True))
+
+    def on_x(fun: Any, *rest: Array) -> Any:
+        return fun and capture(lambda z, *rest: (fun(z[0], *rest), z[1]), z, *rest)
+
+    penalty: Any = problem.penalty
+    return Problem(
+        capture(value_and_grad, z),
+        prox=on_x(problem.prox, slight_step(z)),
+        penalty=penalty and capture(lambda z: penalty(z[0]), z),
+        face=problem.face and capture(face, z, z),
+        inside=on_x(problem.inside),
+    )
+
+
+class _Refinement(NamedTuple):
+    z: tuple
+    penalty: Vector
+    change: Array  # The size of the last correction,
+    largest: Array  # and of the greatest.
+    rounds: Array
+    going: Array
+
+
+def _by_multipliers(penalty: Vector, matvec: Any, b: tuple, sound: Array) -> tuple:
+    """Solve the KKT system by the method of multipliers, whose matrix H + J^T rho J is definite."""
+    (no_x, no_multipliers), batch = trees.zeros_like(b), trees.varying(sound)
+    loose, tight = (tolerances.of(b[0]).gradient ** power for power in (0.5, 1.3))
+
+    def refine(old: _Refinement) -> _Refinement:
+        top, bottom = trees.combine((1, b), (-1, matvec(old.z)))
+
+        def jacobian(v: Tree) -> Vector:
+            return -matvec((v, no_multipliers))[1]
+
+        def definite(v: Tree) -> Tree:
+            return matvec((v, -old.penalty * jacobian(v)))[0]
+
+        right = trees.combine((1, top), (1, matvec((no_x, old.penalty * bottom))[0]))
+        v = symmetric.semidefinite(None, definite, right, sound & old.going)
+        w = -old.penalty * (jacobian(v) + bottom)
+        (curved,) = reduce.sums(lambda v, r: [reduce.product(v, r)], v, right, batch=batch)
+        (dual,) = reduce.sums(lambda w, rho: [w * w / rho], w, old.penalty, batch=batch)
+        change = jnp.sqrt(abs(curved) + dual)
+        largest, slow = jnp.maximum(old.largest, change), change > CONTRACTION * old.change
+        going = (
+            (change > tight * largest)
+            & ~(slow & (change <= loose * largest))
+            & (old.rounds < ROUNDS)
+        )
+        higher = vec.where(slow & (old.rounds > 1), GROWTH * old.penalty, old.penalty)
+        new = _Refinement(
+            trees.combine((1, old.z), (1, (v, w))), higher, change, largest, old.rounds + 1, going
+        )
+        # A last correction that is all rounding may have no solution, and is not needed.
+        spare = jnp.isnan(change) & (old.change <= loose * old.largest)
+        return trees.where(old.going & ~spare, new, old._replace(going=jnp.zeros_like(going)))
+
+    zero = jnp.zeros((), trees.scalar_dtype(b))
+    start = _Refinement(
+        (no_x, no_multipliers), penalty, zero + jnp.inf, zero, jnp.zeros((), jnp.int32), sound
+    )
+    end = control.while_loop(lambda carry: control.for_any(carry.going), refine, start)
+    return trees.combine((jnp.where(end.change <= loose * end.largest, 1.0, jnp.nan), end.z))
+
+
+def differentiable(problem: Problem, ranges: Ranges, found: Solution, penalty: Vector) -> tuple:
+    """The (x, lambda) and the value that were `found`, as functions of the data."""
+    method = Partial(_by_multipliers, penalty)
+    return derivatives.differentiable(
+        _saddle_point(problem, ranges, found.x), found._replace(method=method)
+    )

@@ -1,0 +1,199 @@
+"""The outer loop: survey the point, set the multipliers and penalties, and minimise L."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import checks, control, trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space, is_whole
+from adaptax._arrays.trees import Tree
+from adaptax._constrained import rounds
+from adaptax._constrained import state as states
+from adaptax._constrained.lagrangian import Ranges, augmented
+from adaptax._constrained.rounds import GROWTH, Survey
+from adaptax._constrained.state import ConstrainedState, Outer
+from adaptax._solver import batch, boundary, tolerances
+from adaptax._solver.call import Call, Settings, Start
+from adaptax._solver.diagnosis import Diagnosis
+from adaptax._solver.problem import Problem
+from adaptax._solver.result import History
+from adaptax._solver.resume import renewed
+from adaptax._solver.state import SolverState
+from adaptax._solver.status import RUNNING, UNCHECKED, Status
+from adaptax._solver.stopping import Limits
+
+LONG_ROUND = 100  # The steps after which a round is looked at, or as many as all before it.
+RETREATS = 4  # The rounds that may diverge, each with a far higher penalty than the last.
+
+
+class Solved(NamedTuple):
+    """What the loop carries, and returns."""
+
+    inner: SolverState
+    outer: Outer
+    history: History | None
+    diagnosis: Diagnosis
+    at: Survey
+    begun: Array  # Whether this call has run a round.
+
+
+def _appended(old: History, new: History) -> History:
+    used = jnp.sum(~jnp.isnan(old.rate))
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.arange(len(a)) < used, a, jnp.roll(b, used)), old, new
+    )
+
+
+class _Loop:
+    """One call."""
+
+    def __init__(
+        self, settings: Settings, problem: Problem, ranges: Ranges, start: Start, limits: Limits
+    ) -> None:
+        self.settings, self.problem, self.ranges, self.start = settings, problem, ranges, start
+        self.space = Space(start.x0, is_whole(start.x0, ranges.space.batch), ranges.space.batch)
+        self.limits, self.tolerance = limits, tolerances.of(start.x0)
+        if limits.rtol is not None:
+            tight, loose = (jnp.maximum(t, limits.rtol) for t in self.tolerance[1:3])
+            self.tolerance = self.tolerance._replace(tight=tight, loose=loose)
+
+    def _round(self, outer: Outer, state: SolverState | None, steps: Array) -> tuple:
+        """The arguments of a minimisation of L."""
+        problem = augmented(
+            self.problem, self.ranges, self.start.x0, outer.multipliers, outer.penalty
+        )
+        limits = self.limits._replace(
+            max_steps=steps, enough=trees.where(outer.last, -1, outer.enough)
+        )
+        if limits.rtol is not None:
+            limits = limits._replace(rtol=0.0, atol=limits.atol + limits.rtol * outer.steepest)
+        return problem, self.start._replace(state=state), limits
+
+    def begin(self, given: ConstrainedState | SolverState | None) -> Solved:
+        """The first carry. A state that was cut short goes on, and any other is a warm start."""
+        x, zero = self.space.vector(self.start.x0), jnp.zeros((), self.space.dtype)
+        outer = trees.vary(states.init(x, self.ranges.lower, zero), self.space.batch or frozenset())
+        if isinstance(given, ConstrainedState):
+            checks.same_shapes("state", given.outer, "this solve's state (same constraints)", outer)
+            old, given = trees.cast_like(given.outer, outer), given.inner
+            warm = outer._replace(
+                rounds=outer.rounds + 1,
+                residual=outer.residual + jnp.inf,
+                x=old.x,
+                steepest=old.steepest,
+            )
+            warm = warm._replace(multipliers=old.multipliers, penalty=old.penalty)
+            usable = (old.status == Status.CONVERGED) | (old.status == Status.STOPPED)
+            cut = (old.status == Status.MAX_STEPS) & (old.rounds > 0)
+            outer = trees.where(cut, old, trees.where(usable, warm, outer))._replace(
+                status=outer.status
+            )
+        call = Call(self.settings, *self._round(outer, given, self.limits.max_steps), size=1)
+        self.last_step = call.journal.last_step
+        inner, history, diagnosis = call.finish(call.first)
+        at = Survey(x, zero, zero, zero, outer.residual, outer.residual)
+        return Solved(inner, outer, history, diagnosis, at, jnp.asarray(False))
+
+    def _survey(self, point: Tree, outer: Outer) -> Survey:
+        space, problem, x = self.space, self.problem, self.space.vector(point)
+        value, grad, _ = boundary.evaluate(problem, point, space.batch)
+        c, size = self.ranges.values(point), rounds.sizes(space, x, outer, tolerances.of(point))
+        scales = rounds.scales(
+            lambda x: self.ranges.values(space.tree(x)),
+            lambda x: space.vector(problem.feasible(space.tree(x))),
+            *(x, size, c, space.eps),
+        )
+        norm, change = space.norms(space.vector(grad), space.vector(grad) * size)
+        if problem.penalty is not None:
+            change += trees.gathered(problem.penalty(point), trees.varying(value)).astype(
+                change.dtype
+            )
+        return Survey(x, value, norm, change, c, scales)
+
+    def _decide(self, old: Solved, at: Survey) -> tuple[Outer, Array]:
+        """The outer state for the next round, and whether that is a new one."""
+        outer, ending = old.outer, old.inner.status
+        following = rounds.following(outer, at, self.ranges, self.space, ending, self.tolerance)
+        # A round that diverged has been taken back. Its penalties were too low to bound L.
+        diverged = (ending == Status.DIVERGED) | (ending == Status.NON_FINITE)
+        higher = outer._replace(
+            penalty=vec.each(trees.clamp, GROWTH**2 * outer.penalty),
+            raised=jnp.asarray(True),
+            retreats=outer.retreats + 1,
+        )
+        # One that ran long is stopped only to see whether its penalties still fit.
+        long = (ending == Status.MAX_STEPS) | (ending == UNCHECKED)
+        cut = (
+            (long & (old.inner.steps >= self.last_step))
+            | (long & outer.last)
+            | (ending == Status.STOPPED)
+        )
+        refitted = outer._replace(penalty=rounds.relaxed(outer, at, self.ranges, ~outer.raised)[0])
+        following = trees.where(long, refitted, following)
+        final = old.begun & (cut | (diverged & (outer.retreats >= RETREATS)))
+        (broken,) = self.ranges.space.sums(~vec.isfinite(at.c))
+        lost = (broken > 0) | ~jnp.isfinite(at.value + at.size)
+
+        new = trees.where(
+            outer.rounds == 0,
+            rounds.first(outer, at, self.ranges),
+            trees.where(diverged, higher, following),
+        )
+        new = new._replace(
+            x=at.x,
+            span=vec.maximum(outer.span, abs(at.x)),
+            rounds=trees.plus(outer.rounds, ~long | (outer.rounds == 0)),
+            steepest=jnp.maximum(outer.steepest, at.norm),
+        )
+        fresh = (old.begun | (outer.rounds == 0)) & ~final & ~(lost & ~old.begun)
+        new = trees.where(fresh, new, outer)
+        ending = trees.where(ending == UNCHECKED, int(Status.MAX_STEPS), ending)
+        outcomes: list[tuple[Array, Array | int]] = [
+            (final, ending),
+            (lost & old.begun, Status.NON_FINITE),
+        ]
+        return new._replace(status=trees.first_of(outcomes, new.status)), fresh
+
+    def iterate(self, old: Solved) -> Solved:
+        """A survey and, unless that ends the solve, a round."""
+        at = self._survey(old.inner.best.x, old.outer)
+        outer, fresh = self._decide(old, at)
+        running = (old.outer.status == RUNNING) & (outer.status == RUNNING)
+        before = trees.where(fresh & running, renewed(old.inner), old.inner)
+        before = before._replace(grad_evals=before.grad_evals + 1)
+        steps = self.last_step - jnp.maximum(before.steps, 0)
+        steps = trees.where(
+            outer.last, steps, jnp.minimum(steps, jnp.maximum(before.steps, LONG_ROUND))
+        )
+        settings = dataclasses.replace(self.settings, prepared=True)
+        idle = before._replace(status=trees.where(running, before.status, int(Status.STOPPED)))
+        inner, history, diagnosis = batch.staged(
+            settings, Call.finish, *self._round(outer, idle, steps)
+        )
+
+        diverged = (inner.status == Status.DIVERGED) | (inner.status == Status.NON_FINITE)
+        counts = dict(steps=inner.steps, grad_evals=inner.grad_evals, status=inner.status)
+        inner = trees.where(
+            diverged & (outer.retreats < RETREATS), before._replace(**counts), inner
+        )
+        history = history and old.history and _appended(old.history, history)
+        ran = Solved(inner, outer, history, diagnosis, at, jnp.asarray(True))
+        ended = old._replace(
+            inner=old.inner._replace(grad_evals=before.grad_evals), outer=outer, at=at
+        )
+        return trees.where(running, ran, trees.where(old.outer.status == RUNNING, ended, old))
+
+
+def solve(
+    settings: Settings, problem: Problem, ranges: Ranges, start: Start, limits: Limits
+) -> Solved:
+    """Run rounds until the constraints are met at a minimum of L, or cannot be."""
+    loop = _Loop(settings, problem, ranges, start, limits)
+    first = loop.begin(start.state)
+    return control.while_loop(
+        lambda c: control.for_any(c.outer.status == RUNNING), loop.iterate, first
+    )

@@ -1,0 +1,61 @@
+"""The state of a constrained solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._arrays.vectors import Vector
+from adaptax._solver.state import SolverState
+from adaptax._solver.status import RUNNING
+
+
+class Outer(NamedTuple):
+    """What the outer loop carries from one round, a minimisation of L, to the next."""
+
+    multipliers: Vector
+    penalty: Vector
+    residual: Vector  # |r| where this round began,
+    x: Vector  # and x.
+    span: Vector  # The greatest |x| at the start of any round.
+    moved: Array  # How far the last round went, as a share of that.
+    enough: Array  # The predicted decrease at which this round ends,
+    last: Array  # unless it may be the last, and ends with a check.
+    steepest: Array  # The greatest norm of the objective's gradient, to which `rtol` refers.
+    raised: Array  # Whether any penalty has had to rise,
+    relaxed: Array  # and whether any was lowered after that.
+    failed: Array  # Whether the last round failed its check.
+    rounds: Array
+    retreats: Array  # The rounds that diverged, and were taken back.
+    status: Array
+
+
+class ConstrainedState(NamedTuple):
+    """All that such a solve needs to go on. Its format is that of the inner optimiser."""
+
+    inner: SolverState
+    outer: Outer
+
+
+def init(x: Vector, c: Vector, like: Array) -> Outer:
+    """Before any round."""
+    zero, none = jnp.zeros_like(like), jnp.zeros((), jnp.int32)
+    zeros, no = trees.zeros_like(c), jnp.asarray(False)
+    return Outer(
+        zeros,
+        zeros + 1,
+        zeros,
+        x,
+        abs(x),
+        zero,
+        zero,
+        ~no,
+        zero,
+        no,
+        no,
+        no,
+        none,
+        none,
+        none + RUNNING,
+    )

@@ -1,0 +1,169 @@
+"""Constrained problems beside SciPy: a sweep of portfolios, and one large nonlinear problem."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from jax import Array
+
+import adaptax
+from experiments import runs
+from experiments.benchmark import measure
+
+LIMIT = 30.0  # The seconds after which a peer is stopped on the large problem.
+
+
+def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return call(), time.perf_counter() - start
+
+
+def _ours(solve: Callable, data: Any) -> tuple[adaptax.Result, float, float]:
+    """The result, the run time and the compile time."""
+    compiled, compiling = measure.compile_cold(jax.jit(solve), data)
+    return compiled(data), measure.seconds({0: lambda: compiled(data)})[0], compiling
+
+
+def _portfolios(count: int, n: int) -> list[list]:
+    """Long-only mean-variance portfolios of a three-factor market, each with its own forecast."""
+    rng = np.random.default_rng(0)
+    loadings = rng.normal([0.15, 0, 0], 0.05, (n, 3))
+    risk = loadings @ loadings.T + np.diag(rng.uniform(0.1, 0.4, n) ** 2)
+    forecasts, x0 = rng.normal(0.06, 0.02, (count, n)), np.full(n, 1 / n)
+
+    def loss(w: Any, returns: Any) -> Any:
+        return 2 * w @ risk @ w - returns @ w
+
+    def solve(returns: Array) -> tuple:
+        budget = dict(type="eq", fun=lambda w: w.sum() - 1)
+        result = adaptax.minimize(loss, x0, args=(returns,), bounds=(0, None), constraints=budget)
+        return result.x, result.success
+
+    def slsqp(returns: np.ndarray) -> np.ndarray:
+        return scipy.optimize.minimize(
+            loss,
+            x0,
+            args=(returns,),
+            jac=lambda w, returns: 4 * risk @ w - returns,
+            method="SLSQP",
+            bounds=scipy.optimize.Bounds(0, np.inf),
+            constraints=dict(type="eq", fun=lambda w: w.sum() - 1, jac=lambda w: np.ones(n)),
+            options=dict(ftol=1e-10, maxiter=1000),
+        ).x
+
+    (x, success), ours, compiling = _ours(jax.vmap(solve), forecasts)
+    theirs, taken = _timed(lambda: np.array(list(map(slsqp, forecasts))))
+    values = [np.array(list(map(loss, np.asarray(w), forecasts))) for w in (x, theirs)]
+    excess = [np.max(v - np.minimum(*values)) / np.abs(values).max() for v in values]
+    broken = [np.abs(np.sum(w, axis=1) - 1).max() for w in (x, theirs)]
+    name = f"{count:,} portfolios of {n} assets"
+    return [
+        [
+            name,
+            f"adaptax, {int(success.sum()):,} succeed",
+            1.0,
+            excess[0],
+            broken[0],
+            compiling / ours,
+        ],
+        [name, "a loop of SLSQP", taken / ours, excess[1], broken[1], np.nan],
+    ]
+
+
+def _leash(links: int) -> list[list]:
+    """A smooth path of points in the plane that follows noisy fixes, at a limited speed."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, links)
+    fixes = np.c_[links * t, 0.02 * links * np.sin(40 * t)] * 0.7 + 0.3 * rng.normal(
+        size=(links, 2)
+    )
+
+    def loss(x: Any) -> Any:
+        return ((x - fixes.ravel()) ** 2).sum() / 2
+
+    def moves(x: Any) -> Any:
+        points = x.reshape(links, 2)
+        return points - jnp.concatenate([jnp.zeros((1, 2)), points[:-1]])
+
+    def spare(x: Any) -> Any:
+        return 1 - (moves(x) ** 2).sum(axis=1)
+
+    steps = scipy.sparse.kron(
+        scipy.sparse.eye(links) - scipy.sparse.eye(links, k=-1), scipy.sparse.eye(2), "csr"
+    )
+    pairs = scipy.sparse.kron(scipy.sparse.eye(links), np.ones((1, 2)), "csr")
+
+    def on_host(x: np.ndarray) -> np.ndarray:
+        return 1 - pairs @ (steps @ x) ** 2
+
+    def jacobian(x: np.ndarray) -> Any:
+        return -2 * pairs @ scipy.sparse.diags(steps @ x) @ steps
+
+    def hessian(x: np.ndarray, weights: np.ndarray) -> Any:
+        return -2 * steps.T @ scipy.sparse.diags(np.repeat(weights, 2)) @ steps
+
+    def peer(method: str, **options: Any) -> np.ndarray:
+        deadline = time.perf_counter() + LIMIT
+
+        def watch(intermediate_result: Any) -> None:
+            if time.perf_counter() > deadline:
+                raise StopIteration
+
+        def slope(x: np.ndarray) -> np.ndarray:
+            return x - fixes.ravel()
+
+        return scipy.optimize.minimize(
+            loss, x0, jac=slope, method=method, callback=watch, **options
+        ).x
+
+    x0 = fixes.ravel()
+    peers = {
+        "SLSQP": dict(
+            constraints=dict(type="ineq", fun=on_host, jac=lambda x: jacobian(x).toarray()),
+            options=dict(ftol=1e-10, maxiter=1000),
+        ),
+        "trust-constr": dict(
+            hess=lambda x: scipy.sparse.eye(2 * links),
+            constraints=scipy.optimize.NonlinearConstraint(on_host, 0, np.inf, jacobian, hessian),
+        ),
+    }
+    result, ours, compiling = _ours(
+        lambda x0: adaptax.minimize(loss, x0, constraints=dict(type="ineq", fun=spare)), x0
+    )
+    ends = {f"adaptax, {adaptax.Status(int(result.status)).name}": (np.asarray(result.x), ours)}
+    ends |= {name: _timed(lambda name=name: peer(name, **peers[name])) for name in peers}
+    name, least = f"{2 * links:,} variables, {links:,} constraints", float(result.value)
+    return [
+        [
+            name,
+            solver + (", stopped" if taken > LIMIT else ""),
+            taken / ours,
+            loss(x) / least - 1,
+            max(-on_host(x).min(), 0),
+            compiling / ours if taken is ours else np.nan,
+        ]
+        for solver, (x, taken) in ends.items()
+    ]
+
+
+def constraints(out: Path, quick: bool) -> None:
+    """Constrained problems beside SLSQP and trust-constr."""
+    rows = _leash(4) if quick else [*_portfolios(1000, 60), *_leash(1000)]
+    header = ["problem", "solver", "run time", "excess value", "violation", "compile time"]
+    cells = (
+        [
+            name,
+            solver,
+            f"{run:.1f}",
+            f"{excess:.0e}",
+            f"{broken:.0e}",
+            f"{compiling:.0f}".replace("nan", ""),
+        ]
+        for name, solver, run, excess, broken, compiling in rows
+    )
+    runs.table(out / "constrained.md", header, cells)
