@@ -17,6 +17,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 os.environ["XLA_FLAGS"] = "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["f32", "f64"])

@@ -7,7 +7,7 @@ METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb"]
 
 def chosen(functions):
     """One objective for many, picked by an argument, so that they share a compilation."""
-    return lambda x, index, *rest: jax.lax.switch(index, list(functions), x, *rest)
+    return jax.jit(lambda x, index, *rest: jax.lax.switch(index, list(functions), x, *rest))
 
 
 def rosenbrock(x):

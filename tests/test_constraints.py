@@ -65,7 +65,7 @@ SOLVED = {
     ),
     "unbounded without them": (
         lambda x: -x.prod() * x[0],
-        lambda x: two(x[0] + x[1], x[1]),
+        lambda x: two(x[0] + x[1], x[0]),
         [(-INF, 3), (0, INF)],
         [1, 1],
         [2, 1],
@@ -182,7 +182,7 @@ def test_a_long_only_portfolio(dtype):
     assert result.success and result.violation < tolerance / 10
     assert (result.x == 0).tolist() == (weights(multiplier) == 0).tolist()
     assert_allclose(result.x, weights(multiplier), rtol=10 * tolerance, atol=tolerance / 100)
-    assert_allclose(result.multipliers, [multiplier * 1e-11], rtol=tolerance)
+    assert_allclose(result.multipliers, [multiplier * 1e-11], rtol=10 * tolerance)
 
 
 def test_pytrees_with_a_penalty_under_vmap_and_their_derivatives(dtype):

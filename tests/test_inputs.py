@@ -2,6 +2,7 @@
 
 import enum
 import functools
+import gc
 
 import equinox as eqx
 import jax
@@ -136,6 +137,7 @@ def test_jaxs_leak_and_nan_checkers_pass():
     def fit(c):
         return minimize(lambda x: quadratic(x, 2.0, c), jnp.zeros(2)).x.sum()
 
+    gc.freeze()  # The leak checker searches every object that is not frozen.
     with jax.debug_nans(True):
         assert adaptax.minimize(quadratic, jnp.zeros(2), args=2.0).success
     with jax.checking_leaks(), jax.debug_nans(True):

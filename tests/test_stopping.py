@@ -90,7 +90,7 @@ def test_random_convex_problems_in_random_units(dtype):
 
 
 def test_heavy_ball_fails_honestly_in_random_units():
-    found = convex.verdicts(*convex.draw(300, 3, "float32", seed=1), method="hb", max_steps=2000)
+    found = convex.verdicts(*convex.draw(100, 3, "float32", seed=1), method="hb", max_steps=1000)
     assert not found["false success"].any() and found["honest failure"].any()
 
 

@@ -58,8 +58,8 @@ class _Loop:
         self.space = Space(start.x0, is_whole(start.x0, ranges.space.batch), ranges.space.batch)
         self.limits, self.tolerance = limits, tolerances.of(start.x0)
         if limits.rtol is not None:
-            tight, loose = (jnp.maximum(t, limits.rtol) for t in self.tolerance[1:3])
-            self.tolerance = self.tolerance._replace(tight=tight, loose=loose)
+            least = trees.as_scalar(limits.rtol, jnp.zeros((), self.space.dtype))
+            self.tolerance = jax.tree.map(lambda t: jnp.maximum(t, least), self.tolerance)
 
     def _round(self, outer: Outer, state: SolverState | None, steps: Array) -> tuple:
         """The arguments of a minimisation of L."""
@@ -92,7 +92,8 @@ class _Loop:
             outer = trees.where(cut, old, trees.where(usable, warm, outer))._replace(
                 status=outer.status
             )
-        call = Call(self.settings, *self._round(outer, given, self.limits.max_steps), size=1)
+        problem, start, limits = self._round(outer, given, self.limits.max_steps)
+        call = Call(self.settings, problem, start, limits, 1)
         self.last_step = call.journal.last_step
         inner, history, diagnosis = call.finish(call.first)
         at = Survey(x, zero, zero, zero, outer.residual, outer.residual)

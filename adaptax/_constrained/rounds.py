@@ -26,7 +26,7 @@ CONTRACTION = 0.1  # A round should leave at most this share of the residual,
 GROWTH = 10.0  # or the penalty grows by this; by its square if the residual has barely fallen.
 ACCURACY = 1e-4  # The share of the last round's rho.r^2 to which the next is solved.
 FAR = 1e4  # Constraints cannot be met if their linearisation needs a move of so many sizes.
-PROBES = 16  # The random moves that measure the scales. With few, some difference is missed by all.
+PROBES = 16  # The random moves that measure the scales.
 SHORT = 0.01  # A share of a size or a scale that counts as small.
 ROUNDS = 40
 
@@ -119,7 +119,11 @@ def following(
     stagnant, checked = worst >= previous / 2, ending != ENOUGH
     feasible = (worst <= tolerance.tight) | ((worst <= tolerance.loose) & stagnant & checked)
     # At a minimum of L, J^T lambda = g. So a step that removed r would be lambda.r / F sizes long.
-    hopeless = (worst > tolerance.loose) & (worst >= 0.9 * previous) & (work > FAR * at.size)
+    hopeless = (
+        (worst > tolerance.loose)
+        & (worst >= 0.9 * previous)
+        & (work > jnp.maximum(FAR * at.size, squares / 2))
+    )
     hopeless &= (old.rounds > 2) & (moved <= SHORT) & (moved <= old.moved / 2 + tolerance.loose)
 
     target = CONTRACTION * trees.where(old.rounds == 1, jnp.maximum(previous, 1), previous)

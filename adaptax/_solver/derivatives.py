@@ -61,12 +61,12 @@ def _proximal_step(found: Solution, grad: Tree, hessian: Callable) -> Array:
     """1 / L. A solve that starts at its answer never measures L, so the Hessian's norm is taken."""
     norm = functools.partial(reduce.norm, batch=trees.varying(found.sound))
 
-    def power(old: tuple[int, Tree, Array]) -> tuple[int, Tree, Array]:
+    def power(old: tuple) -> tuple:
         v = hessian(trees.combine((trees.divide(1.0, old[2]), old[1])))
         return old[0] + 1, v, norm(v)
 
     v = symmetric.random_like(found.x)
-    start = lax.stop_gradient((0, v, norm(v)))
+    start: tuple = lax.stop_gradient((0, v, norm(v)))
     top = control.while_loop(
         lambda carry: carry[0] < POWERS, lambda c: lax.stop_gradient(power(c)), start
     )[2]

@@ -13,7 +13,7 @@ from adaptax._solver.state import SolverState
 from adaptax._solver.status import NEAR, RUNNING, STUCK, Status
 from adaptax._solver.steps import Reading
 from adaptax._step.auto import machine
-from adaptax._step.auto.difference import DESCENT, UNRESOLVED
+from adaptax._step.auto.difference import DESCENT, TAIL
 from adaptax._step.auto.schedule import Plan, Stride
 from adaptax._step.auto.state import CENTRE, MOMENTUM
 
@@ -102,7 +102,7 @@ class Review:
         found, old, escaped = check.findings, check.failures, check.findings.shape == DESCENT
         lowest = state.record.lowest_value
         # New highs in the norm lead off a plateau. Once f has vanished, norms say little.
-        progress = ((best.norm < old.lowest / 2) & (found.shape != UNRESOLVED)) | (
+        progress = ((best.norm < old.lowest / 2) & (found.shape != TAIL)) | (
             best.norm > 2 * old.highest
         )
         progress &= abs(best.value) > self.eps**2 * abs(state.record.first_value)
@@ -111,7 +111,7 @@ class Review:
         # The next check waits until the norm has fallen by about as much as this one fell short.
         wait = trees.clip(jnp.nan_to_num(found.shortfall, nan=0), 3, 1e4)
         norms = jnp.minimum(old.lowest, best.norm), jnp.maximum(old.highest, best.norm)
-        tail = trees.where(check.stalled & (found.shape >= UNRESOLVED), lowest, old.tail)
+        tail = trees.where(check.stalled & ~rolling & (found.shape >= TAIL), lowest, old.tail)
         failures = Failures(best.norm / wait, lowest, *norms, tail, stalls)
 
         hopeless = check.stalled & (stalls >= STALLS)

@@ -1,5 +1,6 @@
 """Constrained problems beside SciPy: a sweep of portfolios, and one large nonlinear problem."""
 
+import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -24,7 +25,7 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start
 
 
-def _ours(solve: Callable, data: Any) -> tuple[adaptax.Result, float, float]:
+def _ours(solve: Callable, data: Any) -> tuple[Any, float, float]:
     """The result, the run time and the compile time."""
     compiled, compiling = measure.compile_cold(jax.jit(solve), data)
     return compiled(data), measure.seconds({0: lambda: compiled(data)})[0], compiling
@@ -122,7 +123,7 @@ def _leash(links: int) -> list[list]:
         ).x
 
     x0 = fixes.ravel()
-    peers = {
+    peers: dict[str, Any] = {
         "SLSQP": dict(
             constraints=dict(type="ineq", fun=on_host, jac=lambda x: jacobian(x).toarray()),
             options=dict(ftol=1e-10, maxiter=1000),
@@ -136,7 +137,7 @@ def _leash(links: int) -> list[list]:
         lambda x0: adaptax.minimize(loss, x0, constraints=dict(type="ineq", fun=spare)), x0
     )
     ends = {f"adaptax, {adaptax.Status(int(result.status)).name}": (np.asarray(result.x), ours)}
-    ends |= {name: _timed(lambda name=name: peer(name, **peers[name])) for name in peers}
+    ends |= {name: _timed(functools.partial(peer, name, **peers[name])) for name in peers}
     name, least = f"{2 * links:,} variables, {links:,} constraints", float(result.value)
     return [
         [

@@ -139,7 +139,7 @@ def observe_newton(
     # Nothing has run away if x is zero, or still at the start.
     still = (nonzero == 0) | (moved == 0)
     shaped &= is_no_tail(d.value, check.failures, record, eps) | ~singular | still
-    size = abs(jnp.minimum(d.value, record.first_value)) + abs(record.first_value)
+    size = abs(d.value) + abs(record.first_value)
     resolved = (
         value_is_resolved(check.noise.value, trees.where(singular, travel, 0), size, tolerance)
         | still

@@ -14,11 +14,13 @@ from jax import Array
 from adaptax._arrays import compiler, trees
 
 # The shape of the objective along p: still being probed; level as far as it was followed; rising
-# in a way that no curvature describes; curved upwards; with a slope or a tail that no minimum
-# explains; or falling, so that the probe is a better point. Of several, the last stands for all.
-OPEN, LEVEL, RISING, CURVED, UNRESOLVED, DESCENT = range(6)
+# in a way that no curvature describes; curved upwards; with a slope that no curvature explains;
+# with one that turns only far off; or falling, so that the probe is a better point. Of several,
+# the last stands for all.
+OPEN, LEVEL, RISING, CURVED, UNRESOLVED, TAIL, DESCENT = range(7)
 
 CLEAR = 10.0  # A signal counts when it is this many times its noise.
+FAR = 0.01  # A move of more than this share of a variable is no longer a local one.
 
 
 class Line(NamedTuple):
@@ -120,7 +122,7 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
     short = trees.where(finite & ~clear & ~past, t, old.short)
     long, found = trees.where(too_long, t, old.long), clear & ~too_long
     bends = trees.where(clear, (jnp.maximum(old.bends[0], bend), bend), old.bends)
-    narrow = edge & (long - short <= 0.01 * jnp.maximum(line.own, short))
+    narrow = edge & (long - short <= FAR * jnp.maximum(line.own, short))
     # A hinge leaves its floor as a power does. An exponential tail only fades below rounding.
     hinge = bends[1] > float(jnp.finfo(t.dtype).eps) ** (2 / 3) * bends[0]
 
@@ -131,7 +133,7 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
     quadratic = misfit <= demands.resolution + t * bend / CLEAR
     quadratic &= (old.long > 4 * t) | (old.bends[1] * t < 2 * bend * old.long)
     agrees = (curvature < 2 * reference) & (reference < 2 * curvature) & quadratic
-    close = t <= line.close
+    close, far = t <= line.close, t > FAR * line.own
     confirmed = trees.where(
         first,
         agrees | (close & (slope > noise)),
@@ -142,7 +144,8 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
             (descends, DESCENT),
             (found & (confirmed | ~demands.confirm), CURVED),
             (((found & ~first) | (narrow & hinge)) & line.negligible, RISING),
-            ((found & ~first) | narrow | (level & ~line.negligible), UNRESOLVED),
+            ((narrow & ~hinge) | ((level | (found & ~first & far)) & ~line.negligible), TAIL),
+            ((found & ~first) | narrow, UNRESOLVED),
             (level & edge, LEVEL),
             (old.probes + 1 >= demands.tries, UNRESOLVED),
         ],
