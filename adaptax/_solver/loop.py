@@ -23,7 +23,7 @@ from adaptax._solver.status import RUNNING, Status
 from adaptax._solver.steps import Evaluation, Reading
 from adaptax._solver.stopping import Limits, Policy, Tally
 from adaptax._step import estimates
-from adaptax._step.auto.state import CENTRE, DENSE, MOMENTUM, NEWTON
+from adaptax._step.auto.state import CENTRE, DENSE, MOMENTUM, PHASES
 from adaptax._step.rule import Rule
 
 
@@ -42,6 +42,15 @@ def _take_stock(policy: Policy, *arguments: Tree) -> tuple[Tally, Array]:
     return compiler.fence(stopping.take_stock(policy, *arguments))
 
 
+def _next_turn(phase: Array, running: Array, last: Array) -> Array:
+    """The phase that a batch runs now: the `last` while any member is in it, then the next.
+
+    Members that leave a phase early wait for the rest, so that the batch moves as one.
+    """
+    nearness = jnp.where(running, PHASES - 1 - (phase - last) % PHASES, 0)
+    return (last + PHASES - 1 - control.batch_max(nearness)) % PHASES
+
+
 @dataclasses.dataclass(frozen=True)
 class Loop:
     """A solve by momentum alone or, given the last two fields, by all the phases."""
@@ -57,8 +66,25 @@ class Loop:
 
     def run(self, carry: Carry) -> Carry:
         """Go on until no member of the batch has more to do here."""
-        some = control.for_any if self.batched else lambda flag: flag
-        return control.while_loop(lambda c: some(self._running(c.state)), self._iterate, carry)
+        if not self.batched:
+            return control.while_loop(
+                lambda c: self._running(c.state), lambda c: self._iterate(c, np.True_), carry
+            )
+
+        def turn(old: tuple[Carry, Array]) -> tuple[Carry, Array]:
+            (carry, phase), due = old, self._running(old[0].state)
+            if self._has_phases(carry.state):
+                phase = _next_turn(carry.state.optimizer.phase, due, phase)
+                due &= carry.state.optimizer.phase == phase
+            return self._iterate(carry, due), phase
+
+        start = carry, jnp.asarray(MOMENTUM, jnp.int32)
+        return control.while_loop(
+            lambda c: control.for_any(self._running(c[0].state)), turn, start
+        )[0]
+
+    def _has_phases(self, state: SolverState) -> bool:
+        return bool(self.phased and (self.phased.metrics or state.optimizer.check))
 
     def _running(self, state: SolverState) -> Array:
         running = state.status == RUNNING
@@ -66,12 +92,11 @@ class Loop:
             return running
         return running & (state.optimizer.method == MOMENTUM)
 
-    def _iterate(self, carry: Carry) -> Carry:
-        """One evaluation. A member of a batch rests if it has ended, or others go first."""
+    def _iterate(self, carry: Carry, due: Flag) -> Carry:
+        """One evaluation. A member of a batch that is not `due` rests."""
         state, scratch = carry.state, carry.scratch
-        due: Flag = self._running(state) if self.batched else np.True_
-        if self.phased and (self.phased.metrics or state.optimizer.check):
-            state, scratch, at, reading, due = self._phase(state, scratch, due)
+        if self._has_phases(state):
+            state, scratch, at, reading = self._phase(state, scratch, due)
         else:
             state, at = self._evaluate(state, due)
             state, reading = self._roll(state, at, due)
@@ -105,17 +130,15 @@ class Loop:
             state = state._replace(grad_evals=trees.plus(state.grad_evals, twice & due))
         return state, Evaluation(state.x, value, grad)
 
-    def _phase(self, state: SolverState, scratch: Scratch | None, running: Flag) -> tuple:
+    def _phase(self, state: SolverState, scratch: Scratch | None, due: Flag) -> tuple:
         phased, review, phase = self.phased, self.review, state.optimizer.phase
         assert phased and review
-        due, when = running, phased.when
-        if self.batched:
-            due &= NEWTON - phase == control.batch_max(jnp.where(running, NEWTON - phase, 0))
+        when = phased.when
         rolls, others = compiler.fence(((phase == MOMENTUM) & due, (phase != MOMENTUM) & due))
 
         def observe(old: tuple, due: Array) -> tuple:
             state, scratch, reading = phased.observe(old[0], old[1], at, due)
-            state = self._tally(state, at, reading, due, False)
+            state = self._tally(state, reading, due, False)
             if check := state.optimizer.check:
                 counted = check.findings.steps + (state.steps - old[0].steps)
                 check = check._replace(findings=check.findings._replace(steps=counted))
@@ -144,7 +167,7 @@ class Loop:
         else:
             state, reading = when(rolls, roll, (state, reading))
             state, scratch, reading = when(others, observe, (state, scratch, reading))
-        return state, scratch, at, reading, due
+        return state, scratch, at, reading
 
     def _roll(self, state: SolverState, at: Evaluation, due: Flag) -> tuple[SolverState, Reading]:
         """A momentum step from the point evaluated."""
@@ -156,12 +179,12 @@ class Loop:
         else:
             new = steps.proximal(rule, problem.prox, at, momentum, due)
         optimizer = new.optimizer if self.phased is None else old.with_momentum(new.optimizer)
-        state = self._tally(state._replace(optimizer=optimizer), at, new.reading, due, True)
+        state = self._tally(state._replace(optimizer=optimizer), new.reading, due, True)
         x = new.x if self.phased is None or problem.prox is None else trees.where(due, new.x, at.x)
         return state._replace(x=jax.tree.map(compiler.after, x, state.best.x)), new.reading
 
     def _tally(
-        self, old: SolverState, at: Evaluation, reading: Reading, due: Array, momentum: bool
+        self, old: SolverState, reading: Reading, due: Array, momentum: bool
     ) -> SolverState:
         """Count the point, and keep it if it is the best."""
         optimizer, check = old.optimizer, getattr(old.optimizer, "check", None)

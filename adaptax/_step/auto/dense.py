@@ -43,15 +43,22 @@ def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, S
     gradient = at.face.slope @ old.factor
     size = reduce.norm(gradient)
     line = search.bounded(line, size**2)
-    x, w, length = None, -line.length * gradient, line.length * size
+    direction = trees.divide(-gradient, size)
+    column, length = old.factor @ direction, line.length * size
+    x = at.x + length * column
     if at.face.bounded:
-        x, w = _projected_path(old.factor, w, at)
-        length = reduce.norm(w)
+
+        def bend(straight: tuple, due: Array) -> tuple:
+            x, w = _projected_path(old.factor, trees.select(due, -line.length * gradient, 0), at)
+            length = reduce.norm(w)
+            direction = trees.divide(w, length)
+            return trees.where(due, (x, direction, old.factor @ direction, length), straight)
+
+        (crossed,) = at.space.sums(at.face.free & (x != at.face.clip(x)))
+        blocked = at.due & (crossed > 0) & (line.backtracks >= 0)
+        x, direction, column, length = control.when(blocked, bend, (x, direction, column, length))
         # If the step is rejected, the next must be shorter than the one really taken.
         line = line._replace(length=jnp.minimum(line.length, trees.divide(length, size)))
-    direction = trees.divide(w, length)
-    column = old.factor @ direction
-    x = at.x + length * column if x is None else x
     return old._replace(direction=direction, column=column, length=length), line, x
 
 
@@ -81,8 +88,10 @@ def observe(
     tallest, widest = at.space.peaks(old.column, row)
     learns = decision.sufficient & (fall > 0) & (scale > 0) & (tallest * widest < room)
     first = decision.accepted & ~old.scaled
-    growth = trees.where(
-        first, _first_scale(old, at.space, trial.face.slope), trees.where(learns, growth, 1)
+    growth = control.when(
+        first & at.due,
+        lambda later, due: trees.where(due, _first_scale(old, at.space, trial.face.slope), later),
+        trees.where(learns, growth, 1),
     )
     if seed is not None:
         seeded = seed / trees.select(old.sizes > 0, old.sizes, 1)

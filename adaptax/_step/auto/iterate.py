@@ -32,6 +32,7 @@ class Iterate(NamedTuple):
     checking: Flag = np.False_  # Whether probes serve a check.
     noise: Noise | None = None
     vanished: Flag = np.False_  # Whether the value is nothing beside that at the start.
+    due: Flag = np.True_  # If not, this member of a batch is resting, and loops may skip it.
 
 
 class Trial(NamedTuple):

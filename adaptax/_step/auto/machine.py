@@ -156,13 +156,13 @@ class Machine:
     phases: dict[int, Phase]
     when: Callable = control.when  # How to take a branch.
 
-    def _run(self, due: Array, state: State, out: object, half: Callable) -> tuple:
+    def _run(self, due: Array, state: State, at: Iterate, out: object, half: Callable) -> tuple:
         carry = state, out
         turns = compiler.fence({code: (state.phase == code) & due for code in self.phases})
         for code, both in sorted(self.phases.items()):
 
             def branch(old: tuple, due: Array, both: Phase = both) -> tuple:
-                return trees.where(due, half(both, old[0]), old)
+                return trees.where(due, half(both, old[0], at._replace(due=due)), old)
 
             carry = self.when(turns[code], branch, carry)
         return carry
@@ -170,13 +170,13 @@ class Machine:
     @jax.default_matmul_precision("highest")
     def propose(self, state: State, at: Iterate, x: Vector, due: Array) -> tuple[State, Vector]:
         """The next point to evaluate, or `x` where no phase is due."""
-        return self._run(due, state, x, lambda phase, state: phase.propose(state, at))
+        return self._run(due, state, at, x, lambda phase, *known: phase.propose(*known))
 
     @jax.default_matmul_precision("highest")
     def observe(self, state: State, at: Iterate, trial: Trial, due: Array) -> tuple[State, Report]:
         """Take in the objective at that point."""
         idle = Report.of(trial.norm)
-        return self._run(due, state, idle, lambda phase, state: phase.observe(state, at, trial))
+        return self._run(due, state, at, idle, lambda phase, *known: phase.observe(*known, trial))
 
 
 def trial_at(at: Iterate, x: Vector, face: Face, value: Array | None) -> Trial:

@@ -21,8 +21,9 @@ from adaptax._step.state import AdaptiveState, Tuning
 FORMAT = 3  # Checkpoints hold this layout. A change needs a new number and a migration.
 
 # The first three are methods. A check runs from CENTRE to NEWTON, by way of DIAGONAL and CG or of
-# COLUMNS, and the methods use those probes too. In a batch, the lowest phase goes first.
-MOMENTUM, LIMITED, DENSE, CENTRE, NOISE, DIAGONAL, COLUMNS, CG, NEWTON = range(9)
+# COLUMNS, and the methods use those probes too.
+PHASES = 9
+MOMENTUM, LIMITED, DENSE, CENTRE, NOISE, DIAGONAL, COLUMNS, CG, NEWTON = range(PHASES)
 
 
 class Pace(NamedTuple):
