@@ -7,7 +7,7 @@ to come. From a diagonal J this builds the inverse of the Hessian's Cholesky fac
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from adaptax._arrays import reduce, trees
 from adaptax._step.auto.difference import CURVED, DESCENT, OPEN
@@ -18,9 +18,7 @@ REPEATS = 2  # Of a column that proves far from conjugate to those before it.
 class Columns(NamedTuple):
     """How far the conjugation has come."""
 
-    todo: (
-        Array  # The columns still to be probed. That of an active variable waits until it is free.
-    )
+    todo: Array  # The columns still to be probed. An active variable's waits until it is free.
     done: Array  # Those that are conjugate, and of unit curvature.
     diagonal: Array  # Of the Hessian, as far as they show it.
     repeats: Array
@@ -33,12 +31,9 @@ def init(todo: Array, dtype: jnp.dtype) -> Columns:
     )
 
 
-def current(state: Columns, factor: Array, free: Array) -> tuple[Array, Array]:
-    """The column being probed, as a mask and as a vector."""
-    k = jnp.argmax(state.todo & free).astype(jnp.int32)
-    return trees.one_hot(len(free), k), lax.dynamic_index_in_dim(
-        factor, k, 1, False, allow_negative_indices=False
-    )
+def current(state: Columns, free: Array) -> Array:
+    """The number of the column being probed."""
+    return jnp.argmax(state.todo & free).astype(jnp.int32)
 
 
 class Overlaps(NamedTuple):
@@ -69,7 +64,7 @@ def absorb(
     found: Overlaps,
     outcome: tuple[Array, Array, Array],
 ) -> tuple[Columns, Array]:
-    """Take in H p for the `current` column.
+    """Take in H p for the `current` column, which is given as a mask and as p.
 
     `outcome` is the line's shape, whether to probe p again with the earlier columns taken out, and
     the least pivot to believe.

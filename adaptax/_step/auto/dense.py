@@ -26,7 +26,7 @@ class DenseMetric(NamedTuple):
     alone: Array  # The variables that are known to be decoupled in J from all the others.
     sizes: Array  # |x0|.
     direction: Array  # The unit vector u along the last step's w.
-    column: Array  # J u.
+    column: Array  # J u, or the column of J that is being probed.
     length: Array  # |w|.
 
 

@@ -89,22 +89,23 @@ def take_in(
 def propose_column(state: State, at: Iterate) -> tuple[State, Vector]:
     """Probe along the next column of J, whose curvature is 1 if J is right."""
     assert state.dense and state.columns
-    _, p = columns.current(state.columns, state.dense.factor, at.face.free)
+    k = columns.current(state.columns, at.face.free)
+    p = lax.dynamic_index_in_dim(state.dense.factor, k, 1, False, allow_negative_indices=False)
     size = state.dense.sizes
     if at.absolute:  # A few steps from zero do not show a variable's unit.
         known = at.checking | (size > 0) | (abs(at.x) > 1) | (state.pace.steps > WINDOW)
         size = trees.select(known, abs(at.x), 0)
     expected = (state.dense.scaled & at.checking & (state.columns.repeats == 0)).astype(p.dtype)
     new, x = along(state, at, p, size, expected, 0.0)
-    return state._replace(difference=new), x
+    return state._replace(difference=new, dense=state.dense._replace(column=p)), x
 
 
 def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
     """Conjugate J against that column once its probes agree, and after the last go on."""
     assert state.dense and state.columns
     old, factor, before = state.columns, state.dense.factor, state.difference
-    column, product = columns.current(old, factor, at.face.free), trial.change / before.length
-    found = columns.overlaps(old, factor, column[1], product)
+    p, product = state.dense.column, trial.change / before.length
+    found = columns.overlaps(old, factor, p, product)
     # What the earlier columns account for is taken out, which leaves the Schur complement.
     curvature = found.curvature - found.shared
     new, shape, usable = take_in(state, at, trial, (found.curvature, curvature), at.checking)
@@ -121,6 +122,7 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     floor = trees.select(
         at.checking, abs(before.line.slope / before.length), at.space.eps**0.5 * found.uncoupled
     )
+    column = trees.one_hot(len(p), columns.current(old, at.face.free)), p
     left, factor = columns.absorb(old, factor, column, product, found, (shape, again, floor))
     state = state._replace(
         phase=trees.where((left.todo & at.face.free).any(), state.phase, state.method),
