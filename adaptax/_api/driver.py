@@ -22,7 +22,7 @@ from adaptax._solver.loop import Carry
 from adaptax._solver.problem import Problem
 from adaptax._solver.result import Result
 from adaptax._solver.state import SolverState
-from adaptax._solver.status import UNCHECKED, Status
+from adaptax._solver.status import Status, reported
 from adaptax._solver.stopping import Limits
 from adaptax._step import estimates
 from adaptax._step.method import Method
@@ -139,7 +139,7 @@ def _unconstrained(settings: Settings, problem: Problem, start: Start, limits: L
         grad_norm=state.best.norm,
         steps=state.steps,
         grad_evals=state.grad_evals,
-        status=jnp.where(state.status == UNCHECKED, int(Status.MAX_STEPS), state.status),
+        status=reported(state.status),
         history=history,
         state=state,
         _diagnosis=diagnosis,

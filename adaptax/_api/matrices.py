@@ -1,6 +1,5 @@
 """A user's matrix, in any form, as a product and a diagonal."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -72,21 +71,23 @@ def checked(name: str, matrix: Any, b: Tree) -> Any:
     return Matrix(matrix)
 
 
-def as_pytree(name: str, operator: Any, b: Tree) -> Callable | None:
-    """What `checked` gives, with a function captured as it is now.
+class ComplexProductError(TypeError):
+    """A function gave complex numbers for real ones."""
 
-    A function that makes a real b complex gives None.
-    """
+
+def as_pytree(name: str, operator: Any, b: Tree) -> Any:
+    """What `checked` gives, with a function captured as it is now."""
     if operator is None or isinstance(operator, Matrix):
-        return operator  # type: ignore[return-value]
-    widened: list[bool] = []
+        return operator
 
     def product(x: Tree) -> Tree:
         result = operator(x)
         checks.same_shapes(f"What {name} returns", result, "b", x)
         pairs = zip(*map(jax.tree.leaves, (result, x)), strict=True)
-        widened.extend(jnp.iscomplexobj(new) > jnp.iscomplexobj(old) for new, old in pairs)
-        return x if any(widened) else trees.cast_like(result, x)
+        if any(jnp.iscomplexobj(new) > jnp.iscomplexobj(old) for new, old in pairs):
+            raise ComplexProductError(
+                f"The {name} returns complex numbers, but the system is real."
+            )
+        return trees.cast_like(result, x)
 
-    captured = traced(name, product, b)
-    return None if any(widened) else captured
+    return traced(name, product, b)

@@ -1,12 +1,9 @@
 """Read an optimiser's estimates out of any state that holds it."""
 
-from collections.abc import Callable
-
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import checks, trees
+from adaptax._arrays import checks, control, trees
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
 from adaptax._step import estimates
@@ -38,16 +35,9 @@ def _unboxed(node: Tree) -> Tree:
     return leaves[0] if len(leaves) == 1 and hasattr(node, "get_metadata") else node
 
 
-def _for_each(read: Callable, state: OptimizerState) -> Callable:
-    """`read`, mapped over any axes that `vmap` has added to a state."""
-    for _ in range(jnp.ndim(state.version)):
-        read = jax.vmap(read)
-    return read
-
-
 def _estimates(state: Tree) -> estimates.Estimates:
     found = _find(state)
-    return _for_each(estimates.read, found)(found)
+    return control.for_each(estimates.read, found.version)(found)
 
 
 def get_rate(state: Tree) -> Array:
@@ -90,4 +80,4 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
         behind = trees.combine((1, anchor), (-1 / bound.value, last_grad))
         return trees.where(found.lookahead & begun, behind, params)
 
-    return _for_each(iterate, found)(found, params, last_step, last_grad)
+    return control.for_each(iterate, found.version)(found, params, last_step, last_grad)

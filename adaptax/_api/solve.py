@@ -102,8 +102,9 @@ def solve(
     b = checks.point("b", _promoted(b, 0.0))
     if jax.sharding.get_abstract_mesh().manual_axes:  # A sweep over A is one over x too.
         b = trees.vary(b, trees.varying(jax.eval_shape(lambda b: A(b), b)))
-    product = matrices.as_pytree("A", A, b)
-    if product is None:  # It returned complex numbers.
+    try:
+        product = matrices.as_pytree("A", A, b)
+    except matrices.ComplexProductError:
         b = _promoted(b, 0j)
         product = matrices.as_pytree("A", A, b)
     x0 = trees.zeros_like(b) if x0 is None else trees.vary(checks.as_arrays(x0), trees.varying(b))
@@ -113,9 +114,6 @@ def solve(
         method, lipschitz, window, safeguard, rtol, atol, max_steps, history, progress, state
     )
     inverse = matrices.as_pytree("preconditioner", preconditioner, b)
-    if preconditioner is not None and inverse is None:
-        raise TypeError("The preconditioner returns complex numbers, but the system is real.")
-    assert product is not None
     return driver.drive(
         _Inputs(product, b, inverse), trees.cast_like(x0, b), options.rule(), options
     )

@@ -83,6 +83,9 @@ class _Program:
             places.update(zip(equation.outvars, outputs, strict=True))
         return list(map(find, traced.outvars))
 
+    def types_of(self, refs: Sequence[_Ref]) -> list:
+        return [self.types[ref] if isinstance(ref, int) else ref.aval for ref in refs]
+
     def run(self, table: dict[int, Any]) -> Tree:
         """The results, given the values of the arguments and the data."""
 
@@ -139,16 +142,13 @@ class Captured:
 
     def operations(self) -> Iterator[tuple[core.Primitive, dict[str, Any], list, list]]:
         """Each operation's primitive and parameters, and the types of its inputs and outputs."""
-        types = self.program.types
         for o in self.program.operations:
-            inputs = [types[ref] if isinstance(ref, int) else ref.aval for ref in o.inputs]
-            yield o.primitive, o.params, inputs, [types[place] for place in o.outputs]
+            yield o.primitive, o.params, *map(self.program.types_of, (o.inputs, o.outputs))
 
     @property
     def shapes(self) -> list:
         """The types of its results."""
-        types = self.program.types
-        return [types[ref] if isinstance(ref, int) else ref.aval for ref in self.program.results]
+        return self.program.types_of(self.program.results)
 
     @property
     def communicates(self) -> bool:
@@ -169,7 +169,7 @@ class Captured:
         if not _has_rules(self.program.operations):
             return self
         if order == 0:
-            return capture(self, *(self.program.types[i] for i in self.program.arguments), order=0)
+            return capture(self, *self.program.types_of(self.program.arguments), order=0)
         program = copy.copy(self.program)
         program.order = order
         return dataclasses.replace(self, program=program)

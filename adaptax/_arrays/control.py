@@ -85,3 +85,10 @@ def when(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Car
         return body(carry, in_batch(due))
 
     return lax.cond(for_any(due), _steady(run), lambda same: same, _varied(run, carry))
+
+
+def for_each(fun: Callable, scalar: Array) -> Callable:
+    """`fun`, mapped over the axes that `vmap` has added to what was a `scalar`."""
+    for _ in range(jnp.ndim(scalar)):
+        fun = jax.vmap(fun)
+    return fun

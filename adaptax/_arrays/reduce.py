@@ -31,7 +31,7 @@ def sums(
     for leaves in zip(*map(compiler.packer(operands[0], compiler.SMALL), operands), strict=True):
         parts = tuple(terms(*(trees.widen(x, dtype) for x in leaves)))
         row = compiler.totals(trees.vary(parts, trees.varying(leaves)))
-        shards = _shards(leaves[0], batch)
+        shards = trees.shard_axes(leaves[0], batch)
         rows.append(lax.psum(row, shards) if shards else row)
     if not rows:
         return [jnp.zeros((), dtype) for _ in terms(*(jnp.zeros((), dtype) for _ in operands))]
@@ -73,16 +73,12 @@ def norm(tree: Tree, batch: frozenset | None = None) -> Array:
     return norm_from(*sums(lambda x: norm_terms(x, x), tree, batch=batch))
 
 
-def _shards(leaf: Array, batch: frozenset | None) -> tuple:
-    return () if batch is None else tuple(trees.varying(leaf) - batch)
-
-
 def maxima(*operands: Tree, batch: frozenset | None = None) -> list[Array]:
     """The greatest entry of each tree, and at least 0. `batch` is as in `sums`."""
     rows = []
     for leaves in zip(*map(compiler.packer(operands[0], compiler.SMALL), operands), strict=True):
         row = compiler.peaks(trees.vary(leaves, trees.varying(leaves)))
-        if shards := _shards(row[0], batch):
+        if shards := trees.shard_axes(row[0], batch):
             row = tuple(lax.all_gather(top, shards, to="invarying").max() for top in row)
         rows.append(row)
     return [functools.reduce(jnp.maximum, tops) for tops in zip(*rows, strict=True)]
@@ -96,7 +92,7 @@ def dots(stack: Tree, vector: Tree, batch: frozenset | None = None) -> Array:
             products = jnp.sum(rows * x[None], axis=range(1, rows.ndim))
         else:
             products = jnp.tensordot(rows, x, x.ndim)
-        shards = _shards(x, batch)
+        shards = trees.shard_axes(x, batch)
         return lax.psum(products, shards) if shards else products
 
     return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(leaf, stack, vector)))

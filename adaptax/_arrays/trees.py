@@ -188,7 +188,12 @@ def vary(tree: Tree, axes: frozenset) -> Tree:
     return jax.tree.map(leaf, tree)
 
 
-def gathered(part: Array, batch: frozenset) -> Array:
-    """The sum of a number over the `shard_map` axes along which it varies, but those of `batch`."""
-    shards = tuple(varying(part) - batch)
+def shard_axes(part: Tree, batch: frozenset | None) -> tuple:
+    """The `shard_map` axes along which a tree varies, but those of `batch`. With None, none."""
+    return () if batch is None else tuple(varying(part) - batch)
+
+
+def gathered(part: Any, batch: frozenset | None) -> Any:
+    """The sum over those axes."""
+    shards = shard_axes(part, batch)
     return lax.psum(part, shards) if shards else part

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import compiler, control, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
@@ -43,9 +43,7 @@ class AutoState:
     """What a pickle calls with the fields of a format 2 state, which makes one of today's."""
 
     def __new__(cls, version: Any, *fields: Any) -> Any:
-        convert = _converted
-        for _ in range(np.ndim(version)):
-            convert = jax.vmap(convert)
+        convert = control.for_each(_converted, version)
         with jax.enable_x64(jax.enable_x64.value or fields[2].dtype == np.float64):
             return jax.tree.map(np.asarray, convert(*jax.tree.map(jnp.asarray, fields)))
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from adaptax._arrays import control
 from adaptax._arrays.trees import Tree
 from adaptax._compat import format2
 from adaptax._step.auto import layout
@@ -99,6 +100,4 @@ def _from_format2(saved: Mapping, like: QuasiNewtonState, path: str) -> QuasiNew
         )
         return layout.fitted(state, like, layout.space_of(like))
 
-    for _ in range(np.ndim(state.version)):
-        fit = jax.vmap(fit)
-    return fit(*jax.tree.map(jnp.asarray, (state, like)))
+    return control.for_each(fit, state.version)(*jax.tree.map(jnp.asarray, (state, like)))

@@ -6,7 +6,6 @@ problem like any other, but for its Hessian [[H, -J^T], [-J, 0]], which is indef
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -16,7 +15,7 @@ from adaptax._arrays import vectors as vec
 from adaptax._arrays.capture import capture
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
-from adaptax._constrained.lagrangian import Ranges
+from adaptax._constrained.lagrangian import Ranges, linearised
 from adaptax._constrained.rounds import CONTRACTION, GROWTH, ROUNDS
 from adaptax._solver import derivatives, symmetric, tolerances
 from adaptax._solver.derivatives import Solution
@@ -30,10 +29,9 @@ def _saddle_point(problem: Problem, ranges: Ranges, z: tuple[Tree, Vector]) -> P
     end = vec.where(active, vec.where(z[1] < 0, ranges.upper, ranges.lower), 0)
 
     def value_and_grad(z: tuple) -> tuple[Array, Tree]:
-        (value, grad), (c, pull_back) = problem.value_and_grad(z[0]), jax.vjp(ranges.values, z[0])
+        value, c, gradient = linearised(problem, ranges, z[0])
         gap, multipliers = vec.where(active, c - end, 0), vec.where(active, z[1], 0)
-        grad = trees.combine((1, grad), (-1, trees.conj(pull_back(multipliers)[0])))
-        return value - ranges.space.sums(multipliers * gap)[0], (grad, -gap)
+        return value - ranges.space.sums(multipliers * gap)[0], (gradient(multipliers), -gap)
 
     def face(z: tuple, grad: tuple) -> Face:
         zeros = trees.zeros_like(z[1])

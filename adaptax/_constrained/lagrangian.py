@@ -64,15 +64,21 @@ class Ranges(NamedTuple):
         return r, vec.where(r == slack, 0, multipliers - penalty * r)
 
 
+def linearised(problem: Problem, ranges: Ranges, x: Tree) -> tuple[Array, Vector, Callable]:
+    """f and c at x, and the function from lambda to the Lagrangian's gradient g - J^T lambda."""
+    (value, grad), (c, pull_back) = problem.value_and_grad(x), jax.vjp(ranges.values, x)
+    return value, c, lambda weights: trees.combine((1, grad), (-1, trees.conj(*pull_back(weights))))
+
+
 def augmented(
     problem: Problem, ranges: Ranges, x0: Tree, multipliers: Vector, penalty: Vector
 ) -> Problem:
     """The problem of minimising L, whose gradient is g - J^T (lambda - rho r)."""
 
     def value_and_grad(x: Tree) -> tuple[Array, Tree]:
-        (value, grad), (c, pull_back) = problem.value_and_grad(x), jax.vjp(ranges.values, x)
+        value, c, gradient = linearised(problem, ranges, x)
         r, following = ranges.estimate(c, multipliers, penalty)
         (terms,) = ranges.space.sums(r * (penalty * r / 2 - multipliers))
-        return value + terms, trees.combine((1, grad), (-1, trees.conj(pull_back(following)[0])))
+        return value + terms, gradient(following)
 
     return problem._replace(value_and_grad=capture(value_and_grad, x0))

@@ -23,7 +23,7 @@ from adaptax._solver.problem import Problem
 from adaptax._solver.result import History
 from adaptax._solver.resume import renewed
 from adaptax._solver.state import SolverState
-from adaptax._solver.status import RUNNING, UNCHECKED, Status
+from adaptax._solver.status import RUNNING, Status, reported
 from adaptax._solver.stopping import Limits
 
 LONG_ROUND = 100  # The steps after which a round is looked at, or as many as all before it.
@@ -39,6 +39,10 @@ class Solved(NamedTuple):
     diagnosis: Diagnosis
     at: Survey
     begun: Array  # Whether this call has run a round.
+
+
+def _diverged(status: Array) -> Array:
+    return (status == Status.DIVERGED) | (status == Status.NON_FINITE)
 
 
 def _appended(old: History, new: History) -> History:
@@ -99,9 +103,10 @@ class _Loop:
         at = Survey(x, zero, zero, zero, outer.residual, outer.residual)
         return Solved(inner, outer, history, diagnosis, at, jnp.asarray(False))
 
-    def _survey(self, point: Tree, outer: Outer) -> Survey:
+    def _survey(self, point: Tree, outer: Outer) -> tuple[Survey, Array]:
+        """The problem at a point, and the gradients that this took."""
         space, problem, x = self.space, self.problem, self.space.vector(point)
-        value, grad, _ = boundary.evaluate(problem, point, space.batch)
+        value, grad, twice = boundary.evaluate(problem, point, space.batch)
         c, size = self.ranges.values(point), rounds.sizes(space, x, outer, tolerances.of(point))
         scales = rounds.scales(
             lambda x: self.ranges.values(space.tree(x)),
@@ -113,21 +118,21 @@ class _Loop:
             change += trees.gathered(problem.penalty(point), trees.varying(value)).astype(
                 change.dtype
             )
-        return Survey(x, value, norm, change, c, scales)
+        return Survey(x, value, norm, change, c, scales), 1 + jnp.asarray(twice, jnp.int32)
 
     def _decide(self, old: Solved, at: Survey) -> tuple[Outer, Array]:
         """The outer state for the next round, and whether that is a new one."""
-        outer, ending = old.outer, old.inner.status
+        outer, ending = old.outer, reported(old.inner.status)
         following = rounds.following(outer, at, self.ranges, self.space, ending, self.tolerance)
         # A round that diverged has been taken back. Its penalties were too low to bound L.
-        diverged = (ending == Status.DIVERGED) | (ending == Status.NON_FINITE)
+        diverged = _diverged(ending)
         higher = outer._replace(
             penalty=vec.each(trees.clamp, GROWTH**2 * outer.penalty),
             raised=jnp.asarray(True),
             retreats=outer.retreats + 1,
         )
         # One that ran long is stopped only to see whether its penalties still fit.
-        long = (ending == Status.MAX_STEPS) | (ending == UNCHECKED)
+        long = ending == Status.MAX_STEPS
         cut = (
             (long & (old.inner.steps >= self.last_step))
             | (long & outer.last)
@@ -152,7 +157,6 @@ class _Loop:
         )
         fresh = (old.begun | (outer.rounds == 0)) & ~final & ~(lost & ~old.begun)
         new = trees.where(fresh, new, outer)
-        ending = trees.where(ending == UNCHECKED, int(Status.MAX_STEPS), ending)
         outcomes: list[tuple[Array, Array | int]] = [
             (final, ending),
             (lost & old.begun, Status.NON_FINITE),
@@ -161,25 +165,24 @@ class _Loop:
 
     def iterate(self, old: Solved) -> Solved:
         """A survey and, unless that ends the solve, a round."""
-        at = self._survey(old.inner.best.x, old.outer)
+        at, evals = self._survey(old.inner.best.x, old.outer)
         outer, fresh = self._decide(old, at)
         running = (old.outer.status == RUNNING) & (outer.status == RUNNING)
         before = trees.where(fresh & running, renewed(old.inner), old.inner)
-        before = before._replace(grad_evals=before.grad_evals + 1)
+        before = before._replace(grad_evals=before.grad_evals + evals)
         steps = self.last_step - jnp.maximum(before.steps, 0)
         steps = trees.where(
             outer.last, steps, jnp.minimum(steps, jnp.maximum(before.steps, LONG_ROUND))
         )
-        settings = dataclasses.replace(self.settings, prepared=True)
+        settings = dataclasses.replace(self.settings, inner=True)
         idle = before._replace(status=trees.where(running, before.status, int(Status.STOPPED)))
         inner, history, diagnosis = batch.staged(
             settings, Call.finish, *self._round(outer, idle, steps)
         )
 
-        diverged = (inner.status == Status.DIVERGED) | (inner.status == Status.NON_FINITE)
         counts = dict(steps=inner.steps, grad_evals=inner.grad_evals, status=inner.status)
         inner = trees.where(
-            diverged & (outer.retreats < RETREATS), before._replace(**counts), inner
+            _diverged(inner.status) & (outer.retreats < RETREATS), before._replace(**counts), inner
         )
         history = history and old.history and _appended(old.history, history)
         ran = Solved(inner, outer, history, diagnosis, at, jnp.asarray(True))

@@ -22,8 +22,9 @@ from adaptax._solver.status import RUNNING
 from adaptax._step.auto import schedule
 from adaptax._step.auto.state import CENTRE, DENSE, MOMENTUM
 
-TURNS = 64  # The second stage takes this share of the batch at a time,
-FEWEST = 8  # but at least so many members,
+TURNS = 64  # The second stage would take the whole batch in so many turns,
+INNER_TURNS = 8  # or under an outer loop, whose penalties send most members there, in so many.
+FEWEST = 8  # A turn takes at least so many members,
 MEMORY = 2**25  # unless their dense metrics would pass so many bytes.
 
 
@@ -92,8 +93,7 @@ def staged(settings: Settings, finish: Callable[[Call, Carry], Tree], *arguments
             light = jax.vmap(lambda *a: _first_stage(call(*a)), axes, axis_size=size)(*arguments)
         members = size
         if known and not any(map(trees.is_sharded, jax.tree.leaves(arguments))):
-            # Under an outer loop, whose penalties make problems stiff, most members will come.
-            turns = FEWEST if settings.prepared else TURNS
+            turns = INNER_TURNS if settings.inner else TURNS
             members = max(size // turns, FEWEST) if light else size
             if DENSE in methods and n >= schedule.HANDFUL:
                 members = min(members, max(MEMORY // (8 * n * n), 1))

@@ -50,7 +50,7 @@ class Settings:
     rule: Rule | Auto
     history: int  # The entries to keep.
     progress: bool
-    prepared: bool = False  # Whether a given state is ready to run, and need not be resumed.
+    inner: bool = False  # Whether this is a round of an outer loop, whose state is ready to run.
 
 
 def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[int, ...]:
@@ -92,7 +92,7 @@ class Call:
         self.metric = IDENTITY if self.auto else self.problem.metric
 
         state = self._first_state(start)
-        if start.state is not None and not settings.prepared:
+        if start.state is not None and not settings.inner:
             state = resume(self.problem, state, self.x0, limits, space.eps)
         begun = jnp.maximum(state.steps, 0)
         self.journal = Journal(settings.history, settings.progress, begun, limits.max_steps)

@@ -183,9 +183,7 @@ class Loop:
         x = new.x if self.phased is None or problem.prox is None else trees.where(due, new.x, at.x)
         return state._replace(x=jax.tree.map(compiler.after, x, state.best.x)), new.reading
 
-    def _tally(
-        self, old: SolverState, reading: Reading, due: Array, momentum: bool
-    ) -> SolverState:
+    def _tally(self, old: SolverState, reading: Reading, due: Array, momentum: bool) -> SolverState:
         """Count the point, and keep it if it is the best."""
         optimizer, check = old.optimizer, getattr(old.optimizer, "check", None)
         stock = _take_stock if self.phased is None else compiler.kernel(stopping.take_stock)

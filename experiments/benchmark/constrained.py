@@ -146,7 +146,7 @@ def _leash(links: int) -> list[list]:
             taken / ours,
             loss(x) / least - 1,
             max(-on_host(x).min(), 0),
-            compiling / ours if taken is ours else np.nan,
+            np.nan if solver in peers else compiling / ours,
         ]
         for solver, (x, taken) in ends.items()
     ]
