@@ -131,7 +131,7 @@ def test_two_derivatives_through_unrolled_steps():
 
 def test_a_derivative_through_unrolled_steps_of_auto(x64):
     end, slope, _ = unrolled(adaptive_auto)
-    assert_allclose(jax.jit(jax.grad(end))(np.float64(2)), slope, rtol=1e-3)
+    assert_allclose(jax.jit(jax.grad(end))(np.float64(2)), slope, rtol=1e-5)
 
 
 def test_a_hessian_in_a_ridge_weight(x64):

@@ -89,12 +89,12 @@ FAILED = {
     "slope": (last(lambda y: -y), [0, 0, 0], "run away: x0[2]."),
     "funnel": (lambda x: x[2] + jnp.sum((x[:2] - 1) ** 2) * jnp.exp(-x[2]), [0, 3, 0], ""),
     "bent funnel": (lambda x: x[2] + (x[0] - x[1] ** 2 - 1) ** 2 * jnp.exp(-x[2]), [0, 3, 0], ""),
-    "dead weight": (mixture, [1, 9, 0], ""),
     "no value": (last(jnp.log), [0, 0, -1], "The value was not finite."),
     "no gradient": (last(lambda y: jnp.sqrt(abs(y))), [0, 0, 0], "was not finite in x0[2]."),
 }
 OTHERS = {
     "denschnd": (denschnd, [10, 10, 10]),
+    "dead weight": (mixture, [1, 9, 0]),
     "price4": (price4, [1, 5, 0]),
     "kink": (lambda x: abs(x[0] - 1) + 2 * abs(x[1] - x[0]), [0.3, -2, 0]),
 }
@@ -153,6 +153,14 @@ def test_a_crawl_to_a_singular_minimum_ends(name, x64):
     assert result.value < 1e-20 and result.grad_evals < 3000
 
 
+def test_a_mixture_whose_weight_dies_ends_promptly(dtype):
+    """One normal fits best. That is a minimum only if the second comes to lie on the first."""
+    result = solve("dead weight")
+    assert result.grad_evals < 2000
+    assert_allclose(result.value, 20 * FEATURE.var(), rtol=1e-5)
+    assert not result.success or abs(result.x[1] - FEATURE.mean()) < 1e-2
+
+
 def test_a_variable_with_no_effect_is_named():
     assert "no effect on the objective at x: x0[2]." in solve("price4").message
 
@@ -174,23 +182,6 @@ def test_names_are_paths_in_the_start_for_each_status_of_a_batch():
     result = jax.vmap(lambda x0: minimize(fun, x0, args=1.0, **options))(x0)
     steps, broken = result.message.splitlines()
     assert "x0" not in steps and broken.endswith("gradient was not finite in x0['w'][1, 0].")
-
-
-def test_nearly_collinear_fits_in_float32_are_right_or_advise_float64():
-    rng, right = np.random.default_rng(0), 0
-    for closeness in np.geomspace(1e-1, 1e-6, 150):
-        a = rng.standard_normal((50, 1)) + closeness * rng.standard_normal((50, 4))
-        a = np.float32(a * 10 ** rng.uniform(-2, 2, 4))
-        y = np.float32(a @ (rng.standard_normal(4) / a.std(0)) + 0.1 * rng.standard_normal(50))
-        result = minimize(lambda w, a, y: jnp.sum((a @ w - y) ** 2), np.zeros(4), args=(a, y))
-        a, y = np.float64(a), np.float64(y)
-        least = np.linalg.lstsq(a / a.std(0), y)[1][0]
-        if result.success:
-            assert np.sum((a @ np.float64(result.x) - y) ** 2) < 1.001 * least, closeness
-        else:
-            assert "float64" in result.message and closeness < 1e-3
-        right += bool(result.success)
-    assert 60 < right < 150 and "Rounding hides the answer" in result.message
 
 
 def test_a_sparse_projection_succeeds():

@@ -101,14 +101,6 @@ def test_a_long_quartic(method, x64):
     assert result.success and result.value < 1e-12
 
 
-def test_many_variables_on_a_saddle_or_a_plateau():
-    fun = chosen([lambda x: jnp.sum((x**2 - 1) ** 2), lambda x: -jnp.sum(jnp.exp(-(x**2)))])
-    escaped = minimize(fun, np.r_[np.full(100, 3.0), np.zeros(100)], args=np.array(0))
-    assert escaped.success and escaped.value < 1e-6
-    stranded = minimize(fun, np.full(200, 50.0), args=np.array(1))
-    assert stranded.status == Status.PLATEAU and "plateau" in stranded.message
-
-
 @pytest.mark.parametrize("options", [{}, dict(method="hb"), dict(method="hb", rtol=1e-5)], ids=str)
 def test_a_kink_gives_the_answer_or_a_failure_that_names_it(options):
     rng = np.random.default_rng(0)

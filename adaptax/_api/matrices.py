@@ -85,9 +85,7 @@ def as_pytree(name: str, operator: Any, b: Tree) -> Any:
         checks.same_shapes(f"What {name} returns", result, "b", x)
         pairs = zip(*map(jax.tree.leaves, (result, x)), strict=True)
         if any(jnp.iscomplexobj(new) > jnp.iscomplexobj(old) for new, old in pairs):
-            raise ComplexProductError(
-                f"The {name} returns complex numbers, but the system is real."
-            )
+            raise ComplexProductError(f"The {name} returns complex numbers for a real system.")
         return trees.cast_like(result, x)
 
     return traced(name, product, b)

@@ -223,7 +223,7 @@ def when_in_place(due: Array, body: Callable[[T, Any], T], carry: T, batched: bo
 
 
 def put_row(stacks: T, rows: Tree, index: Array) -> T:
-    """Overwrite one row of each stack. The branch keeps XLA from copying a stack that `rows` read."""
+    """Overwrite one row of each stack. In a branch, XLA copies no stack that `rows` read."""
 
     def put(stacks: T, _: Array) -> T:
         return jax.tree.map(

@@ -51,7 +51,7 @@ def _joined(call: Call, light: Carry | None) -> Carry:
         whole = whole._replace(columns=old.columns._replace(todo=todo))
     if old.check:  # One that was cut short begins again.
         cut = ran & new.check.active
-        findings = trees.where(cut, no_findings(new.reach), new.check.findings)
+        findings = trees.where(cut, no_findings(), new.check.findings)
         check = new.check._replace(findings=findings, cg=old.check.cg)
         whole = whole._replace(
             phase=trees.where(cut, CENTRE, whole.phase),

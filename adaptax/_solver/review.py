@@ -13,11 +13,12 @@ from adaptax._solver.state import SolverState
 from adaptax._solver.status import NEAR, RUNNING, STUCK, Status
 from adaptax._solver.steps import Reading
 from adaptax._step.auto import machine
-from adaptax._step.auto.difference import DESCENT, TAIL
+from adaptax._step.auto.difference import DESCENT, TAIL, UNRESOLVED
 from adaptax._step.auto.schedule import Plan, Stride
 from adaptax._step.auto.state import CENTRE, MOMENTUM
 
 OVERRUN = 32  # The gradients by which a check may pass `max_steps`.
+WAIT = 3.0  # The factor by which the norm must fall between checks, unless the method stalls.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +40,6 @@ class Review:
     def after_step(self, state: SolverState, reading: Reading, due: Array) -> SolverState:
         """Act on a status that asks for a check, and on the schedule."""
         optimizer, status = state.optimizer, state.status
-        rolling = optimizer.method == MOMENTUM
         change = jnp.asarray(False)
         if self.learns:
             stepped = due & ~reading.probing & (status == RUNNING)
@@ -47,7 +47,8 @@ class Review:
             step = Stride(reading.norm, stepped, reading.accepted, goal)
             optimizer, change = machine.review(self.plan, optimizer, step)
             # No metric helps a heavy ball that is slow only for having reached the rounding floor.
-            floor = change & rolling & stopping.near_floor(reading, state.record, self.eps)
+            floor = change & (optimizer.method == MOMENTUM)
+            floor &= stopping.near_floor(reading, state.record, self.eps)
             status, change = trees.where(floor, STUCK, status), change & ~floor
         if optimizer.check is None:
             change |= (status == STUCK) & ~stopping.is_spent(state.record, self.eps)
@@ -84,7 +85,7 @@ class Review:
         check = old.check._replace(
             active=jnp.asarray(True),
             stalled=stalled,
-            findings=no_findings(best.norm),
+            findings=no_findings(),
             failures=failures,
         )
         new = old.restarted(begins)
@@ -101,23 +102,19 @@ class Review:
         check, rolling = optimizer.check, optimizer.method == MOMENTUM
         found, old, escaped = check.findings, check.failures, check.findings.shape == DESCENT
         lowest = state.record.lowest_value
-        # New highs in the norm lead off a plateau. Once f has vanished, norms say little.
-        progress = ((best.norm < old.lowest / 2) & (found.shape != TAIL)) | (
-            best.norm > 2 * old.highest
-        )
-        progress &= abs(best.value) > self.eps**2 * abs(state.record.first_value)
+        # Norms always fall along a tail, and new highs lead off a plateau.
+        progress = (best.norm < old.lowest / 2) & (found.shape != TAIL)
+        progress |= best.norm > 2 * old.highest
         progress |= lowest < old.value - check.noise.value
         stalls = trees.plus(trees.where(progress, 0, old.stalls), check.stalled)
-        # The next check waits until the norm has fallen by about as much as this one fell short.
-        wait = trees.clip(jnp.nan_to_num(found.shortfall, nan=0), 3, 1e4)
         norms = jnp.minimum(old.lowest, best.norm), jnp.maximum(old.highest, best.norm)
         tail = trees.where(check.stalled & ~rolling & (found.shape >= TAIL), lowest, old.tail)
-        failures = Failures(best.norm / wait, lowest, *norms, tail, stalls)
+        unresolved = trees.where(found.shape == UNRESOLVED, best.value, old.unresolved)
+        failures = Failures(best.norm / WAIT, lowest, *norms, tail, unresolved, stalls)
 
         hopeless = check.stalled & (stalls >= STALLS)
-        if (
-            not self.learns
-        ):  # Its count is not saved, so it gives up if this call has no time to retry.
+        if not self.learns:
+            # Its count is not saved, so it gives up if this call has no time to retry.
             late = self.limits.max_steps - state.steps < stopping.patience(2 * state.steps, False)
             hopeless |= check.stalled & late & ~progress & ~escaped
         outcomes: list[tuple[Array, Array | int]] = [

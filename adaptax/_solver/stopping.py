@@ -199,7 +199,7 @@ def slight(record: Record, value: Array, eps: float) -> Array:
 def _real_lows(
     record: Record, reading: Reading, origin: Array, policy: Policy, dense: Flag
 ) -> tuple[Array, Array]:
-    """Whether the value has fallen by more than rounding, and whether the norm has halved.
+    """Whether the value has fallen, and whether the norm has halved.
 
     It does not count to crawl towards a singular minimum, by tiny steps at a vanishing value. Nor,
     with a dense metric, to stride along a tail, where the check must see the slope before it fades.
@@ -209,9 +209,7 @@ def _real_lows(
     crawls = (value <= policy.eps * abs(record.first_value)) & ~strides
     fall = record.lowest_value - reading.value
     tail = strides & dense & (fall <= slight(record, reading.value, policy.eps))
-    return (fall > 4 * policy.eps * value) & ~crawls & ~tail, (
-        reading.norm < record.lowest_norm / 2
-    ) & ~tail
+    return (fall > 0) & ~crawls & ~tail, (reading.norm < record.lowest_norm / 2) & ~tail
 
 
 def _note(

@@ -61,19 +61,23 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     return state._replace(phase=trees.where(done, NEWTON, state.phase), dense=dense), report
 
 
-def observe_diagonal(old: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+def observe_diagonal(start: Vector, old: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
     """After a check's last round, start conjugate gradients from a multiple of its last probe."""
     state, report = probes.observe_diagonal(old, at, trial)
     g, vectors = at.face.slope, (at.face.slope, old.check.noise.evaluation, trial.change)
     slope, error, felt = at.space.norms(*(whitened(state, v) for v in vectors))
-    size, share = jnp.maximum(RESIDUAL * slope, DISCREPANCY * error), trees.divide(RANDOM, felt)
+    # A variable that never had a slope may be on a saddle by itself, so its own part must show.
+    poised = (g == 0) & (trial.change != 0) & ((at.x == start) | (at.x == 0))
+    poised, n = at.space.sums(poised, at.face.free)
+    share = trees.divide(RANDOM * trees.where(poised > 0, jnp.sqrt(n), 1), felt)
+    size = jnp.maximum(RESIDUAL * slope, DISCREPANCY * error)
     residual = -vec.divide(g, size) - share * trial.change
     solver = conjugate.begin(
         old.check.cg.solver, residual, partial(precondition, state), at.space.batch
     )
     noise, size = trees.divide(error, size), trees.where(slope > 0, size, 0)
     step = size * share * trial.step
-    cg = NewtonCG(solver, step, step, solver.square, size, noise, jnp.zeros_like(size))
+    cg = NewtonCG(solver, step, step, solver.square, size, noise)
     done = at.checking & (state.phase != DIAGONAL)
     phase = trees.first_of([(done & (report.shape == OPEN), CG), (done, NEWTON)], state.phase)
     return state._replace(phase=phase, check=state.check._replace(cg=cg)), report
@@ -84,30 +88,28 @@ def propose_cg(state: State, at: Iterate) -> tuple[State, Vector]:
     assert state.diagonal
     cg, s = state.check.cg, state.diagonal.scale
     p = cg.solver.direction
-    uncoupled, size, length = at.space.sums((p / s) ** 2, abs(at.x / s), abs(p / s))
+    size, length = at.space.sums(abs(at.x / s), abs(p / s))
     shortest = at.space.eps**0.5 * trees.divide(size, length)
-    new, x = probes.along(state, at, p, abs(at.x), uncoupled * cg.softness, shortest)
+    new, x = probes.along(state, at, p, abs(at.x), jnp.zeros_like(size), shortest)
     return state._replace(difference=new), x
 
 
 def observe_cg(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
     """Take a step of conjugate gradients, once a probe has given H p."""
-    assert state.diagonal
-    cg, s, findings = state.check.cg, state.diagonal.scale, state.check.findings
+    cg, findings = state.check.cg, state.check.findings
     p, product = cg.solver.direction, trial.change / state.difference.length
-    curvature, uncoupled = at.space.sums(p * product, (p / s) ** 2)
+    (curvature,) = at.space.sums(p * product)
     new, shape, _ = probes.take_in(state, at, trial, (curvature, curvature), confirm=False)
     curved = shape == CURVED
     product = vec.where(curved, product, 0)
     solver, gain = conjugate.step(
         cg.solver, product, partial(precondition, state), curved, at.space.batch
     )
-    softness = trees.where(curved, curvature / uncoupled, cg.softness)
     iterate = cg.iterate + cg.size * gain.length * p
     # Minimal residual smoothing: weigh each iterate by its residual's inverse square.
     weight = trees.where(curved, trees.divide(cg.square, cg.square + solver.square), 0)
     step, square = cg.step + weight * (iterate - cg.step), (1 - weight) * cg.square
-    cg = NewtonCG(solver, iterate, step, square, cg.size, cg.noise, softness)
+    cg = NewtonCG(solver, iterate, step, square, cg.size, cg.noise)
 
     # Noise along a null direction can never be fitted, so more of it is allowed as time passes.
     elapsed = findings.trials.astype(square.dtype) / (state.pace.steps / 4 + PATIENCE)

@@ -50,8 +50,6 @@ def observe_centre(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     check = check._replace(
         findings=check.findings._replace(trials=(~accepted).astype(jnp.int32)),
         noise=check.noise._replace(value=jnp.zeros_like(rounding)),
-        positive=trial.face.slope > 0,
-        negative=trial.face.slope < 0,
     )
     state = state._replace(phase=trees.where(accepted, NOISE, state.phase), check=check)
     return state, Report.of(rounding, accepted)

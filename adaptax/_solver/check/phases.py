@@ -35,7 +35,7 @@ def phases(state: QuasiNewtonState, start: Vector, record: Record) -> dict[int, 
     if not state.diagonal:
         table[COLUMNS] = Phase(probes.propose_column, newton.observe_column)
     else:
-        table[DIAGONAL] = Phase(probes.propose_diagonal, newton.observe_diagonal)
+        table[DIAGONAL] = Phase(probes.propose_diagonal, partial(newton.observe_diagonal, start))
         table[CG] = Phase(newton.propose_cg, newton.observe_cg)
     return table
 
@@ -45,13 +45,19 @@ def note(
 ) -> tuple[QuasiNewtonState, Report]:
     """Note a probe's signs and its line's shape. One that descends ends the check."""
     check, g, y = state.check, at.face.slope, trial.change
-    probed = phase != CENTRE
-    # A move as short as the noise's is as good as its mirror image. So is any on a line that is
-    # followed both ways, for a variable with no slope.
-    both = ((phase == NOISE) & (g != 0)) | ((phase == COLUMNS) & (g == 0))
+    if state.diagonal:
+        # Stiff variables can push a soft one's slope through zero at second order, but only one
+        # way. So each sign counts only from a probe that moved the slope towards it.
+        positive = (phase != NOISE) & (y >= 0) & (g + y > 0)
+        negative = (phase != NOISE) & (y <= 0) & (g + y < 0)
+    else:
+        # A column is followed both ways, and for a variable with no slope one way shows both signs.
+        both = (phase == COLUMNS) & (g == 0)
+        positive = (g > 0) | (g + y > 0) | (both & (g - y > 0))
+        negative = (g < 0) | (g + y < 0) | (both & (g - y < 0))
     check = check._replace(
-        positive=check.positive | (probed & ((g + y > 0) | (both & (g - y > 0)))),
-        negative=check.negative | (probed & ((g + y < 0) | (both & (g - y < 0)))),
+        positive=(phase != CENTRE) & (check.positive | positive),
+        negative=(phase != CENTRE) & (check.negative | negative),
         findings=check.findings._replace(
             shape=jnp.maximum(check.findings.shape, report.shape),
             singular=check.findings.singular | (report.shape == LEVEL) | (report.shape == RISING),

@@ -23,7 +23,6 @@ class NewtonCG(NamedTuple):
     square: Array  # That residual's.
     size: Array  # The goal.
     noise: Array  # In g, in those units.
-    softness: Array  # The last direction's curvature, over what the diagonal predicts.
 
 
 class Findings(NamedTuple):
@@ -36,7 +35,6 @@ class Findings(NamedTuple):
     plateau: Array  # Whether it failed for want of curvature.
     noisy: Array  # Whether the gradient was lost in its noise.
     minimum: Array
-    shortfall: Array  # The distance left, over the tolerance.
 
 
 class Failures(NamedTuple):
@@ -47,6 +45,7 @@ class Failures(NamedTuple):
     lowest: Array  # The least and the greatest norm at any.
     highest: Array
     tail: Array  # The value at the last stall where some line went on falling, or did not rise.
+    unresolved: Array  # And at the last check where some line had no curvature to match its slope.
     stalls: Array  # In one place.
 
 
@@ -63,21 +62,22 @@ class Check(NamedTuple):
     cg: NewtonCG | None
 
 
-def no_findings(like: Array) -> Findings:
+def no_findings() -> Findings:
     """Those before any probe."""
     none, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
-    return Findings(none, no, none, none, no, no, no, jnp.zeros_like(like))
+    return Findings(none, no, none, none, no, no, no)
 
 
 def no_failures(like: Array) -> Failures:
     """Those of a new problem."""
     unseen = jnp.full_like(like, jnp.inf)
-    return Failures(unseen, unseen, unseen, jnp.zeros_like(like), unseen, jnp.zeros((), jnp.int32))
+    zero, none = jnp.zeros_like(like), jnp.zeros((), jnp.int32)
+    return Failures(unseen, unseen, unseen, zero, unseen, unseen, none)
 
 
 def init(x: Vector, scalar: Array, iterative: bool) -> Check:
     """Before any check, which if `iterative` may use conjugate gradients."""
     zero, zeros, no = jnp.zeros_like(scalar), trees.zeros_like(x), jnp.asarray(False)
-    cg = NewtonCG(conjugate.init(x, zero), zeros, zeros, *[zero] * 4) if iterative else None
+    cg = NewtonCG(conjugate.init(x, zero), zeros, zeros, *[zero] * 3) if iterative else None
     noise, unseen = Noise(zeros, zeros, zero), zeros > 0
-    return Check(no, no, no_findings(zero), no_failures(zero), noise, unseen, unseen, cg)
+    return Check(no, no, no_findings(), no_failures(zero), noise, unseen, unseen, cg)

@@ -1,6 +1,6 @@
 """The tests that success rests on. docs/stopping.md lists the same ones.
 
-x is a minimum if it passes the first four, and either of the last two.
+x is a minimum if it passes the first five, and either of the last two.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,8 @@ from adaptax._step.auto.state import QuasiNewtonState, Report
 
 SLIGHT = 0.03  # A variable below this share of the typical one is judged as if it were that big.
 UNCERTAIN = 0.01  # The most that rounding may leave unknown of a variable, as a share of its size.
+RESOLVED = 1 / 300  # The same of a value that is in doubt.
+NARROWEST = 1e13  # The most by which a valley's walls could change f, over what f did change by.
 
 
 class NewtonStep(NamedTuple):
@@ -72,33 +74,41 @@ def is_no_tail(value: Array, failures: Failures, record: Record, eps: float) -> 
     return ~faded & (failures.tail - value > CLEAR * slight(record, value, eps))
 
 
-def value_is_resolved(noise: Array, travel: Array, size: Array, tolerance: Tolerances) -> Array:
-    """With size = |f| + |f0|: the noise in f <= size / 100, and where a line has no curvature,
-    `travel` = eps^2 sum(H_ii |x_i| |x_i - x0_i|) <= tolerance^2 size.
+def is_replicable(value: Array, check: Check) -> Array:
+    """If a check at about this value left a line unresolved: the noise in f <= |f| / 300, or else
+    f is nothing beside its noise.
+
+    Where noise hides the way down a valley, checks that are made again and again pass by chance.
+    """
+    noise, doubted = check.noise.value, abs(check.failures.unresolved - value) <= abs(value)
+    return ~doubted | (noise <= RESOLVED * abs(value)) | (CLEAR * abs(value) <= noise)
+
+
+def value_is_resolved(noise: Array, travel: Array, size: Array, narrowest: Array) -> Array:
+    """With size = |f| + |f0|: the noise in f <= size / 100, and sum(H_ii |x_i| |x_i - x0_i|) <=
+    1e13 size or, where a line has no curvature, (tolerance / eps)^2 size. That sum and that factor
+    are given as `travel` and `narrowest`, each times eps.
 
     In a valley narrower than the rounding of x, or where large terms cancel, noise hides a slope.
     """
-    return (noise <= UNCERTAIN * size) & (travel <= tolerance.tight**2 * size)
+    return (noise <= UNCERTAIN * size) & (travel / narrowest <= size)
 
 
-def step_is_short(d: NewtonStep, tolerance: Tolerances) -> tuple[Array, Array]:
-    """c |d_i| <= tolerance size_i. Also returns the ratio of the two sides.
+def step_is_short(d: NewtonStep, tolerance: Tolerances) -> Array:
+    """c |d_i| <= tolerance size_i.
 
     The step, once taken, leaves about as much of the distance as it does of the gradient, so
     c = |g(x + d)| / |g(x)|, between 1/10 and 1.
     """
     settled = d.decrease <= tolerance.value * abs(d.value)
     c = trees.clip(trees.divide(d.after, d.before), 1 / CLEAR, 1)
-    ratio = c * trees.select(settled, d.length / tolerance.loose, d.length / tolerance.tight)
-    return ratio <= 1, ratio
+    return c * trees.select(settled, d.length / tolerance.loose, d.length / tolerance.tight) <= 1
 
 
-def at_rounding_floor(d: NewtonStep, check: Check, tolerance: Tolerances) -> Array:
-    """-g.d / 2 <= the noise in f, and |g(x + d)| >= |g(x)| / 2. Besides, either |g| <= 10 times its
-    noise and `uncertainty` <= 1%, or the method has stalled and `length` <= 10 tolerances."""
-    noisy = d.is_noise & (d.uncertainty <= UNCERTAIN)
-    minute = check.stalled & (d.length <= CLEAR * tolerance.loose)
-    return (d.decrease <= check.noise.value) & ~d.helps & (noisy | minute)
+def at_rounding_floor(d: NewtonStep, noise: Array) -> Array:
+    """|g| <= 10 times its noise, -g.d / 2 <= the `noise` in f, |g(x + d)| >= |g(x)| / 2, and
+    `uncertainty` <= 1%."""
+    return d.is_noise & (d.decrease <= noise) & ~d.helps & (d.uncertainty <= UNCERTAIN)
 
 
 def _measure(state: QuasiNewtonState, at: Iterate, trial: Trial) -> NewtonStep:
@@ -129,27 +139,24 @@ def observe_newton(
     eps, way = at.space.eps, at.x - start
     free, failing, nonzero, moved, travel = at.space.sums(
         *(at.face.free, unbracketed(check, at, start), at.x != 0, abs(way) > UNCERTAIN * at.span),
-        abs(check.noise.rounding) * abs(way) * (eps / ULPS),
+        abs(check.noise.rounding) * abs(way) / ULPS,
     )
-    short, shortfall = step_is_short(d, tolerance)
+    short, singular = step_is_short(d, tolerance), check.findings.singular
+    singular |= (d.value != 0) & (check.noise.value == 0)  # The noise has underflowed.
     shaped = curves_upwards(check.findings.shape, free) & slopes_change_sign(failing)
-    singular = check.findings.singular | (
-        (d.value != 0) & (check.noise.value == 0)
-    )  # Or underflowed.
     # Nothing has run away if x is zero, or still at the start.
     still = (nonzero == 0) | (moved == 0)
     shaped &= is_no_tail(d.value, check.failures, record, eps) | ~singular | still
     size = abs(d.value) + abs(record.first_value)
-    resolved = (
-        value_is_resolved(check.noise.value, trees.where(singular, travel, 0), size, tolerance)
-        | still
-    )
-    minimum = shaped & resolved & (short | at_rounding_floor(d, check, tolerance))
+    narrowest = trees.where(singular, (tolerance.tight / eps) ** 2, jnp.full_like(size, NARROWEST))
+    resolved = value_is_resolved(check.noise.value, travel, size, eps * narrowest) | still
+    resolved &= is_replicable(d.value, check)
+    minimum = shaped & resolved & (short | at_rounding_floor(d, check.noise.value))
 
     lower = trial.value < d.value - check.noise.value
     accepted = (d.after < jnp.inf) & (short | d.helps | lower)
     findings = check.findings._replace(
-        plateau=~shaped, noisy=d.is_noise | ~resolved, minimum=minimum, shortfall=shortfall
+        plateau=~shaped, noisy=d.is_noise | ~resolved, minimum=minimum
     )
     state = state._replace(phase=state.method, check=check._replace(findings=findings))
-    return state, Report.of(shortfall, accepted)
+    return state, Report.of(d.value, accepted)

@@ -57,8 +57,6 @@ def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, S
         (crossed,) = at.space.sums(at.face.free & (x != at.face.clip(x)))
         blocked = at.due & (crossed > 0) & (line.backtracks >= 0)
         x, direction, column, length = control.when(blocked, bend, (x, direction, column, length))
-        # If the step is rejected, the next must be shorter than the one really taken.
-        line = line._replace(length=jnp.minimum(line.length, trees.divide(length, size)))
     return old._replace(direction=direction, column=column, length=length), line, x
 
 
@@ -84,9 +82,7 @@ def observe(
     scale = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * line.length)
     row = trees.sqrt(scale) * u - growth * trees.select(curved, trees.divide(z, bend), u)
 
-    room = float(jnp.finfo(z.dtype).max) ** 0.7
-    tallest, widest = at.space.peaks(old.column, row)
-    learns = decision.sufficient & (fall > 0) & (scale > 0) & (tallest * widest < room)
+    learns = decision.sufficient & (fall > 0) & (scale > 0) & (scale < jnp.inf)
     first = decision.accepted & ~old.scaled
     growth = control.when(
         first & at.due,
@@ -97,6 +93,7 @@ def observe(
         seeded = seed / trees.select(old.sizes > 0, old.sizes, 1)
         growth = trees.select(first & (seed > 0), seeded, growth)[:, None]
     update = jnp.outer(trees.select(learns, old.column, 0), trees.select(learns, row, 0))
+    room = float(jnp.finfo(z.dtype).max) ** 0.7
     new = old._replace(
         factor=trees.clip(growth * old.factor + update, -room, room),
         scaled=old.scaled | first,

@@ -34,9 +34,7 @@ class Line(NamedTuple):
     close: Array  # Up to this length, x + t p is as good as x.
     own: Array  # The length that changes some variable by its own size.
     limit: Array
-    negligible: (
-        Array  # Whether the slope is noise, and could not hide a fall in value that matters.
-    )
+    negligible: Array  # Whether the slope is noise, and hides no fall in value that matters.
 
 
 class Probe(NamedTuple):
@@ -65,7 +63,7 @@ class Difference(NamedTuple):
     long: Array  # The shortest found too long, or infinity.
     other: Array  # The curvature on the other side: 0 if that is level, and -1 if not yet probed.
     bends: tuple[Array, Array]  # The first and the last that counted on this side.
-    concave: Array  # The probes in a row over which the slope has steepened.
+    concave: Array  # Whether the slope steepened over the last probe.
     probes: Array  # 0 for a new line.
 
 
@@ -73,7 +71,9 @@ def init(dtype: np.dtype) -> Difference:
     """The state between lines."""
     zero, none = np.zeros((), dtype), np.zeros((), np.int32)
     line = Line._make([*[zero] * 8, np.False_])
-    return jax.tree.map(jnp.array, Difference._make([line, *[zero] * 4, (zero, zero), none, none]))
+    return jax.tree.map(
+        jnp.array, Difference._make([line, *[zero] * 4, (zero, zero), np.False_, none])
+    )
 
 
 @compiler.kernel
@@ -97,29 +97,24 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
     line, t, (bend, curvature, rise) = old.line, abs(old.length), probe
     slope = abs(line.slope)
     at_limit, noise = t >= line.limit, CLEAR * line.noise
-    # A probe that ends higher, yet still sloping down, has crossed a hump and says nothing of x.
-    descent = jnp.sign(old.length) * line.slope + jnp.maximum(bend, 0) < -noise
-    hump = descent & (rise > demands.resolution)
+    # A probe that ends far higher than its slopes explain has crossed a hump, and is no evidence.
+    hump = rise > CLEAR**2 * (demands.resolution + t * (slope + abs(bend)))
     bend = trees.where(hump, jnp.nan, bend)
     finite = jnp.isfinite(bend)
-    # A slope that steepens twice is followed for as long as it does.
     concave = (bend < -line.least) & (rise <= demands.resolution)
-    past = (old.concave > 1) & ~concave
     passed = at_limit | ((t > line.close) & (abs(bend) > slope / 2))
     lower = finite & passed & (rise < -demands.resolution - noise * t)
-    descends = lower | (
-        concave & ((at_limit & (old.concave > 0)) | (demands.resolution == jnp.inf))
-    )
+    descends = lower | (concave & ((at_limit & old.concave) | (demands.resolution == jnp.inf)))
     first, edge = old.other < 0, old.other == 0
     least = trees.where(first, line.least, line.least / 3)
     least = trees.where(at_limit, jnp.minimum(least, slope + noise), least)
-    clear, level = ~past & (bend > least), ~past & at_limit & (bend <= least)
+    clear, level = bend > least, at_limit & (bend <= least)
 
     # On the first side a probe may be too long. On the second, if the first was level, the edge of
     # the level ground is sought by bisection.
     excessive = (line.least > 0) & (bend > jnp.maximum(5 * line.aim, slope))
     too_long = clear & (edge | (first & excessive & (t > jnp.maximum(line.close, 2 * old.short))))
-    short = trees.where(finite & ~clear & ~past, t, old.short)
+    short = trees.where(finite & ~clear, t, old.short)
     long, found = trees.where(too_long, t, old.long), clear & ~too_long
     bends = trees.where(clear, (jnp.maximum(old.bends[0], bend), bend), old.bends)
     narrow = edge & (long - short <= FAR * jnp.maximum(line.own, short))
@@ -153,14 +148,14 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
     )
 
     aim = trees.where(bend > noise, trees.divide(line.aim, bend), demands.growth)
-    between = trees.where(edge, (short + long) / 2, jnp.sqrt(short) * jnp.sqrt(long))
     bracketed = (long < jnp.inf) & (edge | (short > 0))
+    geometric = trees.sqrt(short) * trees.sqrt(trees.where(bracketed, long, 0))
+    between = trees.where(edge, (short + long) / 2, geometric)
     ahead = trees.where(bracketed, between, t * trees.clip(aim, 1 / demands.growth, demands.growth))
-    limit = trees.where(past, short, trees.where(finite, line.limit, jnp.maximum(t / CLEAR, short)))
+    limit = trees.where(finite, line.limit, jnp.maximum(t / CLEAR, short))
     side, line = jnp.sign(old.length), line._replace(limit=limit)
     ahead = side * jnp.minimum(ahead, limit)
-    steepened = trees.where(concave | past, old.concave + 1, 0)
-    onward = Difference(line, ahead, short, long, old.other, bends, steepened, old.probes)
+    onward = Difference(line, ahead, short, long, old.other, bends, concave, old.probes)
     back = -side * jnp.minimum(trees.where(found, t / 2, line.own), limit)
     other = trees.where(found, trees.where(quadratic & (curvature > 0), curvature, jnp.inf), 0)
     new = trees.where(found | level, _side(onward, back, other), onward)

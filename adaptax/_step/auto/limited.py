@@ -113,8 +113,6 @@ def observe(
         jnp.minimum(trees.divide(sy, ss * unit), old.lowest * fading),
     )
     pairs = _add(space, old.pairs, s, y, sy, learns)
-    # A point that is accepted without sufficient decrease starts the method afresh.
-    pairs = _forget(pairs, decision.accepted & ~decision.sufficient)
     new = LimitedMetric(pairs, unit, *trees.where(learns, learned, old[2:]))
     return new, decision._replace(search=line), predicted
 
@@ -129,11 +127,6 @@ def rescaled(old: LimitedMetric, space: Space, scale: Vector, done: Array) -> Li
         lowest=jnp.minimum(old.lowest, 1 / softest**2),
     )
     return trees.where(done, new, old)
-
-
-def _forget(pairs: Pairs, condition: Array) -> Pairs:
-    curvatures, inverse = (trees.select(condition, 0, a) for a in (pairs.curvatures, pairs.inverse))
-    return pairs._replace(curvatures=curvatures, inverse=inverse)
 
 
 def _add(space: Space, pairs: Pairs, s: Vector, y: Vector, sy: Array, wanted: Array) -> Pairs:

@@ -196,19 +196,15 @@ def trial_at(at: Iterate, x: Vector, face: Face, value: Array | None) -> Trial:
 
 def review(plan: Plan, state: State, step: schedule.Stride) -> tuple[State, Array]:
     """Let the schedule see a step, and begin any probes. Returns whether to `escalate`."""
-    # Heavy ball has no rate until it has found L.
-    counts = step.counts & ~((state.method == MOMENTUM) & state.tuning.lipschitz.probing)
-    pace, change, probe = schedule.review(
-        plan, state.pace, state.method, step._replace(counts=counts)
-    )
+    pace, change, probe = schedule.review(plan, state.pace, state.method, step)
     state = state._replace(pace=pace)
     if state.limited:
-        diagonal = probe & ~change & (state.method == LIMITED)
-        state = state._replace(phase=trees.where(diagonal, DIAGONAL, state.phase))
-        probe &= ~diagonal
-    # A problem that a limited metric finds hard is too ill-conditioned for differences in float32.
-    if state.columns and (not state.limited or step.norm.dtype == np.float64):
-        state = state._replace(columns=state.columns._replace(todo=state.columns.todo | probe))
+        state = state._replace(phase=trees.where(probe, DIAGONAL, state.phase))
+    # A dense metric begins by probing every column. But a problem that a limited one finds hard is
+    # too ill-conditioned for differences in float32.
+    if state.columns and plan.probes and (not state.limited or step.norm.dtype == np.float64):
+        todo = state.columns.todo | (change & (plan.after(state.method) == DENSE))
+        state = state._replace(columns=state.columns._replace(todo=todo))
     return state, change
 
 

@@ -16,7 +16,7 @@ State = QuasiNewtonState
 
 TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
 GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.
-SHORT = 0.01  # A method's random probe, as a share of a typical step.
+SHORT = 0.01  # The share that it keeps of a random probe that was not finite.
 
 
 def closeness(eps: float) -> float:
@@ -37,35 +37,25 @@ def along(
     noise = trees.select(at.checking, sum(map(abs, sums)), jnp.zeros_like(slope))
     # A check's bend must clear the noise and turn the slope. A method's need only clear rounding.
     turning = (eps**-0.2 * noise + CLEAR * abs(slope)) / 3
-    least = trees.select(at.checking, turning, eps ** (1 / 3) * abs(slope))
+    least = trees.select(at.checking, turning, CLEAR * eps**0.5 * abs(slope))
     aim = trees.select(at.checking, 2 * least, 100 * least)
 
     # A variable at zero has no size. A method guesses long for it, and a check short.
     span = vec.where(at.checking, at.span, jnp.inf)
     guess = vec.where(at.checking, eps**0.5 * at.span, 1)
     room = vec.maximum(face.upper - at.x, at.x - face.lower) if face.bounded else jnp.inf
-    own, limit, unsized = space.maxima(
+    own, limit = space.maxima(
         abs(p) / vec.where(size > 0, size, guess),
         vec.divide(abs(p), vec.minimum(span, room)),
-        vec.where(size > 0, 0, abs(p)),
     )
-    near = closeness(eps) / own
-    close = trees.select(at.checking | (unsized == 0), near, 0)
-    value, negligible = abs(state.search.value), abs(slope) <= CLEAR * noise
-    if at.noise:
-        negligible &= (
-            ((abs(slope) + noise) / own <= eps**0.5 * value)
-            | (CLEAR * value <= at.noise.value)
-            | at.vanished
-        )
-    line = difference.Line(
-        slope, noise, least, aim, expected, close, 1 / own, 1 / limit, negligible
-    )
-    shortest = jnp.maximum(shortest, trees.select(at.checking, eps**0.5 / own, near))
+    close = closeness(eps) / own
+    harmless = ((abs(slope) + noise) / own <= eps**0.5 * abs(state.search.value)) | at.vanished
+    negligible = (abs(slope) <= CLEAR * noise) & harmless
+    limit = trees.where(limit > 0, trees.divide(1.0, limit), jnp.inf)
+    line = difference.Line(slope, noise, least, aim, expected, close, 1 / own, limit, negligible)
+    shortest = jnp.maximum(shortest, trees.select(at.checking, eps**0.5 / own, close))
     forward = trees.where(inward == 0, slope <= 0, inward > 0)
-    # A difference is all but independent of its length, so that needs no derivative.
-    start = lax.stop_gradient((line, trees.where(forward, shortest, -shortest)))
-    new = difference.begin(state.difference, *start)
+    new = difference.begin(state.difference, line, trees.where(forward, shortest, -shortest))
     return new, at.x + new.length * p
 
 
@@ -82,8 +72,7 @@ def take_in(
         growth=trees.select(at.checking, at.space.eps**-0.25, zero + GROWTH),
         tries=trees.select(at.checking, 10 * TRIES, TRIES),
     )
-    probe = lax.stop_gradient(difference.Probe(bend, own, rise))
-    return difference.observe(state.difference, probe, demands)
+    return difference.observe(state.difference, difference.Probe(bend, own, rise), demands)
 
 
 def propose_column(state: State, at: Iterate) -> tuple[State, Vector]:
@@ -117,11 +106,8 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
         [(again, OPEN), (lost & before.line.negligible, LEVEL), (lost, UNRESOLVED)], shape
     )
     new = new._replace(probes=trees.where(again | lost, 0, new.probes))
-    # A pivot is not believed to be so small that the method's step would outrun the probe, or for a
-    # method's own rough probes, to be less than their error.
-    floor = trees.select(
-        at.checking, abs(before.line.slope / before.length), at.space.eps**0.5 * found.uncoupled
-    )
+    # A method's probes are rough, so their pivot is not believed to be less than their error.
+    floor = trees.select(at.checking, 0, at.space.eps**0.5 * found.uncoupled)
     column = trees.one_hot(len(p), columns.current(old, at.face.free)), p
     left, factor = columns.absorb(old, factor, column, product, found, (shape, again, floor))
     state = state._replace(
@@ -136,10 +122,10 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
 
 
 def _random_move(state: State, at: Iterate) -> Vector:
-    """The probe for the diagonal, which stands clear of x's rounding and stays near x."""
+    """The probe for the diagonal, which in a check stays near x."""
     assert state.diagonal
     s, eps = state.diagonal.scale, at.space.eps
-    size = vec.maximum(state.difference.length * s, 4 * eps**0.75 * abs(at.x))
+    size = state.difference.length * s
     if at.noise:
         size = vec.minimum(size, vec.where(at.checking, eps**0.25 * at.span, jnp.inf))
     return at.face.only_free(
@@ -150,13 +136,9 @@ def _random_move(state: State, at: Iterate) -> Vector:
 def propose_diagonal(state: State, at: Iterate) -> tuple[State, Vector]:
     """Probe at random. A length of zero in the state asks for one to suit the scales."""
     assert state.diagonal
-    s, g, eps = state.diagonal.scale, at.face.slope, at.space.eps
-    logs, sloped, sizes, inverse, n = at.space.sums(
-        vec.log(vec.where(s * g != 0, abs(s * g), 1)), s * g != 0, abs(at.x / s), 1 / s, s > 0
-    )
-    step = trees.where(sloped > 0, SHORT * jnp.exp(trees.divide(logs, sloped)), 0)
-    length = jnp.maximum(step, eps**0.5 * sizes / n)
-    length = trees.where(length > 0, length, eps**0.5 * inverse / n)
+    s = state.diagonal.scale
+    sizes, inverse, n = at.space.sums(abs(at.x / s), 1 / s, s > 0)
+    length = at.space.eps**0.5 * trees.where(sizes > 0, sizes, inverse) / n
     given = state.difference.length
     length = trees.where(given > 0, given, length)
     state = state._replace(difference=state.difference._replace(length=length))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import compiler, trees
-from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, Pace
+from adaptax._step.auto.state import LIMITED, MOMENTUM, Pace
 
 HANDFUL = 10  # With fewer variables, a dense step costs about what heavy ball's does.
 FEW = 128  # Up to this many the metric is dense, and beyond that it starts as a limited one.
@@ -44,8 +44,6 @@ class Plan:
     def price(self, method: int) -> float:
         """The steps of a method that take as long as a whole solve by the next."""
         k = self.methods.index(method)
-        if k + 1 == len(self.methods):
-            return math.inf
         return self.steps(self.methods[k + 1]) * self.times[k + 1] / self.times[k]
 
     def after(self, method: Array) -> Array:
@@ -71,7 +69,7 @@ class Stride(NamedTuple):
 
 @compiler.kernel
 def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Array, Array]:
-    """Take in a step. Returns whether to change method, and whether to probe."""
+    """Take in a step. Returns whether to change method, and to probe the diagonal."""
     lowest = trees.where(step.counts & (step.norm < old.lowest), step.norm, old.lowest)
     first = trees.where(old.first < jnp.inf, old.first, lowest)
     counts = step.counts & (lowest < jnp.inf)
@@ -82,18 +80,13 @@ def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Ar
     left = _GOAL if step.goal is None else jnp.minimum(_log_ratio(lowest, step.goal), _GOAL)
 
     change = probe = jnp.asarray(False)
-    for m in plan.methods:
-        due = over & (method == m)
-        if (price := plan.price(m)) < math.inf:
-            change |= due & (speed * price < left) & (steps > TRIAL[m] * price)
-        if plan.probes and (m == LIMITED or (m == DENSE and plan.n >= HANDFUL)):
-            probe |= due & (speed * plan.steps(m) < left) & (steps >= old.next_probes)
-    # A dense metric begins with probes, which take n steps.
-    dense = (trees.where(change, plan.after(method), method) == DENSE) & plan.probes
-    probe = trees.where(change, dense, probe)
-    later = trees.where(
-        probe, BACK_OFF * (steps + plan.n * dense.astype(steps.dtype)), old.next_probes
-    )
+    for m in plan.methods[:-1]:
+        price = plan.price(m)
+        change |= over & (method == m) & (speed * price < left) & (steps > TRIAL[m] * price)
+    if plan.probes and LIMITED in plan.methods:
+        probe = over & (method == LIMITED) & ~change & (speed * LIMITED_STEPS < left)
+        probe &= steps >= old.next_probes
+    later = trees.where(probe, BACK_OFF * steps, old.next_probes)
     first, window = trees.where(over, (lowest, 0), (first, window))
     return trees.where(counts, Pace(first, lowest, window, speed, steps, later), old), change, probe
 

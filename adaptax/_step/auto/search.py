@@ -13,6 +13,7 @@ ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 SHORTEST = 0.01  # The least share of a rejected step that the next trial keeps.
 EXPANSION = 4.0  # The factor by which steps grow, where nothing tells how long they should be.
 ROUNDINGS = 100.0  # Values this many roundings apart are not told apart.
+FADING = 0.9  # The share of any further noise in them that each step keeps.
 BACKTRACKS = 20  # After this many rejections in a row, an optimiser's objective must have changed.
 
 
@@ -55,9 +56,7 @@ def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: fl
         # A step already shortened, along which the slope is steady, cannot really have risen.
         noisy = finite & (old.backtracks > 0) & (abs(end_slope + 1) < 0.1) & (change > 0)
         noise = trees.where(noisy, 2 * change, noise)
-        told = jnp.maximum(abs(change), predicted / 4) > jnp.maximum(
-            ROUNDINGS * eps * abs(old.value), noise
-        )
+        told = abs(change) > jnp.maximum(ROUNDINGS * eps * abs(old.value), noise)
         rise = trees.where(told & (predicted > 0), trees.divide(change, predicted), rise)
     sufficient = finite & (old.backtracks >= 0) & (rise <= -ARMIJO)
     changed = (old.backtracks >= BACKTRACKS) & (trial.value is None)
@@ -70,7 +69,7 @@ def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: fl
     radius = trees.where((old.backtracks > 0) & (predicted > 0), predicted, old.radius)
     moved = Search(
         old.value if trial.value is None else trial.value,
-        noise / 2,
+        FADING * noise,
         jnp.ones_like(noise),
         trees.where(sufficient, EXPANSION * radius, jnp.inf),
         jnp.zeros_like(old.backtracks),
