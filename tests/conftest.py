@@ -14,7 +14,8 @@ gc.set_threshold(200_000, 50, 1000)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
-os.environ["XLA_FLAGS"] = "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
+SKIPPED = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
+os.environ["XLA_FLAGS"] = f"--xla_disable_hlo_passes={SKIPPED}"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"

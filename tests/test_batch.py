@@ -43,3 +43,29 @@ def test_members_that_communicate_stay_together():
 
     spectra = jnp.linspace(1, 9, 48).reshape(3, 16)
     assert_allclose(jax.vmap(solve, axis_name="members")(spectra)[0], spectra.mean(0), rtol=1e-4)
+
+
+def test_a_float32_sweep_at_its_rounding_floor_stays_with_heavy_ball():
+    rng = np.random.default_rng(0)
+    axes, centre = np.linalg.qr(rng.standard_normal((40, 40)))[0], rng.standard_normal(40)
+
+    def solve(s):
+        return minimize(lambda x: quadratic(axes @ x, s, centre), jnp.zeros(40), rtol=1e-12)
+
+    result = jax.vmap(solve)(jnp.asarray(rng.uniform(1, 30, (50, 40))))
+    assert_allclose(result.x, np.tile(centre @ axes, (50, 1)), atol=1e-5)
+    assert np.all(result.state.optimizer.method == MOMENTUM)
+
+
+def test_a_batch_takes_few_more_evaluations_than_its_slowest_member():
+    """Members end their probes at different times, and the first must not run on alone."""
+    calls, rng = [], np.random.default_rng(0)
+
+    def fun(x, centre):
+        jax.debug.callback(lambda: calls.append(None))
+        return quadratic(x, jnp.geomspace(1, 1e4, 8), centre) + jnp.sum(x - centre) ** 2
+
+    x0 = rng.uniform(1, 2, (30, 8)) * (rng.random((30, 8)) < rng.random((30, 1)))
+    result = jax.vmap(lambda x0, c: minimize(fun, x0, args=(c,)))(x0, rng.uniform(1, 2, (30, 8)))
+    jax.effects_barrier()
+    assert result.success.all() and len(calls) < 2 * result.grad_evals.max()

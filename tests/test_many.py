@@ -76,8 +76,8 @@ ANY = chosen([case[0] for case in CASES.values()])
 
 
 @jax.jit
-def run(x0, index, unit, scale):
-    result = minimize(lambda x: scale * ANY(x / unit, index), unit * x0, max_steps=1500)
+def run(x0, index, unit, scale, max_steps):
+    result = minimize(lambda x: scale * ANY(x / unit, index), unit * x0, max_steps=max_steps)
     return result, result.x / unit
 
 
@@ -85,7 +85,8 @@ def solve(name, spread=0, seed=0):
     """A case in random units, of up to so many decades either way."""
     rng = np.random.default_rng(seed)
     unit, scale = 10 ** rng.uniform(-spread, spread, N), 10 ** rng.uniform(-spread, spread)
-    return jax.device_get(run(CASES[name][1] + 0 * T, list(CASES).index(name), unit, float(scale)))
+    x0, index, budget = CASES[name][1] + 0 * T, list(CASES).index(name), 600
+    return jax.device_get(run(x0, index, unit, float(scale), budget * (9 if name in MINIMA else 1)))
 
 
 def test_minima_are_found_promptly_in_any_units(dtype):

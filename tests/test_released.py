@@ -1,5 +1,6 @@
 """What users saved and wrote against a release goes on working. The release wrote these files."""
 
+import functools
 import json
 import pickle
 from pathlib import Path
@@ -22,13 +23,17 @@ def folder(version):
     return Path(__file__).parent / "released" / RELEASES[version]
 
 
+@functools.cache
 def saved(version):
     return pickle.loads((folder(version) / "states.pickle").read_bytes())
 
 
-def restored(version, template=None):
+def restore(version, template=None):
     with ocp.StandardCheckpointer() as checkpointer:
         return checkpointer.restore(folder(version) / "orbax", template)
+
+
+restored = functools.cache(restore)
 
 
 def shapes(run):
@@ -43,20 +48,21 @@ PROBING = "dense_stepper", "medium_minimize", "limited_probing", "limited_bounds
 @pytest.mark.parametrize(("version", "name"), CASES)
 def test_a_state_resumes_as_it_did(version, name):
     run = states.RUNS[version][name][0]
-    template = run(None, 0)[1] if version == 2 else shapes(run)
+    template = shapes(run)
     migrated = adaptax.migrate(restored(version)[name], template)
     assert jax.tree.structure(migrated) == jax.tree.structure(template)
     for state in (saved(version)["states"][name], migrated):
         x = run(state, 150 if name in PROBING else states.STEPS)[0]
         if name in PROBING:
-            chex.assert_trees_all_close(x, run(None, 150)[0], atol=1e-3)
+            answer = dict(w=np.ones_like(x["w"]), b=-1.0 if name == "limited_bounds" else -2.0)
+            chex.assert_trees_all_close(x, answer, atol=1e-3)
         else:
-            chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-3)
+            chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-4)
 
 
 def test_format_1_needs_no_migration():
     templates = {name: shapes(run) for name, (run, _) in states.RUNS[1].items()}
-    chex.assert_trees_all_equal(jax.device_get(restored(1, templates)), saved(1)["states"])
+    chex.assert_trees_all_equal(jax.device_get(restore(1, templates)), saved(1)["states"])
 
 
 def test_a_batch_of_format_2_states_opens():

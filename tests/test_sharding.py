@@ -118,6 +118,8 @@ def every_form(kind):
         np.testing.assert_allclose(found, answer, atol=1e-4, err_msg=name)
     if kind != "shard_map":
         many_and_long_leaves(axis)
+    if kind == "Explicit":  # Two processes run this with Auto axes.
+        sharded_parameters(axis)
 
 
 def launch(devices, *arguments):

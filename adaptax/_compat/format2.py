@@ -43,7 +43,7 @@ class AutoState:
     """What a pickle calls with the fields of a format 2 state, which makes one of today's."""
 
     def __new__(cls, version: Any, *fields: Any) -> Any:
-        convert = control.for_each(_converted, version)
+        convert = jax.jit(control.for_each(_converted, version))
         with jax.enable_x64(jax.enable_x64.value or fields[2].dtype == np.float64):
             return jax.tree.map(np.asarray, convert(*jax.tree.map(jnp.asarray, fields)))
 
