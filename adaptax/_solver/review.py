@@ -109,7 +109,7 @@ class Review:
         stalls = trees.plus(trees.where(progress, 0, old.stalls), check.stalled)
         norms = jnp.minimum(old.lowest, best.norm), jnp.maximum(old.highest, best.norm)
         tail = trees.where(check.stalled & ~rolling & (found.shape >= TAIL), lowest, old.tail)
-        unresolved = trees.where(found.shape == UNRESOLVED, best.value, old.unresolved)
+        unresolved = trees.where((found.shape >= UNRESOLVED) & ~escaped, best.value, old.unresolved)
         failures = Failures(best.norm / WAIT, lowest, *norms, tail, unresolved, stalls)
 
         hopeless = check.stalled & (stalls >= STALLS)

@@ -31,12 +31,19 @@ def _ours(solve: Callable, data: Any) -> tuple[Any, float, float]:
     return compiled(data), measure.seconds({0: lambda: compiled(data)})[0], compiling
 
 
-def _portfolios(count: int, n: int) -> list[list]:
-    """Long-only mean-variance portfolios of a three-factor market, each with its own forecast."""
+def _portfolios(count: int, n: int, mixed: bool) -> list[list]:
+    """Long-only mean-variance portfolios of a three-factor market, each with its own forecast.
+
+    The assets are shares, by the year, or if `mixed` anything from cash to shares, by the day.
+    """
     rng = np.random.default_rng(0)
     loadings = rng.normal([0.15, 0, 0], 0.05, (n, 3))
     risk = loadings @ loadings.T + np.diag(rng.uniform(0.1, 0.4, n) ** 2)
     forecasts, x0 = rng.normal(0.06, 0.02, (count, n)), np.full(n, 1 / n)
+    if mixed:
+        deviations = np.geomspace(1e-5, 3e-2, n)
+        scale = deviations / np.sqrt(np.diag(risk))
+        risk, forecasts = risk * scale * scale[:, None], forecasts * deviations / 30
 
     def loss(w: Any, returns: Any) -> Any:
         return 2 * w @ risk @ w - returns @ w
@@ -63,7 +70,7 @@ def _portfolios(count: int, n: int) -> list[list]:
     values = [np.array(list(map(loss, np.asarray(w), forecasts))) for w in (x, theirs)]
     excess = [np.max(v - np.minimum(*values)) / np.abs(values).max() for v in values]
     broken = [np.abs(np.sum(w, axis=1) - 1).max() for w in (x, theirs)]
-    name = f"{count:,} portfolios of {n} assets"
+    name = f"{count:,} portfolios of {n} {'mixed assets' if mixed else 'shares'}"
     return [
         [
             name,
@@ -154,7 +161,11 @@ def _leash(links: int) -> list[list]:
 
 def constraints(out: Path, quick: bool) -> None:
     """Constrained problems beside SLSQP and trust-constr."""
-    rows = _leash(4) if quick else [*_portfolios(1000, 60), *_leash(1000)]
+    rows = (
+        _leash(4)
+        if quick
+        else [*_portfolios(1000, 60, False), *_portfolios(1000, 60, True), *_leash(1000)]
+    )
     header = ["problem", "solver", "run time", "excess value", "violation", "compile time"]
     cells = (
         [

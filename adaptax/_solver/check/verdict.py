@@ -23,7 +23,7 @@ from adaptax._step.auto.state import QuasiNewtonState, Report
 
 SLIGHT = 0.03  # A variable below this share of the typical one is judged as if it were that big.
 UNCERTAIN = 0.01  # The most that rounding may leave unknown of a variable, as a share of its size.
-RESOLVED = 1 / 300  # The same of a value that is in doubt.
+RESOLVED = 1e-3  # The same of a value that is in doubt.
 NARROWEST = 1e13  # The most by which a valley's walls could change f, over what f did change by.
 
 
@@ -75,12 +75,13 @@ def is_no_tail(value: Array, failures: Failures, record: Record, eps: float) -> 
 
 
 def is_replicable(value: Array, check: Check) -> Array:
-    """If a check at about this value left a line unresolved: the noise in f <= |f| / 300, or else
-    f is nothing beside its noise.
+    """Where a line has no curvature, or one was unresolved at about this value in an earlier check:
+    the noise in f <= |f| / 1000, or else |f| <= a tenth of that noise.
 
     Where noise hides the way down a valley, checks that are made again and again pass by chance.
     """
-    noise, doubted = check.noise.value, abs(check.failures.unresolved - value) <= abs(value)
+    noise = check.noise.value
+    doubted = check.findings.singular | (abs(check.failures.unresolved - value) <= abs(value))
     return ~doubted | (noise <= RESOLVED * abs(value)) | (CLEAR * abs(value) <= noise)
 
 

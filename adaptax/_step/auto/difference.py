@@ -98,7 +98,7 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
     slope = abs(line.slope)
     at_limit, noise = t >= line.limit, CLEAR * line.noise
     # A probe that ends far higher than its slopes explain has crossed a hump, and is no evidence.
-    hump = rise > CLEAR**2 * (demands.resolution + t * (slope + abs(bend)))
+    hump = (t > line.close) & (rise > CLEAR**2 * (demands.resolution + t * (slope + abs(bend))))
     bend = trees.where(hump, jnp.nan, bend)
     finite = jnp.isfinite(bend)
     concave = (bend < -line.least) & (rise <= demands.resolution)
