@@ -142,8 +142,9 @@ class Captured:
 
     def operations(self) -> Iterator[tuple[core.Primitive, dict[str, Any], list, list]]:
         """Each operation's primitive and parameters, and the types of its inputs and outputs."""
+        types = self.program.types_of
         for o in self.program.operations:
-            yield o.primitive, o.params, *map(self.program.types_of, (o.inputs, o.outputs))
+            yield o.primitive, o.params, types(o.inputs), types(o.outputs)
 
     @property
     def shapes(self) -> list:

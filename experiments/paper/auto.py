@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 import adaptax
 from adaptax._step.auto import columns, dense, limited, machine, schedule, search
+from adaptax._step.auto.state import DENSE, MOMENTUM
 from experiments import convex, problems, runs
 from experiments.benchmark import fits
 
@@ -34,7 +35,7 @@ def parts(out: Path, quick: bool) -> None:
     patch, begin, review = mock.patch.object, columns.init, machine.review
 
     def without_probes(plan: schedule.Plan, *rest: Any) -> Any:
-        return review(dataclasses.replace(plan, probes=schedule.DENSE in plan.methods), *rest)
+        return review(dataclasses.replace(plan, probes=DENSE in plan.methods), *rest)
 
     switches: dict[str, Any] = {
         "nothing": contextlib.nullcontext(),
@@ -43,7 +44,7 @@ def parts(out: Path, quick: bool) -> None:
         "both: trust region": patch(search, "bounded", lambda old, predicted: old),
         "limited: probes": patch(machine, "review", without_probes),
         "limited: conjugation": patch(limited, "QUADRATIC", 0.0),
-        "limited: everything": mock.patch.dict(schedule.TRIAL, {schedule.MOMENTUM: np.inf}),
+        "limited: everything": mock.patch.dict(schedule.TRIAL, {MOMENTUM: np.inf}),
     }
     cases = {"uniform": problems.diagonal(np.linspace(1, 100, 20))}
     if not quick:
