@@ -57,6 +57,8 @@ def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, S
         (crossed,) = at.space.sums(at.face.free & (x != at.face.clip(x)))
         blocked = at.due & (crossed > 0) & (line.backtracks >= 0)
         x, direction, column, length = control.when(blocked, bend, (x, direction, column, length))
+        # If the step is rejected, the next must be shorter than the one really taken.
+        line = line._replace(length=jnp.minimum(line.length, trees.divide(length, size)))
     return old._replace(direction=direction, column=column, length=length), line, x
 
 

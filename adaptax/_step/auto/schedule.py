@@ -19,7 +19,9 @@ FEW = 128  # Up to this many the metric is dense, and beyond that it starts as a
 MOST = 4096  # The most variables for a dense metric, unless the user names it.
 SAVING = 10.0  # A dense metric seldom saves more than this factor of the limited one's steps.
 LIMITED_STEPS = 180.0  # The steps that a limited metric is expected to take, with its probes.
-WINDOW = 15  # The fewest steps over which a rate is judged. Later it is a quarter of the run.
+# The fewest steps over which a rate is judged. Later it is an eighth of the run, or a quarter for
+# heavy ball, whose norms swing widely.
+WINDOW = 15
 # Early rates are too gloomy, so a method first runs for this share of the time that the next would
 # take. The share is small for heavy ball, since in raw units a metric gains without limit.
 TRIAL = {MOMENTUM: 1 / 12, LIMITED: 1 / 2}
@@ -76,7 +78,8 @@ def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Ar
     steps, window = trees.plus(old.steps, counts), trees.plus(old.window, counts)
     # The product of the ratios telescopes. At this speed, a fall of e^k takes k / speed steps.
     speed = trees.divide(_log_ratio(first, lowest), window)
-    over = counts & step.accepted & (step.norm > 0) & (window > jnp.maximum(WINDOW, steps / 4))
+    least = jnp.maximum(WINDOW, trees.where(method == MOMENTUM, steps / 4, steps / 8))
+    over = counts & step.accepted & (step.norm > 0) & (window > least)
     left = _GOAL if step.goal is None else jnp.minimum(_log_ratio(lowest, step.goal), _GOAL)
 
     change = probe = jnp.asarray(False)
