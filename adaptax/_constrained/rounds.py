@@ -132,10 +132,6 @@ def following(
     # After a slow round, all penalties grow but those that did cut their own residuals.
     cut = (r < CONTRACTION * old.residual) & (r > 0)
     slow = ~cut & (worst > target) & ~feasible & (checked | ~frozen)
-    # Nor does one grow that is far stiffer already than those of the worst residuals.
-    stiffness = old.penalty * at.scales * at.scales
-    (needed,) = ranges.space.maxima(vec.where(error >= worst / 2, stiffness, 0))
-    slow &= (stiffness <= TOO_STIFF * needed) | (error > target)
     growth = trees.where(worst >= 0.9 * previous, GROWTH**2 * old.penalty, GROWTH * old.penalty)
     # A penalty that has had to rise is lowered only once, at the end.
     penalty, lowers = relaxed(old, at, ranges, ~slow & (~old.raised | (feasible & ~old.relaxed)))
