@@ -3,6 +3,9 @@ import jax.numpy as jnp
 import optax
 
 METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb"]
+# Options for `compile`. The suite skips some passes, and uses the quicker of two code generators.
+AS_USERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
+AS_USERS |= {"xla_disable_hlo_passes": "none"}
 
 
 def chosen(functions):

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from helpers import quadratic
+from helpers import AS_USERS, quadratic
 from numpy.testing import assert_allclose
 
 from adaptax import minimize
@@ -30,7 +30,7 @@ def test_only_the_members_that_need_a_metric_leave_heavy_ball(x64):
 
 def test_a_large_batch_holds_few_dense_metrics():
     batch = jax.ShapeDtypeStruct((100_000, 128), jnp.float32)
-    compiled = jax.jit(jax.vmap(lambda s: sweep(s, rtol=1e-6).x)).lower(batch).compile()
+    compiled = jax.jit(jax.vmap(lambda s: sweep(s, rtol=1e-6).x)).lower(batch).compile(AS_USERS)
     assert compiled.memory_analysis().temp_size_in_bytes < 12 * 4 * batch.size
 
 

@@ -8,15 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import quadratic, train
+from helpers import AS_USERS, quadratic, train
 from numpy.testing import assert_allclose
 
 import adaptax
 
 N = 50_021
-# The rest of the suite skips some passes, and uses the quicker of two code generators.
-AS_USERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
-AS_USERS |= {"xla_disable_hlo_passes": "none"}
 LOOPS = dict(
     optax=lambda x, s: train(adaptax.adaptive_hb(), lambda x: s * (x - 1), x, 9)[0],
     minimize=lambda x, s: adaptax.minimize(quadratic, x, args=(s,), method="hb", rtol=1e-5).x,

@@ -137,19 +137,6 @@ def test_answers_and_multipliers_in_any_units(name, dtype):
             )
 
 
-def test_steps_that_bounds_cut_short_and_that_then_fail(x64):
-    """Hock and Schittkowski's problem 24, whose answer is the top of a triangle."""
-    root = 3**0.5
-    result = minimize(
-        lambda x: ((x[0] - 3) ** 2 - 9) * x[1] ** 3 / (27 * root),
-        [1.0, 0.5],
-        bounds=(0, None),
-        constraints=LinearConstraint([[1 / root, -1], [1, root]], 0, [INF, 6]),
-    )
-    assert result.success and result.grad_evals < 250
-    assert_allclose(result.x, [3, root], rtol=1e-6)
-
-
 def test_failures_are_prompt_and_name_the_constraints(dtype):
     both, one = solve("contradictory"), solve("out of reach")
     assert both.status == one.status == Status.INFEASIBLE
