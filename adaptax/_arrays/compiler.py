@@ -22,6 +22,8 @@ T = TypeVar("T")
 _LANES = 8  # The CPU compiler unrolls a sum of this length, and vectorises across as many.
 _CACHE = 2**22  # Beyond this many bytes, memory sets the pace, so fewer partial sums are better.
 _BLOCKED = 2**14  # The size from which a sum in blocks repays its compilation.
+_DEAR = 100  # The numbers to read from which a branch repays its compilation.
+_WIDE = 64  # The side from which the update of a matrix repays one too.
 SMALL = 4096  # Up to this size, joining leaves is cheaper than a reduction for each.
 _MANY = 8  # The number of small leaves from which joining them pays.
 JOINED = 2**16  # Leaves of up to this size may be joined, at the cost of one copy a step.
@@ -146,6 +148,21 @@ def after(value: Array, earlier: Array) -> Array:
     return jnp.where(never & (earlier[(0,) * earlier.ndim] == 0), jnp.zeros_like(value), value)
 
 
+def _opaque(tree: T, other: T) -> T:
+    """`tree`, from a branch that XLA cannot see into or remove. The `other` is never taken."""
+    return lax.cond(lax.optimization_barrier(jnp.asarray(True)), lambda: tree, lambda: other)
+
+
+def stored(vectors: T) -> T:
+    """The identity, for the vectors that update a matrix.
+
+    XLA would compute them again for each row, and then find that work worth a second thread.
+    """
+    if not on_one_cpu() or max(x.size for x in jax.tree.leaves(vectors)) < _WIDE:
+        return vectors
+    return _opaque(vectors, jax.tree.map(jnp.zeros_like, vectors))
+
+
 def join(leaves: list[Array]) -> Array:
     """The leaves as one flat array."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
@@ -159,8 +176,7 @@ def split(joined: Array, sizes: list[int]) -> list[Array]:
     known = list(itertools.accumulate(sizes[:-1], initial=0))
     if len(sizes) < _MANY:
         return jnp.split(joined, known[1:])
-    always = lax.optimization_barrier(jnp.asarray(True))
-    starts = lax.cond(always, lambda: known, lambda: [0] * len(known))
+    starts = _opaque(known, [0] * len(known))
     return [
         lax.dynamic_slice(joined, [start], [size], allow_negative_indices=False)
         for start, size in zip(starts, sizes, strict=True)
@@ -220,6 +236,11 @@ def when_in_place(due: Array, body: Callable[[T, Any], T], carry: T, batched: bo
 
     start = carry, control.for_any(due) if batched else due
     return noted(control.while_loop(lambda c: c[1], turn, start)[0])
+
+
+def when_dear(size: int, due: Array, body: Callable[[T, Array], T], carry: T) -> T:
+    """`control.when` for a body that reads so many numbers. A few do not repay a branch."""
+    return control.when(due, body, carry) if size >= _DEAR else body(carry, due)
 
 
 def put_row(stacks: T, rows: Tree, index: Array) -> T:

@@ -19,7 +19,7 @@ from adaptax._solver.call import Call, Settings, methods_of
 from adaptax._solver.check.state import no_findings
 from adaptax._solver.loop import Carry
 from adaptax._solver.status import RUNNING
-from adaptax._step.auto import schedule
+from adaptax._step.auto import machine, schedule
 from adaptax._step.auto.state import CENTRE, DENSE, MOMENTUM
 
 TURNS = 64  # The second stage would take the whole batch in so many turns,
@@ -46,9 +46,7 @@ def _joined(call: Call, light: Carry | None) -> Carry:
     ran = old.phase == MOMENTUM
     whole = old.with_momentum(new.momentum())._replace(pace=new.pace)
     whole = whole._replace(method=trees.where(ran, new.method, old.method)).restarted(ran)
-    if old.columns:
-        todo = old.columns.todo | (ran & (new.method == DENSE))
-        whole = whole._replace(columns=old.columns._replace(todo=todo))
+    whole = machine.plan_columns(call.plan, whole, ran & (new.method == DENSE))
     if old.check:  # One that was cut short begins again.
         cut = ran & new.check.active
         findings = trees.where(cut, no_findings(), new.check.findings)

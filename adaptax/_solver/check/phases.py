@@ -44,17 +44,7 @@ def note(
     phase: Array, state: QuasiNewtonState, at: Iterate, trial: Trial, report: Report
 ) -> tuple[QuasiNewtonState, Report]:
     """Note a probe's signs and its line's shape. One that descends ends the check."""
-    check, g, y = state.check, at.face.slope, trial.change
-    if state.diagonal:
-        # Stiff variables can push a soft one's slope through zero at second order, but only one
-        # way. So each sign counts only from a probe that moved the slope towards it.
-        positive = (phase != NOISE) & (y >= 0) & (g + y > 0)
-        negative = (phase != NOISE) & (y <= 0) & (g + y < 0)
-    else:
-        # A column is followed both ways, and for a variable with no slope one way shows both signs.
-        both = (phase == COLUMNS) & (g == 0)
-        positive = (g > 0) | (g + y > 0) | (both & (g - y > 0))
-        negative = (g < 0) | (g + y < 0) | (both & (g - y < 0))
+    check, (positive, negative) = state.check, verdict.signs_seen(phase, state, at, trial)
     check = check._replace(
         positive=(phase != CENTRE) & (check.positive | positive),
         negative=(phase != CENTRE) & (check.negative | negative),

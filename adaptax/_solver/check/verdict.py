@@ -19,7 +19,7 @@ from adaptax._solver.stopping import Record, slight
 from adaptax._solver.tolerances import Tolerances
 from adaptax._step.auto.difference import CLEAR, CURVED, RISING
 from adaptax._step.auto.iterate import Iterate, Trial
-from adaptax._step.auto.state import QuasiNewtonState, Report
+from adaptax._step.auto.state import COLUMNS, NOISE, QuasiNewtonState, Report
 
 SLIGHT = 0.03  # A variable below this share of the typical one is judged as if it were that big.
 UNCERTAIN = 0.01  # The most that rounding may leave unknown of a variable, as a share of its size.
@@ -50,6 +50,21 @@ class NewtonStep(NamedTuple):
 def curves_upwards(shape: Array, free: Array) -> Array:
     """p.H.p > 0 on every line that is not level, and unless no variable is free, on some line."""
     return (shape == CURVED) | (shape == RISING) | (free == 0)
+
+
+def signs_seen(
+    phase: Array, state: QuasiNewtonState, at: Iterate, trial: Trial
+) -> tuple[Vector, Vector]:
+    """Where a probe shows a partial derivative above zero, and where below."""
+    g, y = at.face.slope, trial.change
+    if state.diagonal:
+        # Stiff variables can push a soft one's slope through zero at second order, but only one
+        # way. So each sign counts only from a probe that moved the slope towards it.
+        counts = phase != NOISE
+        return counts & (y >= 0) & (g + y > 0), counts & (y <= 0) & (g + y < 0)
+    # A column is followed both ways, and for a variable with no slope one way shows both signs.
+    both = (phase == COLUMNS) & (g == 0) & (y != 0)
+    return (g > 0) | (g + y > 0) | both, (g < 0) | (g + y < 0) | both
 
 
 def unbracketed(check: Check, at: Iterate, start: Vector) -> Vector:

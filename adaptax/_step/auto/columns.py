@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import reduce, trees
+from adaptax._arrays import compiler, reduce, trees
 from adaptax._step.auto.difference import CURVED, DESCENT, OPEN
 
 REPEATS = 2  # Of a column that proves far from conjugate to those before it.
@@ -81,6 +81,7 @@ def absorb(
     scale = 1 / trees.sqrt(trees.where(known, pivot, 1))
     p, sound = p * scale, sound & known
     later = trees.select(old.todo & sound, found.all * scale, 0)
+    here, p, later = compiler.stored((here, p, later))
     factor = trees.select(here[None, :], p[:, None], factor - jnp.outer(p, later))
     new = Columns(
         todo=old.todo & ~(here & ends),

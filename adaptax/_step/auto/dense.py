@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import control, reduce, trees
+from adaptax._arrays import compiler, control, reduce, trees
 from adaptax._arrays.space import Space
 from adaptax._step import lipschitz
 from adaptax._step.auto import search
@@ -86,7 +86,8 @@ def observe(
 
     learns = decision.sufficient & (fall > 0) & (scale > 0) & (scale < jnp.inf)
     first = decision.accepted & ~old.scaled
-    growth = control.when(
+    growth = compiler.when_dear(
+        old.factor.size,
         first & at.due,
         lambda later, due: trees.where(due, _first_scale(old, at.space, trial.face.slope), later),
         trees.where(learns, growth, 1),
@@ -94,10 +95,11 @@ def observe(
     if seed is not None:
         seeded = seed / trees.select(old.sizes > 0, old.sizes, 1)
         growth = trees.select(first & (seed > 0), seeded, growth)[:, None]
-    update = jnp.outer(trees.select(learns, old.column, 0), trees.select(learns, row, 0))
+    column, row = (trees.select(learns, v, 0) for v in (old.column, row))
+    growth, column, row = compiler.stored((growth, column, row))
     room = float(jnp.finfo(z.dtype).max) ** 0.7
     new = old._replace(
-        factor=trees.clip(growth * old.factor + update, -room, room),
+        factor=trees.clip(growth * old.factor + jnp.outer(column, row), -room, room),
         scaled=old.scaled | first,
         alone=old.alone & ~(learns & at.face.free),
     )

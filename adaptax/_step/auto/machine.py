@@ -196,16 +196,26 @@ def trial_at(at: Iterate, x: Vector, face: Face, value: Array | None) -> Trial:
 
 def review(plan: Plan, state: State, step: schedule.Stride) -> tuple[State, Array]:
     """Let the schedule see a step, and begin any probes. Returns whether to `escalate`."""
-    pace, change, probe = schedule.review(plan, state.pace, state.method, step)
+    # Heavy ball has no rate until it has found L.
+    counts = step.counts & ~((state.method == MOMENTUM) & state.tuning.lipschitz.probing)
+    pace, change, probe = schedule.review(
+        plan, state.pace, state.method, step._replace(counts=counts)
+    )
     state = state._replace(pace=pace)
     if state.limited:
         state = state._replace(phase=trees.where(probe, DIAGONAL, state.phase))
-    # A dense metric begins by probing every column. But a problem that a limited one finds hard is
-    # too ill-conditioned for differences in float32.
-    if state.columns and plan.probes and (not state.limited or step.norm.dtype == np.float64):
-        todo = state.columns.todo | (change & (plan.after(state.method) == DENSE))
-        state = state._replace(columns=state.columns._replace(todo=todo))
-    return state, change
+    return plan_columns(plan, state, change & (plan.after(state.method) == DENSE)), change
+
+
+def plan_columns(plan: Plan, state: State, condition: Array) -> State:
+    """Where `condition` holds, have the dense metric begin by probing every column.
+
+    A problem that a limited metric finds hard is too ill-conditioned for differences in float32.
+    """
+    rough = state.limited and state.reach.dtype != np.float64
+    if not state.columns or not plan.probes or rough:
+        return state
+    return state._replace(columns=state.columns._replace(todo=state.columns.todo | condition))
 
 
 def escalate(plan: Plan, state: State, condition: Array) -> State:

@@ -24,7 +24,7 @@ LIMITED_STEPS = 180.0  # The steps that a limited metric is expected to take, wi
 WINDOW = 15
 # Early rates are too gloomy, so a method first runs for this share of the time that the next would
 # take. The share is small for heavy ball, since in raw units a metric gains without limit.
-TRIAL = {MOMENTUM: 1 / 12, LIMITED: 1 / 2}
+TRIAL = {MOMENTUM: 1 / 12, LIMITED: 1 / 4}
 BACK_OFF = 3  # The run grows by this factor between sets of probes.
 
 _GOAL = math.log(1e8)  # The most by which the norm is taken to have yet to fall.
@@ -39,14 +39,14 @@ class Plan:
     n: int  # The number of variables, if there is a dense metric.
     probes: bool = True  # Whether the metric may be probed. A user's preconditioner is not.
 
-    def steps(self, method: int) -> float:
-        """The steps that a metric is expected to take: a dense one probes n, and takes as many."""
-        return LIMITED_STEPS if method == LIMITED else 2.0 * self.n + 2 * WINDOW
-
     def price(self, method: int) -> float:
-        """The steps of a method that take as long as a whole solve by the next."""
+        """The steps of a method that take as long as a whole solve by the next.
+
+        A dense metric is expected to probe n columns, and to take about as many steps.
+        """
         k = self.methods.index(method)
-        return self.steps(self.methods[k + 1]) * self.times[k + 1] / self.times[k]
+        steps = LIMITED_STEPS if self.methods[k + 1] == LIMITED else 2.0 * self.n + 2 * WINDOW
+        return steps * self.times[k + 1] / self.times[k]
 
     def after(self, method: Array) -> Array:
         """The next method, or the last."""
