@@ -2,6 +2,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from adaptax._arrays.space import Space
+from adaptax._methods.auto import auto_rule
+from adaptax._step.auto import machine
+from adaptax._step.auto.face import Face
+from adaptax._step.auto.iterate import Iterate
+
 METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb"]
 # Options for `compile`. The suite skips some passes, and uses the quicker of two code generators.
 AS_USERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
@@ -32,3 +38,17 @@ def train(optimizer, grad, params, steps, state=None):
     state = optimizer.init(params) if state is None else state
     (params, state), path = jax.lax.scan(step, (params, state), length=steps)
     return params, state, path
+
+
+def machine_state(methods, x):
+    """The first state of "auto" with these methods, for tests of single phases."""
+    return machine.init(methods, auto_rule(5, None).momentum.init(x), Space(x, True))
+
+
+def iterate(x, gradient):
+    x = jnp.asarray(x)
+    return Iterate(Space(x, True), x, Face(jnp.asarray(gradient)), jnp.maximum(abs(x), 1))
+
+
+def trial(at, x, gradient, value):
+    return machine.trial_at(at, jnp.asarray(x), Face(jnp.asarray(gradient)), value)
