@@ -19,7 +19,7 @@ from experiments.benchmark import fits
 
 def honesty(out: Path, quick: bool) -> None:
     """How often a solve is right, fails honestly or succeeds falsely, in random units."""
-    settings = [("auto", 5, 10_000), ("auto", 150, 200), ("hb", 5, 200)]
+    settings = [("auto", 5, 10_000), ("auto", 150, 200), ("hb", 5, 2_000)]
     rows = []
     for method, n, count in tqdm([("auto", 2, 4)] if quick else settings, "honesty"):
         for dtype in ("float64",) if quick else ("float64", "float32"):

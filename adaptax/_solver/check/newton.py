@@ -17,7 +17,7 @@ from adaptax._step.auto.state import CG, COLUMNS, DENSE, DIAGONAL, NEWTON, Quasi
 
 State = QuasiNewtonState
 
-RESIDUAL = 0.03  # Conjugate gradients stop when the residual has fallen to this share of g,
+RESIDUAL = 0.01  # Conjugate gradients stop when the residual has fallen to this share of g,
 DISCREPANCY = 0.3  # or of the error in g, beyond which they would only fit noise.
 RANDOM = 7.0  # They start with a random residual so many times that, to meet a saddle's way down.
 PATIENCE = 20  # After so many probes, plus a quarter of the steps, all that error is allowed.
