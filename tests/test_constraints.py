@@ -105,7 +105,7 @@ OBJECTIVE, VALUES = (chosen([case[i] for case in CASES.values()]) for i in (0, 1
 
 def solve(name, unit=1.0, scale=1.0, weights=1.0, **options):
     """A case in other units. All share one compilation."""
-    index, (ranges, x0) = np.array(list(CASES).index(name)), CASES[name][2:4]
+    index, (ranges, x0) = jnp.array(list(CASES).index(name)), CASES[name][2:4]
     unit, weights = unit * np.ones(2), weights * np.ones(2)
     constraint = NonlinearConstraint(
         lambda x: weights * VALUES(x / unit, index), *(weights * np.array(ranges, float).T)

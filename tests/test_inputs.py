@@ -2,7 +2,6 @@
 
 import enum
 import functools
-import gc
 
 import equinox as eqx
 import jax
@@ -133,12 +132,10 @@ def test_a_list_as_a_prox_weight():
     )
 
 
-def test_jaxs_leak_and_nan_checkers_pass(request):
+def test_jaxs_leak_and_nan_checkers_pass(frozen):
     def fit(c):
         return minimize(lambda x: quadratic(x, 2.0, c), jnp.zeros(2)).x.sum()
 
-    gc.freeze()  # The leak checker searches every object that is not frozen.
-    request.addfinalizer(gc.unfreeze)
     with jax.checking_leaks(), jax.debug_nans(True):
         assert adaptax.minimize(quadratic, jnp.zeros(2), args=2.0).success
         assert_allclose(jax.value_and_grad(fit)(3.0), (6, 2), rtol=1e-5)

@@ -66,7 +66,7 @@ def test_data_that_only_a_custom_derivative_reads_is_seen():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
-def test_fresh_functions_share_a_compilation_and_no_data_is_kept(wrap, compilations):
+def test_fresh_functions_share_a_compilation_and_no_data_is_kept(wrap, compilations, frozen):
     def loss(x, y):
         return jnp.sum(jax.nn.softplus(x - y) + jax.nn.relu(y - x) ** 2 + jax.nn.softplus(y - x))
 
@@ -168,7 +168,7 @@ def test_an_ode_with_a_new_lambda_is_compiled_once(compilations):
     assert not compilations
 
 
-def test_data_that_a_rule_reads_is_not_kept(compilations):
+def test_data_that_a_rule_reads_is_not_kept(compilations, frozen):
     def fit(level):
         y = jnp.asarray(np.full(3, level, np.float32))
         residual = jax.custom_jvp(lambda x: x - y)

@@ -87,7 +87,7 @@ def test_follows_an_objective_that_changes_after_convergence(make, dtype):
     np.testing.assert_allclose(x, 5, rtol=1e-4)
 
 
-def test_breaks_out_of_cycles(x64):
+def test_breaks_out_of_cycles(x64, optimised):
     def run(key):
         a, b, x0 = jnp.split(jax.random.normal(key, (2, 4)), [2, 3], axis=1)
 

@@ -89,7 +89,7 @@ def test_random_convex_problems_in_random_units(dtype):
         assert convex.verdicts(*convex.draw(count, n, name, seed=1))["right"].all()
 
 
-def test_heavy_ball_fails_honestly_in_random_units():
+def test_heavy_ball_fails_honestly_in_random_units(optimised):
     found = convex.verdicts(*convex.draw(300, 3, "float32", seed=1), method="hb", max_steps=2000)
     assert not found["false success"].any() and found["honest failure"].any()
 
