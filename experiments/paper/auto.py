@@ -58,7 +58,7 @@ def parts(out: Path, quick: bool) -> None:
             "grid": problems.linear_system(problems.grid(32)),
         }
     rows = []
-    for name, switch in tqdm(list(switches.items())[: 1 if quick else None], "parts"):
+    for name, switch in tqdm(list(switches.items())[-1 if quick else 0 :], "parts"):
         with switch:
             jax.clear_caches()  # A traced step holds the constants it was traced with.
             rows.append(

@@ -111,7 +111,7 @@ def ablation(out: Path, quick: bool) -> None:
         "retreat on overshoot": patch(safeguard, "OVERSHOOT", np.inf),
     }
     cases, rows, count = problems.varied(quick), [], 4 if quick else 2000
-    for name, switch in tqdm(list(parts.items())[: 2 if quick else None], "ablation"):
+    for name, switch in tqdm(list(parts.items())[-1 if quick else 0 :], "ablation"):
         with switch:
             jax.clear_caches()  # A traced step holds the constants it was traced with.
             counts = [runs.evaluations(adaptax.adaptive_hb(), p) for p in cases.values()]

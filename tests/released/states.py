@@ -3,6 +3,7 @@
 To pin a release, check it out and run `python states.py <folder> <format>` with it on the path.
 """
 
+import functools
 import inspect
 import json
 import pickle
@@ -34,12 +35,17 @@ def wide_start(n=150):
     return dict(w=jnp.full(n, 3.0), b=jnp.zeros(()))
 
 
+@functools.cache
+def gradient(loss):
+    return jax.jit(jax.grad(loss))
+
+
 def optimizer(make, loss=loss, start=start):
     def run(state, steps):
         chain = optax.chain(make())
         x, state = state or (start(), chain.init(start()))
         for _ in range(steps):
-            updates, state = chain.update(jax.grad(loss)(x), state)
+            updates, state = chain.update(gradient(loss)(x), state)
             x = optax.apply_updates(x, updates)
         return x, (x, state)
 
@@ -51,7 +57,7 @@ def stepper(method, loss=loss, start=start, **options):
         init, step = adaptax.stepper(method, **options)
         state = state or init(start())
         for _ in range(steps):
-            state = step(state, jax.grad(loss)(state.x))
+            state = step(state, gradient(loss)(state.x))
         return state.x, state
 
     return run
