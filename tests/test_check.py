@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from helpers import iterate, machine_state, trial
 
-from adaptax._solver import stopping
+from adaptax._solver import stopping, tolerances
 from adaptax._solver.check import newton, noise, verdict
 from adaptax._solver.check import state as checks
+from adaptax._solver.status import RUNNING, STUCK
+from adaptax._solver.steps import Reading
 from adaptax._step import conjugate
 from adaptax._step.auto import difference
 from adaptax._step.auto.difference import CURVED, UNRESOLVED
@@ -25,6 +27,21 @@ def checking(x, g, value=1.0, method=DENSE, **findings):
     check = check._replace(findings=check.findings._replace(**findings))
     state = state._replace(check=check, search=state.search._replace(value=jnp.array(value)))
     return state, iterate(x, g)._replace(checking=jnp.asarray(True), noise=check.noise)
+
+
+@pytest.mark.parametrize(("iterative", "status"), [(False, STUCK), (True, RUNNING)])
+def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, status):
+    @jax.jit
+    def after_ten_slight_falls(one):
+        yes, no, ten = one > 0, one < 0, jnp.int32(10)
+        policy = stopping.Policy(True, EPS, tolerances.of(one), True, True, iterative, False)
+        record = stopping.Record(9 * one, one, one, one, ten, no)
+        old = stopping.Tally(stopping.Point(None, one, one), record, ten, ten, jnp.int32(RUNNING))
+        reading = Reading(one - 1e-9, *[one] * 5, yes, no, no)
+        context = stopping.Context(yes, one, one, yes)
+        return stopping.take_stock(policy, old, reading, stopping.Limits(None, 0, 99), context)[0]
+
+    assert after_ten_slight_falls(1.0).status == status
 
 
 def test_zero_is_tried_for_variables_that_are_nothing_beside_the_start():

@@ -153,7 +153,7 @@ def test_a_costlier_method_waits_until_it_is_predicted_to_end_sooner():
     plan, steps = schedule.Plan((MOMENTUM, LIMITED, DENSE), (1, 10, 10), 100), np.arange(2000)
     assert not scheduled(plan, MOMENTUM, 0.98**steps)[0].any()
     assert 1800 / 12 < scheduled(plan, MOMENTUM, 0.999**steps)[0].argmax() < 1800 / 9
-    assert 230 / 4 < scheduled(plan, LIMITED, 0.99**steps)[0].argmax() < 230 / 3
+    assert 230 / 3 < scheduled(plan, LIMITED, 0.99**steps)[0].argmax() < 230 / 2
     # A pause late in a quick run is no reason to leave it.
     paused = np.exp(-0.02 * np.r_[steps[:1000], [1000] * 40, steps[1000:1960]])
     assert not scheduled(plan, MOMENTUM, paused)[0].any()

@@ -64,7 +64,7 @@ class Context(NamedTuple):
     due: Array  # Whether this member of a batch took the step.
     reach: Array  # The length of the first step, which tells the size of the start.
     threshold: Array | None  # The norm above which a solve may not claim to be near.
-    dense: Flag  # Whether nearly every step should make progress.
+    dense: Flag  # Whether the step was a dense metric's.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,9 +93,9 @@ def init(like: Array) -> Record:
     )
 
 
-def patience(steps: Array, dense: Array | bool) -> Array:
+def patience(steps: Array, brisk: Array | bool) -> Array:
     """The steps with no new low that make a stall."""
-    return trees.where(dense, 8 + lax.div(steps, np.int32(20)), 20 + (steps >> 2))
+    return trees.where(brisk, 8 + lax.div(steps, np.int32(20)), 20 + (steps >> 2))
 
 
 def rested(record: Record, condition: Array) -> Record:
@@ -135,9 +135,11 @@ def take_stock(
     steps = trees.plus(old.steps, ~reading.checking | (old.steps < limits.max_steps))
     first, stands = ~(old.best.norm < jnp.inf), reading.accepted | policy.momentum
     origin = context.reach / lipschitz.FIRST_STEP
+    # A dense metric of few variables should gain at nearly every step, and its check is cheap.
+    brisk = context.dense & (limits.rtol is None and not policy.iterative)
     lows = point.value < old.record.lowest_value, point.norm < old.record.lowest_norm
     if not policy.momentum and limits.rtol is None:
-        lows = _real_lows(old.record, reading, origin, policy, context.dense)
+        lows = _real_lows(old.record, reading, origin, policy, brisk)
     if limits.rtol is None:  # The check reads the least norm before any that vanished.
         lows = lows[0], lows[1] & (point.norm > 0)
     record = _note(old.record, point, stands, lows, reading.probing)
@@ -147,7 +149,7 @@ def take_stock(
     best = trees.where(better, point, old.best)
 
     finite = point.norm < jnp.inf
-    wait = patience(steps, context.dense & (limits.rtol is None))
+    wait = patience(steps, brisk)
     grown = (point.norm * policy.eps**2 > record.first_norm) & (reading.size > 10 * origin)
     grown &= (record.first_norm > 0) & (abs(point.value) * policy.eps > abs(record.first_value))
     exploded = (reading.accepted & finite & grown) | (point.value == -jnp.inf)
@@ -197,18 +199,18 @@ def slight(record: Record, value: Array, eps: float) -> Array:
 
 
 def _real_lows(
-    record: Record, reading: Reading, origin: Array, policy: Policy, dense: Flag
+    record: Record, reading: Reading, origin: Array, policy: Policy, brisk: Flag
 ) -> tuple[Array, Array]:
     """Whether the value has fallen, and whether the norm has halved.
 
     It does not count to crawl towards a singular minimum, by tiny steps at a vanishing value. Nor,
-    with a dense metric, to stride along a tail, where the check must see the slope before it fades.
+    for a `brisk` method, to stride along a tail, whose slope the check must see before it fades.
     """
     value, tiny = abs(reading.value), policy.tolerances.loose * jnp.maximum(origin, reading.size)
     strides = (reading.distance > tiny) & ~reading.probing
     crawls = (value <= policy.eps * abs(record.first_value)) & ~strides
     fall = record.lowest_value - reading.value
-    tail = strides & dense & (fall <= slight(record, reading.value, policy.eps))
+    tail = strides & brisk & (fall <= slight(record, reading.value, policy.eps))
     return (fall > 0) & ~crawls & ~tail, (reading.norm < record.lowest_norm / 2) & ~tail
 
 

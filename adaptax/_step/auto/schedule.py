@@ -24,7 +24,7 @@ LIMITED_STEPS = 180.0  # The steps that a limited metric is expected to take, wi
 WINDOW = 15
 # Early rates are too gloomy, so a method first runs for this share of the time that the next would
 # take. The share is small for heavy ball, since in raw units a metric gains without limit.
-TRIAL = {MOMENTUM: 1 / 12, LIMITED: 1 / 4}
+TRIAL = {MOMENTUM: 1 / 12, LIMITED: 1 / 3}
 BACK_OFF = 3  # The run grows by this factor between sets of probes.
 
 _GOAL = math.log(1e8)  # The most by which the norm is taken to have yet to fall.
