@@ -68,3 +68,17 @@ def test_curved_valleys(curve, noise, fewest):
 @functools.partial(jax.jit, static_argnums=0)
 def fit(model, x0, t, y):
     return minimize(lambda b: jnp.sum((model(b, t, jnp.exp) - y) ** 2), x0, max_steps=5000)
+
+
+def test_an_exact_fit_of_many_variables_succeeds_at_its_rounding_floor():
+    """The value ends far below its own noise, though above 1e-14 of that at the start."""
+    rng, spectrum = np.random.default_rng(0), np.geomspace(1, 1e5, 60)
+    for _ in range(20):
+        axes, centre = np.linalg.qr(rng.standard_normal((60, 60)))[0], rng.standard_normal(60)
+        result = minimize(
+            lambda x, axes, centre: spectrum @ (axes @ x - centre) ** 2,
+            np.zeros(60),
+            args=(axes, centre),
+            metric="dense",
+        )
+        assert result.success and abs(axes @ result.x - centre).max() < 1e-3

@@ -24,6 +24,7 @@ from adaptax._step.auto.state import CENTRE, DENSE, LIMITED, QuasiNewtonState
 from adaptax._step.metric import Metric
 
 VANISHED = 1e-14  # The share of the first value below which no further fall matters.
+BURIED = 30.0  # Nor does it matter if the noise in the value is this many times its size.
 
 
 class Mirror(NamedTuple):
@@ -70,7 +71,9 @@ class Phased:
         span = vec.maximum(vec.maximum(abs(x), abs(self.start)), 1)
         precondition = self.problem.precondition if self.metrics else None
         checking, noise = (known.active, known.noise) if known else (np.False_, None)
-        vanished = abs(state.best.value) <= VANISHED * abs(state.record.first_value)
+        nothing = VANISHED * abs(state.record.first_value)
+        nothing = jnp.maximum(nothing, noise.value / BURIED) if noise else nothing
+        vanished = abs(state.best.value) <= nothing
         return Iterate(self.space, x, face, span, True, precondition, checking, noise, vanished)
 
     def _smoothed(self, optimizer: QuasiNewtonState) -> Smoothed:

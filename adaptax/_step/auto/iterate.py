@@ -31,7 +31,9 @@ class Iterate(NamedTuple):
     precondition: Callable[[Vector], Vector] | None = None
     checking: Flag = np.False_  # Whether probes serve a check.
     noise: Noise | None = None
-    vanished: Flag = np.False_  # Whether the value is nothing beside that at the start.
+    vanished: Flag = (
+        np.False_
+    )  # Whether the value is nothing beside the first, or beside its noise.
     due: Flag = np.True_  # If not, this member of a batch is resting, and loops may skip it.
 
 
