@@ -23,7 +23,7 @@ from adaptax._step.auto import machine, schedule
 from adaptax._step.auto.state import CENTRE, DENSE, MOMENTUM
 
 TURNS = 64  # The second stage would take the whole batch in so many turns,
-INNER_TURNS = 8  # or under an outer loop, whose penalties send most members there, in so many.
+INNER_TURNS = 32  # or under an outer loop, whose penalties send most members there, in so many.
 FEWEST = 8  # A turn takes at least so many members,
 MEMORY = 2**25  # unless their dense metrics would pass so many bytes.
 
