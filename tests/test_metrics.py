@@ -178,10 +178,11 @@ def test_heavy_ball_has_no_rate_until_it_has_found_l(probing):
 
 @pytest.mark.parametrize("first", [MOMENTUM, LIMITED])
 def test_float32_probes_no_columns_after_a_limited_metric(first, dtype):
-    plan = schedule.Plan((first, DENSE), (1, 1), N)
+    plan = schedule.Plan((first, DENSE), (1, 1), N, precise=dtype is np.float64)
     planned = jax.jit(lambda x: machine.plan_columns(plan, machine_state(plan.methods, x), True))
     todo = planned(ONES.astype(dtype)).columns.todo
-    assert todo.all() == (first == MOMENTUM or dtype is np.float64)
+    probed = first == MOMENTUM or dtype is np.float64
+    assert todo.all() == probed and plan.price(first) == N * probed + N + 30
 
 
 def test_a_limited_metric_takes_its_lengths_from_the_steps_before():

@@ -86,8 +86,12 @@ class Call:
             self.pack, self.unpack = (
                 f(start.x0, compiler.JOINED) for f in (compiler.packer, compiler.unpacker)
             )
-        methods, probes = methods_of(rule, problem, start), problem.precondition is None
-        self.plan = cost.plan(problem.value_and_grad, methods, count(start.x0), size, probes)
+        methods = methods_of(rule, problem, start)
+        self.plan = dataclasses.replace(
+            cost.plan(problem.value_and_grad, methods, count(start.x0), size),
+            probes=problem.precondition is None,
+            precise=space.dtype == jnp.float64,
+        )
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
         self.metric = IDENTITY if self.auto else self.problem.metric
 

@@ -72,13 +72,13 @@ def methods(gradient: Captured, n: int, whole: bool, momentum: bool) -> tuple[in
     if whole and n <= schedule.FEW:
         metrics = (DENSE,)
     elif whole and n <= schedule.MOST:
-        limited, dense = plan(gradient, (LIMITED, DENSE), n, 1, True).times
+        limited, dense = plan(gradient, (LIMITED, DENSE), n, 1).times
         metrics += (DENSE,) if dense < schedule.SAVING * limited else ()
     return (MOMENTUM, *metrics) if momentum else metrics
 
 
-def plan(gradient: Captured, methods: tuple[int, ...], n: int, batch: int, probes: bool) -> Plan:
+def plan(gradient: Captured, methods: tuple[int, ...], n: int, batch: int) -> Plan:
     """The plan for these methods. Where the size is symbolic, all steps are taken to cost alike."""
     if not isinstance(n, int) or not isinstance(shared := _time(gradient.operations()), float):
-        return Plan(methods, (1.0,) * len(methods), 0, probes)
-    return Plan(methods, tuple(shared + _step(m, n, batch) for m in methods), n, probes)
+        return Plan(methods, (1.0,) * len(methods), 0)
+    return Plan(methods, tuple(shared + _step(m, n, batch) for m in methods), n)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from adaptax._arrays import compiler, control, reduce, trees
@@ -208,12 +207,8 @@ def review(plan: Plan, state: State, step: schedule.Stride) -> tuple[State, Arra
 
 
 def plan_columns(plan: Plan, state: State, condition: Array) -> State:
-    """Where `condition` holds, have the dense metric begin by probing every column.
-
-    A problem that a limited metric finds hard is too ill-conditioned for differences in float32.
-    """
-    rough = state.limited and state.reach.dtype != np.float64
-    if not state.columns or not plan.probes or rough:
+    """Where `condition` holds, give the dense metric the columns that it begins by probing."""
+    if not (state.columns and plan.probes_columns):
         return state
     return state._replace(columns=state.columns._replace(todo=state.columns.todo | condition))
 

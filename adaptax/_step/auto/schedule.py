@@ -38,14 +38,23 @@ class Plan:
     times: tuple[float, ...]
     n: int  # The number of variables, if there is a dense metric.
     probes: bool = True  # Whether the metric may be probed. A user's preconditioner is not.
+    precise: bool = True  # Whether the variables are float64.
+
+    @property
+    def probes_columns(self) -> bool:
+        """Whether a dense metric begins by probing every column.
+
+        A problem that a limited one finds hard is too ill-conditioned for differences in float32.
+        """
+        return self.probes and (self.precise or LIMITED not in self.methods)
 
     def price(self, method: int) -> float:
         """The steps of a method that take as long as a whole solve by the next.
 
-        A dense metric is expected to probe n columns, and to take about as many steps.
+        A dense metric is expected to take about n steps, after any probes.
         """
-        k = self.methods.index(method)
-        steps = LIMITED_STEPS if self.methods[k + 1] == LIMITED else 2.0 * self.n + 2 * WINDOW
+        k, dense = self.methods.index(method), (1 + self.probes_columns) * self.n + 2 * WINDOW
+        steps = LIMITED_STEPS if self.methods[k + 1] == LIMITED else dense
         return steps * self.times[k + 1] / self.times[k]
 
     def after(self, method: Array) -> Array:
