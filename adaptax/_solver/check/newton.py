@@ -42,8 +42,11 @@ def precondition(state: State, gradient: Vector) -> Vector:
 
 
 def _if_dense(state: State, fun: Callable, otherwise: Vector) -> Vector:
-    """`fun(J)`, if that is the metric in use."""
-    if not (dense := state.dense):
+    """`fun(J)`, if that is the metric in use.
+
+    In float32 J has not been probed, and in a narrow valley it can hide the way down.
+    """
+    if not (dense := state.dense) or dense.factor.dtype != jnp.float64:
         return otherwise
     return compiler.when_in_place(
         (state.method == DENSE) & dense.scaled,
