@@ -51,7 +51,9 @@ def test_a_state_resumes_as_it_did(version, name):
     template = shapes(run)
     migrated = adaptax.migrate(restored(version)[name], template)
     assert jax.tree.structure(migrated) == jax.tree.structure(template)
-    for state in (saved(version)["states"][name], jax.device_get(migrated)):
+    # Arrays that orbax has placed on a device are compiled for again, so only optimisers get those.
+    placed = migrated if name.endswith("optimizer") else jax.device_get(migrated)
+    for state in (saved(version)["states"][name], placed):
         x = run(state, 150 if name in PROBING else states.STEPS)[0]
         if name in PROBING:
             answer = dict(w=np.ones_like(x["w"]), b=-1.0 if name == "limited_bounds" else -2.0)
