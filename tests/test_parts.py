@@ -159,6 +159,12 @@ def test_a_costlier_method_waits_until_it_is_predicted_to_end_sooner():
     assert not scheduled(plan, MOMENTUM, paused)[0].any()
 
 
+def test_bounds_make_a_dense_metric_dearer_only_after_heavy_ball():
+    for first, price in [(MOMENTUM, 430), (LIMITED, 230)]:
+        plan = schedule.Plan((first, DENSE), (1, 1), 100, bounded=True)
+        assert plan.price(first) == price
+
+
 def test_probes_of_the_diagonal_back_off():
     plan = schedule.Plan((LIMITED,), (1,), 0)
     assert not scheduled(plan, LIMITED, 0.8 ** np.arange(2000))[1].any()

@@ -20,12 +20,24 @@ from adaptax._solver.check.state import no_findings
 from adaptax._solver.loop import Carry
 from adaptax._solver.status import RUNNING
 from adaptax._step.auto import machine, schedule
-from adaptax._step.auto.state import CENTRE, DENSE, MOMENTUM
+from adaptax._step.auto.state import CENTRE, DENSE, LIMITED, MOMENTUM
 
 TURNS = 64  # The second stage would take the whole batch in so many turns,
 INNER_TURNS = 32  # or under an outer loop, whose penalties send most members there, in so many.
-FEWEST = 8  # A turn takes at least so many members,
-MEMORY = 2**25  # unless their dense metrics would pass so many bytes.
+CACHE = 2**18  # Turns are smaller if their dense metrics would pass so many bytes,
+FEWEST = 8  # but take at least so many members,
+MEMORY = 2**25  # unless those would pass so many.
+
+
+def _turn_size(size: int, methods: tuple[int, ...], n: int, inner: bool) -> int:
+    """The members that the second stage takes at a time."""
+    members, matrix = size, 8 * n * n
+    if MOMENTUM in methods:
+        members //= INNER_TURNS if inner else TURNS
+        members = max(members if LIMITED in methods else min(members, CACHE // matrix), FEWEST)
+    if DENSE in methods and n >= schedule.HANDFUL:
+        members = min(members, max(MEMORY // matrix, 1))
+    return members
 
 
 def _first_stage(call: Call) -> Carry:
@@ -91,10 +103,7 @@ def staged(settings: Settings, finish: Callable[[Call, Carry], Tree], *arguments
             light = jax.vmap(lambda *a: _first_stage(call(*a)), axes, axis_size=size)(*arguments)
         members = size
         if known and not any(map(trees.is_sharded, jax.tree.leaves(arguments))):
-            turns = INNER_TURNS if settings.inner else TURNS
-            members = max(size // turns, FEWEST) if light else size
-            if DENSE in methods and n >= schedule.HANDFUL:
-                members = min(members, max(MEMORY // (8 * n * n), 1))
+            members = _turn_size(size, methods, n, settings.inner)
         if not known or members >= size:
             out = jax.vmap(second_stage, (0, *axes), axis_size=size)(light, *arguments)
             return out, jax.tree.map(lambda _: True, out)

@@ -57,10 +57,8 @@ def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[int, 
     """The methods that a solve may use. One that resumes has the metrics of its state."""
     if not isinstance(rule, Auto):
         return (MOMENTUM,)
-    n, whole = count(start.x0), is_whole(start.x0, problem.batch(start.x0))
-    chosen = rule.named(whole) or cost.methods(
-        problem.value_and_grad, n, whole, not problem.precondition
-    )
+    whole = is_whole(start.x0, problem.batch(start.x0))
+    chosen = rule.named(whole) or cost.methods(problem, start.x0, whole)
     if start.state is None or not isinstance(start.state.optimizer, QuasiNewtonState):
         return chosen
     held = start.state.optimizer.metrics
@@ -86,12 +84,7 @@ class Call:
             self.pack, self.unpack = (
                 f(start.x0, compiler.JOINED) for f in (compiler.packer, compiler.unpacker)
             )
-        methods = methods_of(rule, problem, start)
-        self.plan = dataclasses.replace(
-            cost.plan(problem.value_and_grad, methods, count(start.x0), size),
-            probes=problem.precondition is None,
-            precise=space.dtype == jnp.float64,
-        )
+        self.plan = cost.plan(problem, methods_of(rule, problem, start), start.x0, size)
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
         self.metric = IDENTITY if self.auto else self.problem.metric
 

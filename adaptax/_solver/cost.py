@@ -8,8 +8,13 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from adaptax._arrays.capture import Captured
+import numpy as np
+
+from adaptax._arrays import trees
 from adaptax._arrays.jaxprs import inner_jaxprs
+from adaptax._arrays.space import count
+from adaptax._arrays.trees import Tree
+from adaptax._solver.problem import Problem
 from adaptax._step.auto import schedule
 from adaptax._step.auto.schedule import Plan
 from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM
@@ -64,21 +69,25 @@ def _step(method: int, n: int, batch: int) -> float:
     return launch / batch + arithmetic
 
 
-def methods(gradient: Captured, n: int, whole: bool, momentum: bool) -> tuple[int, ...]:
-    """The methods worth compiling for n variables, which are `whole` if they are not sharded."""
+def methods(problem: Problem, x: Tree, whole: bool) -> tuple[int, ...]:
+    """The methods worth compiling for variables that are `whole` if they are not sharded."""
+    n = count(x)
     if whole and n < schedule.HANDFUL:
         return (DENSE,)
     metrics: tuple[int, ...] = (LIMITED,)
     if whole and n <= schedule.FEW:
         metrics = (DENSE,)
     elif whole and n <= schedule.MOST:
-        limited, dense = plan(gradient, (LIMITED, DENSE), n, 1).times
+        limited, dense = plan(problem, (LIMITED, DENSE), x, 1).times
         metrics += (DENSE,) if dense < schedule.SAVING * limited else ()
-    return (MOMENTUM, *metrics) if momentum else metrics
+    return metrics if problem.precondition else (MOMENTUM, *metrics)
 
 
-def plan(gradient: Captured, methods: tuple[int, ...], n: int, batch: int) -> Plan:
+def plan(problem: Problem, methods: tuple[int, ...], x: Tree, batch: int) -> Plan:
     """The plan for these methods. Where the size is symbolic, all steps are taken to cost alike."""
-    if not isinstance(n, int) or not isinstance(shared := _time(gradient.operations()), float):
-        return Plan(methods, (1.0,) * len(methods), 0)
-    return Plan(methods, tuple(shared + _step(m, n, batch) for m in methods), n)
+    n, precise = count(x), trees.scalar_dtype(x) == np.float64
+    kind = problem.precondition is None, precise, problem.face is not None
+    shared = _time(problem.value_and_grad.operations()) if isinstance(n, int) else None
+    if isinstance(shared, float):
+        return Plan(methods, tuple(shared + _step(m, n, batch) for m in methods), n, *kind)
+    return Plan(methods, (1.0,) * len(methods), 0, *kind)

@@ -39,6 +39,7 @@ class Plan:
     n: int  # The number of variables, if there is a dense metric.
     probes: bool = True  # Whether the metric may be probed. A user's preconditioner is not.
     precise: bool = True  # Whether the variables are float64.
+    bounded: bool = False  # Whether variables can become active, at bounds or kinks.
 
     @property
     def probes_columns(self) -> bool:
@@ -51,9 +52,11 @@ class Plan:
     def price(self, method: int) -> float:
         """The steps of a method that take as long as a whole solve by the next.
 
-        A dense metric is expected to take about n steps, after any probes.
+        A dense metric is expected to take about n steps, after any probes. Early in a run it must
+        also stop and decouple each variable that has yet to become active, at the cost of two more.
         """
-        k, dense = self.methods.index(method), (1 + self.probes_columns) * self.n + 2 * WINDOW
+        rounds = 1 + self.probes_columns + 2 * (self.bounded and method == MOMENTUM)
+        k, dense = self.methods.index(method), rounds * self.n + 2 * WINDOW
         steps = LIMITED_STEPS if self.methods[k + 1] == LIMITED else dense
         return steps * self.times[k + 1] / self.times[k]
 
