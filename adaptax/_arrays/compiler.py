@@ -24,6 +24,7 @@ _CACHE = 2**22  # Beyond this many bytes, memory sets the pace, so fewer partial
 _BLOCKED = 2**14  # The size from which a sum in blocks repays its compilation.
 _DEAR = 100  # The numbers to read from which a branch repays its compilation.
 _WIDE = 64  # The side from which the update of a matrix repays one too.
+_SERIAL = 64  # XLA runs code in order, on one thread, if it has no array longer than this.
 SMALL = 4096  # Up to this size, joining leaves is cheaper than a reduction for each.
 _MANY = 8  # The number of small leaves from which joining them pays.
 JOINED = 2**16  # Leaves of up to this size may be joined, at the cost of one copy a step.
@@ -102,13 +103,33 @@ def _fence(scalars: tuple[Array, ...]) -> tuple[Array, ...]:
 _fence.defjvp(lambda primals, tangents: (*primals, *tangents))
 
 
-_computed: weakref.WeakValueDictionary = weakref.WeakValueDictionary()  # Tracers, by their ids.
+# Traced scalars, by their ids, that are the results of a fence or of a branch.
+_fenced: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+_branched: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+
+
+def _scalars(tree: Tree) -> dict[int, Array]:
+    return {id(x): x for x in jax.tree.leaves(tree) if isinstance(x, Array) and x.ndim == 0}
+
+
+def _note(record: weakref.WeakValueDictionary, tree: Tree, known: Tree = None) -> None:
+    old = _scalars(known)
+    record.update(
+        {k: x for k, x in _scalars(tree).items() if isinstance(x, jax.core.Tracer) and k not in old}
+    )
 
 
 def noted(tree: T) -> T:
-    """Note the traced scalars that are the results of a kernel already, and need no fence."""
-    _computed.update({id(x): x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)})
+    """Note the scalars that are the results of a kernel already, and need no fence."""
+    _note(_fenced, tree)
     return tree
+
+
+def _through_fence(tree: T, scalars: dict[int, Array]) -> T:
+    values = tuple(scalars.values())
+    fenced = noted(_fence(trees.vary(values, trees.varying(values))))
+    by_id = dict(zip(scalars, fenced, strict=True))
+    return jax.tree.map(lambda x: by_id.get(id(x), x), tree)
 
 
 def fence(tree: T, known: Tree = None) -> T:
@@ -119,16 +140,24 @@ def fence(tree: T, known: Tree = None) -> T:
     and its only kernel with several results is a reduction, so each scalar becomes a maximum. A
     value that feeds more than 15 of the scalars needs an earlier fence.
     """
-    scalars = {id(x): x for x in jax.tree.leaves(tree) if isinstance(x, Array) and x.ndim == 0}
-    for key in [*map(id, jax.tree.leaves(known)), *filter(_computed.__contains__, scalars)]:
-        scalars.pop(key, None)
-    if len(scalars) < 2:
-        return tree
-    values = tuple(scalars.values())
-    fenced = dict(
-        zip(scalars, noted(_fence(trees.vary(values, trees.varying(values)))), strict=True)
-    )
-    return jax.tree.map(lambda x: fenced.get(id(x), x), tree)
+    old = _scalars(known)
+    new = {
+        k: x for k, x in _scalars(tree).items() if not (k in old or k in _fenced or k in _branched)
+    }
+    return tree if len(new) < 2 else _through_fence(tree, new)
+
+
+def carried(new: T, old: T) -> T:
+    """The identity, for the next carry of a loop that runs at every step: two fences in a row.
+
+    One fence cannot overwrite a scalar that it reads, so XLA would copy each into place. Those
+    copies are ready all at once, and XLA wakes a second thread for more than eight.
+    """
+    if all(isinstance(x.size, int) and x.size <= _SERIAL for x in jax.tree.leaves(old)):
+        return new
+    new, kept = fence(new, old), _scalars(old)
+    moved = {k: x for k, x in _scalars(new).items() if k in _fenced and k not in kept}
+    return _through_fence(new, moved) if moved else new
 
 
 def kernel(fun: Callable) -> Callable:
@@ -156,7 +185,7 @@ def _opaque(tree: T, other: T) -> T:
 def stored(vectors: T) -> T:
     """The identity, for the vectors that update a matrix.
 
-    XLA would compute them again for each row, and then find that work worth a second thread.
+    XLA would otherwise compute them again for each row.
     """
     if not on_one_cpu() or max(x.size for x in jax.tree.leaves(vectors)) < _WIDE:
         return vectors
@@ -230,17 +259,20 @@ def when_in_place(due: Array, body: Callable[[T, Any], T], carry: T, batched: bo
     """
 
     def turn(old: tuple[T, Array]) -> tuple[T, Flag]:
-        return fence(
-            body(old[0], control.in_batch(due) if batched else np.True_), old[0]
-        ), np.False_
+        new = body(old[0], control.in_batch(due) if batched else np.True_)
+        return fence(new, old[0]), np.False_
 
     start = carry, control.for_any(due) if batched else due
-    return noted(control.while_loop(lambda c: c[1], turn, start)[0])
+    end = control.while_loop(lambda c: c[1], turn, start)[0]
+    _note(_branched, end, carry)
+    return end
 
 
-def when_dear(size: int, due: Array, body: Callable[[T, Array], T], carry: T) -> T:
-    """`control.when` for a body that reads so many numbers. A few do not repay a branch."""
-    return control.when(due, body, carry) if size >= _DEAR else body(carry, due)
+def when_dear(
+    size: int, due: Array, body: Callable[[T, Array], T], carry: T, when: Callable = control.when
+) -> T:
+    """`when`, for a body that reads so many numbers. A few do not repay a branch."""
+    return when(due, body, carry) if size >= _DEAR else body(carry, due)
 
 
 def put_row(stacks: T, rows: Tree, index: Array) -> T:

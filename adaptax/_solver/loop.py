@@ -68,7 +68,9 @@ class Loop:
         """Go on until no member of the batch has more to do here."""
         if not self.batched:
             return control.while_loop(
-                lambda c: self._running(c.state), lambda c: self._iterate(c, np.True_), carry
+                lambda c: self._running(c.state),
+                lambda c: self._carried(self._iterate(c, np.True_), c),
+                carry,
             )
 
         def turn(old: tuple[Carry, Array]) -> tuple[Carry, Array]:
@@ -82,6 +84,11 @@ class Loop:
         return control.while_loop(
             lambda c: control.for_any(self._running(c[0].state)), turn, start
         )[0]
+
+    def _carried(self, new: tuple, old: tuple) -> Tree:
+        """`compiler.carried`, where it repays its compilation. Each tuple begins with a state."""
+        pays = self.rule and not self.batched and self._has_phases(old[0])
+        return compiler.carried(new, old) if pays else new
 
     def _has_phases(self, state: SolverState) -> bool:
         return bool(self.phased and (self.phased.metrics or state.optimizer.check))
@@ -149,10 +156,10 @@ class Loop:
                     lambda s, due: leave(review.end_check(s, due), scratch, due),
                     state,
                 )
-            return state, scratch, trees.where(due, reading, old[2])
+            return self._carried((state, scratch, trees.where(due, reading, old[2])), old)
 
         def roll(old: tuple, due: Array) -> tuple:
-            return self._roll(old[0], at, due)
+            return self._carried(self._roll(old[0], at, due), old)
 
         if self.rule is None:
             state, scratch = phased.propose(state, scratch, due)
@@ -165,6 +172,7 @@ class Loop:
         if self.rule is None:
             state, scratch, reading = observe((state, scratch, reading), due)
         else:
+            reading = reading if self.batched else compiler.fence(reading)
             state, reading = when(rolls, roll, (state, reading))
             state, scratch, reading = when(others, observe, (state, scratch, reading))
         return state, scratch, at, reading

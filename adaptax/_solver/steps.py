@@ -37,9 +37,9 @@ class Reading(NamedTuple):
     checking: Array  # and one of a check's.
 
     @staticmethod
-    def idle(like: Array) -> "Reading":
+    def idle(value: Array) -> "Reading":
         """That of a member of a batch that takes no step."""
-        return Reading(*[jnp.zeros_like(like)] * 6, *[jnp.asarray(False)] * 3)
+        return Reading(value, *(jnp.zeros_like(value, kind) for kind in [None] * 5 + [bool] * 3))
 
 
 class Stepped(NamedTuple):
