@@ -47,7 +47,7 @@ def machine_state(methods, x):
 
 def iterate(x, gradient):
     x = jnp.asarray(x)
-    return Iterate(Space(x, True), x, Face(jnp.asarray(gradient)), jnp.maximum(abs(x), 1))
+    return Iterate(Space(x, True), x, Face(jnp.asarray(gradient)), x)
 
 
 def trial(at, x, gradient, value):

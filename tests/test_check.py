@@ -49,7 +49,7 @@ def test_zero_is_tried_for_variables_that_are_nothing_beside_the_start():
     def centre(x, stalled):
         state, at = checking(x, x)
         state = state._replace(check=state.check._replace(stalled=stalled))
-        return noise.propose_centre(np.array([100.0, 100, 0]), state, at)[1]
+        return noise.propose_centre(state, at._replace(start=np.array([100.0, 100, 0])))[1]
 
     x = np.array([0.5, 1e-5, 1e-5])
     assert centre(x, False).tolist() == [0.5, 0, 0] and not centre(x, True).any()
@@ -136,7 +136,9 @@ def passes(x, start, value_noise):
     state = state._replace(check=state.check._replace(positive=seen, negative=seen, noise=blur))
     record = stopping.init(x[0])._replace(first_value=1.0, first_norm=1.0, lowest_norm=1e-99)
     found = trial(at, x, 0 * x, 1e-300)
-    return verdict.observe_newton(start, record, state, at, found)[0].check.findings.minimum
+    return verdict.observe_newton(record, state, at._replace(start=start), found)[
+        0
+    ].check.findings.minimum
 
 
 def test_noise_that_underflows_marks_a_tail_unless_nothing_ran_away():

@@ -69,7 +69,8 @@ def _update(rule: Auto, old: QuasiNewtonState, grad: Tree) -> tuple[Tree, QuasiN
 
     x, grad = space.vector(old.last_step), space.vector(trees.cast_like(grad, old.last_grad))
     state = old._replace(last_step=x, last_grad=space.vector(old.last_grad))
-    at = Iterate(space, trees.zeros_like(x), Face(state.last_grad), trees.ones_like(x))
+    origin = trees.zeros_like(x)
+    at = Iterate(space, origin, Face(state.last_grad), origin)
     trial = machine.trial_at(at, x, Face(grad), None)
     state, report = run.observe(state, at, trial, jnp.asarray(True))
     state = state._replace(last_grad=vec.where(report.accepted, grad, state.last_grad))

@@ -62,19 +62,20 @@ class Phased:
 
     def _machine(self, state: QuasiNewtonState, record: Record) -> machine.Machine:
         table = machine.phases(state) if self.metrics else {}
-        table |= check.phases(state, self.start, record) if state.check else {}
+        table |= check.phases(state, record) if state.check else {}
         return machine.Machine(table, self.when)
 
     def _iterate(self, state: SolverState) -> Iterate:
         x, known = state.best.x, state.optimizer.check
         face = self.problem.face_at(x, self.metric.dual(state.optimizer.last_grad))
-        span = vec.maximum(vec.maximum(abs(x), abs(self.start)), 1)
         precondition = self.problem.precondition if self.metrics else None
         checking, noise = (known.active, known.noise) if known else (np.False_, None)
         nothing = VANISHED * abs(state.record.first_value)
         nothing = jnp.maximum(nothing, noise.value / BURIED) if noise else nothing
         vanished = abs(state.best.value) <= nothing
-        return Iterate(self.space, x, face, span, True, precondition, checking, noise, vanished)
+        return Iterate(
+            self.space, x, face, self.start, True, precondition, checking, noise, vanished
+        )
 
     def _smoothed(self, optimizer: QuasiNewtonState) -> Smoothed:
         assert self.problem.prox

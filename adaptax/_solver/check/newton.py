@@ -44,7 +44,7 @@ def precondition(state: State, gradient: Vector) -> Vector:
 def _if_dense(state: State, fun: Callable, otherwise: Vector) -> Vector:
     """`fun(J)`, if that is the metric in use.
 
-    In float32 J has not been probed, and in a narrow valley it can hide the way down.
+    A float32 J is too rough, since in a narrow valley it can hide the way down.
     """
     if not (dense := state.dense) or dense.factor.dtype != jnp.float64:
         return otherwise
@@ -64,13 +64,13 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     return state._replace(phase=trees.where(done, NEWTON, state.phase), dense=dense), report
 
 
-def observe_diagonal(start: Vector, old: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+def observe_diagonal(old: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
     """After a check's last round, start conjugate gradients from a multiple of its last probe."""
     state, report = probes.observe_diagonal(old, at, trial)
     g, vectors = at.face.slope, (at.face.slope, old.check.noise.evaluation, trial.change)
     slope, error, felt = at.space.norms(*(whitened(state, v) for v in vectors))
     # A variable that never had a slope may be on a saddle by itself, so its own part must show.
-    poised = (g == 0) & (trial.change != 0) & ((at.x == start) | (at.x == 0))
+    poised = (g == 0) & (trial.change != 0) & ((at.x == at.start) | (at.x == 0))
     poised, n = at.space.sums(poised, at.face.free)
     share = trees.divide(RANDOM * trees.where(poised > 0, jnp.sqrt(n), 1), felt)
     size = jnp.maximum(RESIDUAL * slope, DISCREPANCY * error)

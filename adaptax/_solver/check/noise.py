@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import compiler, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import scatter
 from adaptax._arrays.vectors import Vector
@@ -27,13 +27,13 @@ VANISHED = 0.01  # The share of its start below which a stalled variable is trie
 MARGIN = 8.0  # Values count as different when this many times their noise apart.
 
 
-def propose_centre(start: Vector, state: State, at: Iterate) -> tuple[State, Vector]:
+def propose_centre(state: State, at: Iterate) -> tuple[State, Vector]:
     """The point itself. A variable that has shrunk to nothing has no size to be judged by, and at
     a singular minimum never arrives, so zero is tried for it first."""
-    (largest,) = at.space.maxima(abs(start))
+    (largest,) = at.space.maxima(abs(at.start))
     shares = np.array([VANISHED, probes.closeness(at.space.eps)], at.space.dtype)
     share = trees.select(state.check.stalled, *shares)
-    nothing = share * vec.where(start == 0, largest, abs(start))
+    nothing = share * vec.where(at.start == 0, largest, abs(at.start))
     vanished = (abs(at.x) <= nothing) & (state.check.findings.trials == 0)
     return state, at.face.clip(vec.where(vanished, 0, at.x))
 
@@ -93,7 +93,11 @@ def observe_noise(state: State, at: Iterate, trial: Trial) -> tuple[State, Repor
         # A last check starts from a diagonal J, in case J is to blame. And a variable with no slope
         # at x or around it needs a line of its own.
         afresh = (check.failures.stalls == STALLS - 1) | ((silent > 0) & (not state.diagonal))
-        state = state._replace(dense=dense.uncorrelated(state.dense, done & afresh))
+        size, when = state.dense.factor.size, compiler.when_in_place
+        metric = compiler.when_dear(
+            size, done & afresh & at.due, dense.uncorrelated, state.dense, when
+        )
+        state = state._replace(dense=metric)
     if not state.diagonal:
         state = state._replace(columns=columns.init(jnp.ones_like(y, bool), y.dtype))
     return state, Report.of(rise)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._arrays.vectors import Vector
 from adaptax._solver.check import newton, noise, verdict
 from adaptax._solver.stopping import Record
 from adaptax._step.auto import probes
@@ -25,17 +24,17 @@ from adaptax._step.auto.state import (
 )
 
 
-def phases(state: QuasiNewtonState, start: Vector, record: Record) -> dict[int, Phase]:
-    """The phases that a state has the parts for. `start` is the solve's x0."""
+def phases(state: QuasiNewtonState, record: Record) -> dict[int, Phase]:
+    """The phases that a state has the parts for."""
     table = {
-        CENTRE: Phase(partial(noise.propose_centre, start), noise.observe_centre),
+        CENTRE: Phase(noise.propose_centre, noise.observe_centre),
         NOISE: Phase(noise.propose_noise, noise.observe_noise),
-        NEWTON: Phase(newton.propose_newton, partial(verdict.observe_newton, start, record)),
+        NEWTON: Phase(newton.propose_newton, partial(verdict.observe_newton, record)),
     }
     if not state.diagonal:
         table[COLUMNS] = Phase(probes.propose_column, newton.observe_column)
     else:
-        table[DIAGONAL] = Phase(probes.propose_diagonal, partial(newton.observe_diagonal, start))
+        table[DIAGONAL] = Phase(probes.propose_diagonal, newton.observe_diagonal)
         table[CG] = Phase(newton.propose_cg, newton.observe_cg)
     return table
 

@@ -67,9 +67,9 @@ def signs_seen(
     return (g > 0) | (g + y > 0) | both, (g < 0) | (g + y < 0) | both
 
 
-def unbracketed(check: Check, at: Iterate, start: Vector) -> Vector:
+def unbracketed(check: Check, at: Iterate) -> Vector:
     """The free variables that fail `slopes_change_sign`."""
-    unused = ~check.positive & ~check.negative & (at.x == start)
+    unused = ~check.positive & ~check.negative & (at.x == at.start)
     return at.face.free & ~(check.positive & check.negative) & ~unused
 
 
@@ -148,13 +148,13 @@ def _measure(state: QuasiNewtonState, at: Iterate, trial: Trial) -> NewtonStep:
 
 
 def observe_newton(
-    start: Vector, record: Record, state: QuasiNewtonState, at: Iterate, trial: Trial
+    record: Record, state: QuasiNewtonState, at: Iterate, trial: Trial
 ) -> tuple[QuasiNewtonState, Report]:
     """Apply the tests, and accept x + d if it is the better point."""
     check, tolerance, d = state.check, tolerances.of(at.space.like), _measure(state, at, trial)
-    eps, way = at.space.eps, at.x - start
+    eps, way = at.space.eps, at.x - at.start
     free, failing, nonzero, moved, travel = at.space.sums(
-        *(at.face.free, unbracketed(check, at, start), at.x != 0, abs(way) > UNCERTAIN * at.span),
+        *(at.face.free, unbracketed(check, at), at.x != 0, abs(way) > UNCERTAIN * at.span),
         abs(check.noise.rounding) * abs(way) / ULPS,
     )
     short, singular = step_is_short(d, tolerance), check.findings.singular

@@ -3,6 +3,7 @@
 In the variables w, where a step is J w, the metric is the identity and the gradient is J^T g.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -63,11 +64,11 @@ def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, S
 
 
 def observe(
-    old: DenseMetric, line: Search, at: Iterate, trial: Trial, seed: Array | None
+    old: DenseMetric, line: Search, at: Iterate, trial: Trial, seed: Callable[[], Array] | None
 ) -> tuple[DenseMetric, Decision, Array]:
     """Judge a trial, and learn from it. Also returns the decrease that was predicted.
 
-    J's first diagonal is the `seed`, unless that is None or zero.
+    J's first diagonal is what `seed` returns, unless that is None or zero.
     """
     u, z = old.direction, trial.change @ old.factor
     relative = trees.divide(z, old.length)
@@ -86,15 +87,17 @@ def observe(
 
     learns = decision.sufficient & (fall > 0) & (scale > 0) & (scale < jnp.inf)
     first = decision.accepted & ~old.scaled
-    growth = compiler.when_dear(
-        old.factor.size,
-        first & at.due,
-        lambda later, due: trees.where(due, _first_scale(old, at.space, trial.face.slope), later),
-        trees.where(learns, growth, 1),
-    )
-    if seed is not None:
-        seeded = seed / trees.select(old.sizes > 0, old.sizes, 1)
-        growth = trees.select(first & (seed > 0), seeded, growth)[:, None]
+    growth = trees.where(learns, growth, 1)
+
+    def begin(later: Array, due: Array) -> Array:
+        growth = _first_scale(old, at.space, trial.face.slope)
+        if seed is not None:
+            seeded = seed() / trees.select(old.sizes > 0, old.sizes, 1)
+            growth = trees.select(seeded > 0, seeded, growth)[:, None]
+        return trees.select(due, growth, later)
+
+    growth = growth if seed is None else jnp.full((len(u), 1), growth)
+    growth = compiler.when_dear(old.factor.size, first & at.due, begin, growth)
     column, row = (trees.select(learns, v, 0) for v in (old.column, row))
     growth, column, row = compiler.stored((growth, column, row))
     room = float(jnp.finfo(z.dtype).max) ** 0.7

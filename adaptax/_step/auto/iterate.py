@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
@@ -26,15 +27,18 @@ class Iterate(NamedTuple):
     space: Space
     x: Vector
     face: Face
-    span: Vector  # How far a check follows a variable: the greatest of |x|, |x0| and 1.
+    start: Vector  # x0.
     absolute: bool = False  # If not, x is taken for the origin, since an optimiser does not see it.
     precondition: Callable[[Vector], Vector] | None = None
     checking: Flag = np.False_  # Whether probes serve a check.
     noise: Noise | None = None
-    vanished: Flag = (
-        np.False_
-    )  # Whether the value is nothing beside the first, or beside its noise.
+    vanished: Flag = np.False_  # Whether the value is nothing beside the first, or its noise.
     due: Flag = np.True_  # If not, this member of a batch is resting, and loops may skip it.
+
+    @property
+    def span(self) -> Vector:
+        """How far a check follows each variable."""
+        return vec.maximum(vec.maximum(abs(self.x), abs(self.start)), 1)
 
 
 class Trial(NamedTuple):

@@ -4,6 +4,7 @@ A shell evaluates the objective once between `propose` and `observe`, and takes 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -92,7 +93,7 @@ def _observe_dense(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     assert state.dense and state.columns
     seed = None
     if state.limited and state.diagonal and not at.precondition:
-        seed = limited.root(state.limited, state.diagonal.scale)
+        seed = functools.partial(limited.root, state.limited, state.diagonal.scale)
     metric, decision, predicted = dense.observe(state.dense, state.search, at, trial, seed)
     unknown = decision.accepted & (trial.norm > 0) & (state.columns.todo & trial.face.free).any()
     state = state._replace(
