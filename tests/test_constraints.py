@@ -97,6 +97,12 @@ FAILED = {
     ),
     "out of reach": (jnp.sum, lambda x: two(x[0], x @ x), [(-9, 9), (-INF, -1)], [1, 2]),
     "unbounded": (jnp.sum, lambda x: x, [(-INF, 0), (1, 1)], [1, 2]),
+    "a flipped sign": (
+        lambda x: x[1],
+        lambda x: two(x[0] ** 2 - x[1], x[0]),
+        [(0, INF), (-INF, INF)],
+        [1, 1],
+    ),
     "not finite": (jnp.sum, lambda x: jnp.log(x), [(0, INF), (0, INF)], [1, -2]),
 }
 CASES = SOLVED | FAILED
@@ -144,7 +150,7 @@ def test_failures_are_prompt_and_name_the_constraints(dtype):
     assert both.message.endswith("not met: constraints[0], constraints[1].")
     assert one.message.endswith("not met: constraints[1].") and "violation" in repr(one)
     assert_allclose(one.violation, 1, rtol=1e-3)
-    assert solve("unbounded").status == Status.DIVERGED
+    assert solve("unbounded").status == solve("a flipped sign").status == Status.DIVERGED
     assert solve("not finite").status == Status.NON_FINITE
 
 

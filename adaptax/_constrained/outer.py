@@ -140,7 +140,10 @@ class _Loop:
         )
         refitted = outer._replace(penalty=rounds.relaxed(outer, at, self.ranges, ~outer.raised)[0])
         following = trees.where(long, refitted, following)
-        final = old.begun & (cut | (diverged & (outer.retreats >= RETREATS)))
+        # There is no going back to a point that has itself run away, whatever overflowed there.
+        reached, origin = self.space.maxima(abs(at.x), abs(self.space.vector(self.start.x0)))
+        away = reached * self.space.eps**2 > jnp.maximum(origin, 1)
+        final = old.begun & (cut | (diverged & (away | (outer.retreats >= RETREATS))))
         (broken,) = self.ranges.space.sums(~vec.isfinite(at.c))
         lost = (broken > 0) | ~jnp.isfinite(at.value + at.size)
 
@@ -158,6 +161,7 @@ class _Loop:
         fresh = (old.begun | (outer.rounds == 0)) & ~final & ~(lost & ~old.begun)
         new = trees.where(fresh, new, outer)
         outcomes: list[tuple[Array, Array | int]] = [
+            (old.begun & away & (diverged | lost), Status.DIVERGED),
             (final, ending),
             (lost & old.begun, Status.NON_FINITE),
         ]
