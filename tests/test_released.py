@@ -15,7 +15,7 @@ from released import states
 
 import adaptax
 
-RELEASES = {1: "b9ccd5d", 2: "0b089dd"}
+RELEASES = {1: "b9ccd5d", 2: "0b089dd", 3: "c5a85d3"}
 CASES = [(version, name) for version, runs in states.RUNS.items() for name in runs]
 
 
@@ -53,9 +53,10 @@ def test_a_state_resumes_as_it_did(version, name):
     assert jax.tree.structure(migrated) == jax.tree.structure(template)
     # Arrays that orbax has placed on a device are compiled for again, so only optimisers get those.
     placed = migrated if name.endswith("optimizer") else jax.device_get(migrated)
+    probing = version == 2 and name in PROBING
     for state in (saved(version)["states"][name], placed):
-        x = run(state, 150 if name in PROBING else states.STEPS)[0]
-        if name in PROBING:
+        x = run(state, 150 if probing else states.STEPS)[0]
+        if probing:
             answer = dict(w=np.ones_like(x["w"]), b=-1.0 if name == "limited_bounds" else -2.0)
             chex.assert_trees_all_close(x, answer, atol=1e-3)
         else:

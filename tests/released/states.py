@@ -45,7 +45,7 @@ def optimizer(make, loss=loss, start=start):
         chain = optax.chain(make())
         x, state = state or (start(), chain.init(start()))
         for _ in range(steps):
-            updates, state = chain.update(gradient(loss)(x), state)
+            updates, state = chain.update(gradient(loss)(x), state, x)
             x = optax.apply_updates(x, updates)
         return x, (x, state)
 
@@ -81,6 +81,8 @@ def minimizer(method, loss=loss, start=start, **options):
 MATRIX = [[9.0, 2.0, 0.0], [2.0, 3.0, 1.0], [0.0, 1.0, 1.0]]
 SYSTEM = adaptax.solve, MATRIX, [1.0, 2.0, 3.0]
 WIDE = wide_loss, wide_start
+BUDGET = {"type": "ineq", "fun": lambda x: 1 - x["w"].sum()}
+BALANCE = {"type": "eq", "fun": lambda x: x["w"].mean() + x["b"]}
 
 # For each format, the runs and the steps after which each is saved.
 RUNS = {
@@ -107,6 +109,17 @@ RUNS = {
         limited_probing=(minimizer(None, *WIDE), 52),
         limited_bounds=(minimizer(None, *WIDE, bounds=(-1.0, 5.0)), 20),
         solve=(solver(None, *SYSTEM), 1),
+    ),
+    3: dict(
+        hb_optimizer=(optimizer(adaptax.adaptive_hb), 6),
+        dense_optimizer=(optimizer(adaptax.adaptive_auto), 7),
+        dense_stepper=(stepper("auto"), 2),
+        dense_minimize=(minimizer(None), 5),
+        limited_optimizer=(optimizer(adaptax.adaptive_auto, *WIDE), 70),
+        limited_stepper=(stepper("auto", *WIDE), 6),
+        limited_bounds=(minimizer(None, *WIDE, bounds=(-1.0, 5.0)), 40),
+        constrained=(minimizer(None, bounds=(-1.0, 5.0), constraints=[BUDGET, BALANCE]), 14),
+        constrained_hb=(minimizer("hb", constraints=BUDGET, rtol=1e-5), 14),
     ),
 }
 STEPS = 6  # Taken after those.
