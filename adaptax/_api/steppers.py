@@ -13,6 +13,7 @@ from adaptax._arrays.trees import Scalar, Tree
 from adaptax._methods.auto import adaptive_auto, refuse_metric, refuse_tuning
 from adaptax._step import transform
 from adaptax._step.auto.state import QuasiNewtonState
+from adaptax._step.follow import Following
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule, advance
 from adaptax._step.state import AdaptiveState
@@ -23,7 +24,7 @@ class StepState(NamedTuple):
     """`x` is where to take the next gradient. Read the rest with `get_rate` and its kin."""
 
     x: Tree
-    optimizer: AdaptiveState | QuasiNewtonState
+    optimizer: Following | AdaptiveState | QuasiNewtonState
 
 
 class Stepper(NamedTuple):
@@ -40,12 +41,13 @@ def _stepper(init_optimizer: Callable, update: Callable) -> Stepper:
 
     @jax.jit
     def compiled(state: StepState, grad: Tree, constants: dict[str, Scalar]) -> StepState:
-        change, optimizer = update(trees.conj(grad), state.optimizer, **constants)
+        change, optimizer = update(trees.conj(grad), state.optimizer, state.x, **constants)
         return StepState(trees.combine((1, state.x), (1, change)), optimizer)
 
     def step(state: StepState, grad: Tree, **constants: Scalar) -> StepState:
         for name, value in constants.items():
-            checks.scalar(name, value)
+            if name != "value":
+                checks.scalar(name, value)
         return compiled(state, grad, constants)
 
     return Stepper(init, step)
@@ -61,7 +63,8 @@ def stepper(
 ) -> Stepper:
     """An adaptive method as a pure step. The arguments are those of `adaptive` and `adaptive_auto`.
 
-    `step` takes the keyword `lipschitz`, an L for that step, unless the method is "auto".
+    `step` takes the keyword `lipschitz`, an L for that step, or for "auto" `value`, the objective
+    at `x`. It follows an `x` that is projected or replaced between steps.
 
     >>> init, step = stepper("nag")
     >>> state = init(0.0)
@@ -73,14 +76,18 @@ def stepper(
     if method == "auto":
         refuse_tuning(lipschitz, safeguard)
         auto = adaptive_auto(window=window, metric=metric)
-        return _stepper(auto.init, lambda grad, state: auto.update(grad, state))
+
+        def learn(grad: Tree, state: Tree, x: Tree, *, value: Scalar | None = None) -> tuple:
+            return auto.update(grad, state, x, value=value)
+
+        return _stepper(auto.init, learn)
     refuse_metric(metric)
     optimizer = transform.adaptive(
         _methods.resolve(method), lipschitz, window=window, safeguard=safeguard
     )
 
-    def update(grad: Tree, state: AdaptiveState, *, lipschitz: Scalar | None = None) -> tuple:
-        return optimizer.update(grad, state, lipschitz=lipschitz)
+    def update(grad: Tree, state: Tree, x: Tree, *, lipschitz: Scalar | None = None) -> tuple:
+        return optimizer.update(grad, state, x, lipschitz=lipschitz)
 
     return _stepper(optimizer.init, update)
 
@@ -117,7 +124,7 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
     rule = Rule(_methods.resolve(method), window=1, safeguard=False, given=True)
 
     def update(
-        grad: Tree, state: AdaptiveState, *, mu: Scalar = mu, lipschitz: Scalar = lipschitz
+        grad: Tree, state: AdaptiveState, x: Tree, *, mu: Scalar = mu, lipschitz: Scalar = lipschitz
     ) -> tuple:
         checks.same_shapes("The gradient", grad, "the parameters", state.last_grad)
         old = state.tuning

@@ -1,6 +1,7 @@
 """Argument checks. Traced values pass, since their values are not known yet."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -80,6 +81,22 @@ def like(name: str, tree: Tree, other: str, twin: Tree) -> Tree:
     if list(map(jnp.shape, leaves)) != list(map(jnp.shape, jax.tree.leaves(twin))):
         same_shapes(name, tree, other, twin)
     return jax.tree.unflatten(structure, jax.tree.leaves(twin))
+
+
+def parameters(params: Tree | None, updates: Tree) -> Tree | None:
+    """The part of an optax `params` that has a gradient, or None if there is none to follow."""
+    if params is None or not jax.tree.leaves(updates):
+        return None
+    try:
+        # Equinox's users pass a whole model, with None in the gradient for all that is not trained.
+        params = jax.tree.map(
+            lambda g, x: None if g is None else x, updates, params, is_leaf=lambda g: g is None
+        )
+        same_shapes("params", params, "the gradient", updates)
+    except ValueError as error:
+        warnings.warn(f"params is not like the gradient, and is ignored. {error}", stacklevel=3)
+        return None
+    return params
 
 
 def is_number_list(node: Any) -> bool:

@@ -268,6 +268,17 @@ def when_in_place(due: Array, body: Callable[[T, Any], T], carry: T, batched: bo
     return end
 
 
+def when_rare(due: Array, body: Callable[..., T], carry: T, *operands: Tree) -> T:
+    """`when_in_place` for `body(carry, due, *operands)`. A derivative gets a plain conditional."""
+
+    def branch(when: Callable) -> Callable:
+        return lambda due, carry, *rest: when(due, lambda *pair: body(*pair, *rest), carry)
+
+    quick = jax.custom_jvp(branch(when_in_place))
+    quick.defjvp(functools.partial(jax.jvp, branch(control.when)))
+    return quick(due, carry, *operands)
+
+
 def when_dear(
     size: int, due: Array, body: Callable[[T, Array], T], carry: T, when: Callable = control.when
 ) -> T:

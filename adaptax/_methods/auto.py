@@ -1,24 +1,24 @@
 """The method that also learns a metric."""
 
 import dataclasses
-import functools
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from adaptax._arrays import checks, control, trees
-from adaptax._arrays import vectors as vec
+from adaptax._arrays import checks
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Tree
 from adaptax._methods.hb import HB
-from adaptax._step.auto import layout, machine, schedule
-from adaptax._step.auto.face import Face
-from adaptax._step.auto.iterate import Iterate
-from adaptax._step.auto.schedule import Plan
+from adaptax._step import follow
+from adaptax._step.auto import machine, optimizer, region, schedule
 from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
+from adaptax._step.follow import Following
 from adaptax._step.rule import Rule
 from adaptax._step.transform import Optimizer, first_window, rule_for
+
+# A state that an earlier release saved has no trail and no trust region.
+State: TypeAlias = Following | QuasiNewtonState
 
 METRICS = dict(dense=DENSE, limited=LIMITED)
 
@@ -59,39 +59,8 @@ def auto_rule(window: int | None, metric: str | None) -> Auto:
     return Auto(Rule(HB, window, safeguard=True, given=False), METRICS[metric] if metric else None)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _update(rule: Auto, old: QuasiNewtonState, grad: Tree) -> tuple[Tree, QuasiNewtonState]:
-    """The parameters are not needed, since points are measured from the iterate."""
-    space = layout.space_of(old)
-    methods = old.metrics if rule.metric or old.dense else (MOMENTUM, *old.metrics)
-    plan = Plan(methods, (1.0,) * len(methods), count(grad) if old.dense else 0)
-    run, stepped = machine.Machine(machine.phases(old)), old.phase == old.method
-
-    x, grad = space.vector(old.last_step), space.vector(trees.cast_like(grad, old.last_grad))
-    state = old._replace(last_step=x, last_grad=space.vector(old.last_grad))
-    origin = trees.zeros_like(x)
-    at = Iterate(space, origin, Face(state.last_grad), origin)
-    trial = machine.trial_at(at, x, Face(grad), None)
-    state, report = run.observe(state, at, trial, jnp.asarray(True))
-    state = state._replace(last_grad=vec.where(report.accepted, grad, state.last_grad))
-    accepted = report.accepted
-    if MOMENTUM in methods:
-
-        def roll(carry: tuple, due: Array) -> tuple:
-            step = rule.momentum.step(carry[0].momentum(), grad, active=due)
-            return carry[0].with_momentum(step.state), step.weights.accepted | carry[1]
-
-        state, accepted = control.when(old.phase == MOMENTUM, roll, (state, accepted))
-    norm = jnp.where(trial.finite, trial.norm, jnp.nan)
-    state = machine.escalate(
-        plan, *machine.review(plan, state, schedule.Stride(norm, stepped, accepted))
-    )
-
-    at = at._replace(face=Face(state.last_grad))
-    state, step = run.propose(state, at, state.last_step, jnp.asarray(True))
-    step = space.rounded(step)
-    state = state._replace(last_step=space.tree(step), last_grad=space.tree(state.last_grad))
-    return space.tree(vec.where(accepted, step, step - x)), state
+def _following(state: QuasiNewtonState, width: float = 1.0) -> Following:
+    return follow.init(state, region.init(width * state.reach))
 
 
 def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optimizer:
@@ -120,24 +89,31 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
     """
     rule = auto_rule(first_window(window), metric)
 
-    def init(params: Tree) -> QuasiNewtonState:
+    def init(params: Tree) -> Following:
         checks.inexact("params", params)
         params = jax.tree.map(jnp.asarray, params)
         momentum, whole = rule.momentum.init(params), is_whole(params)
         few = whole and count(params) <= schedule.FEW
         methods = rule.named(whole) or ((DENSE,) if few else (MOMENTUM, LIMITED))
         if jax.tree.leaves(params):
-            return machine.init(methods, momentum, Space(params, whole))
+            return _following(machine.init(methods, momentum, Space(params, whole)))
         # With nothing to learn, one leaf stands in for each part, and is a prefix of any layout.
         state = machine.init((MOMENTUM,), momentum, Space(params, whole))
         leaf: Tree = state.reach
-        return state._replace(dense=leaf, columns=leaf, limited=leaf, diagonal=leaf)
+        return _following(state._replace(dense=leaf, columns=leaf, limited=leaf, diagonal=leaf))
 
     def update(
-        updates: Tree, state: QuasiNewtonState, params: Tree | None = None, **extra_args: object
-    ) -> tuple[Tree, QuasiNewtonState]:
+        updates: Tree, state: State, params: Tree | None = None, **extra_args: Any
+    ) -> tuple[Tree, State]:
         checks.same_shapes("The gradient", updates, "the parameters", state.last_grad)
-        now = Auto(rule_for(rule.momentum, window, state.tuning), rule.metric)
-        return _update(now, state, updates) if jax.tree.leaves(updates) else (updates, state)
+        if not jax.tree.leaves(updates):
+            return updates, state
+        now, value = rule_for(rule.momentum, window, state.tuning), extra_args.get("value")
+        if isinstance(state, Following):
+            # One of another shape is meant for another link.
+            value = value if getattr(value, "shape", ()) == () else None
+            return optimizer.update(now, state, updates, checks.parameters(params, updates), value)
+        change, new = optimizer.update(now, _following(state, jnp.inf), updates, None, None)
+        return change, new.optimizer
 
     return Optimizer(init, update)

@@ -8,6 +8,7 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._step import lipschitz, safeguard, update
 from adaptax._step.estimator import EstimatorState
+from adaptax._step.follow import Motion
 from adaptax._step.lipschitz import LipschitzState
 from adaptax._step.method import Method
 from adaptax._step.secant import Secant
@@ -22,11 +23,12 @@ class Evidence(NamedTuple):
     verdict: safeguard.Verdict  # On the point where it was taken.
     bound: LipschitzState
     estimate: EstimatorState  # The paper's rho.
+    fresh: Array  # Whether there is no momentum to go on with.
 
 
 def step(method: Method, old: Tuning, evidence: Evidence, fixed: bool) -> tuple[Weights, Tuning]:
     """Choose the next step. `fixed` says that the user set this step's L."""
-    secant, verdict, bound, estimate = evidence
+    secant, verdict, bound, estimate, fresh = evidence
     count = old.estimator.seen.astype(estimate.rate.dtype)
     rho = safeguard.limit(method, estimate.rate, secant, count)
     mu = _smoothed(old.mu / bound.value, method.mu(rho), count)
@@ -35,7 +37,7 @@ def step(method: Method, old: Tuning, evidence: Evidence, fixed: bool) -> tuple[
     coefficients, guard, stuck = safeguard.temper(old.safeguard, coefficients, secant)
     if not fixed:
         bound = trees.where(stuck, lipschitz.double(bound), bound)
-    plain = (count == 0) | bound.probing | stuck
+    plain = fresh | bound.probing | stuck
     coefficients, memory = update.plain_if(plain, coefficients), trees.where(plain, 1, memory)
     weights = update.weigh(coefficients, bound.value, None)
     new = Tuning(estimate, bound, guard, memory, method.rate(mu), mu * bound.value)
@@ -43,6 +45,23 @@ def step(method: Method, old: Tuning, evidence: Evidence, fixed: bool) -> tuple[
     retreated = _retreated(old, secant.norm, verdict.keep)
     weights = update.hold(weights, verdict.retreat, verdict.keep)
     return weights, trees.where(verdict.retreat, retreated, new)
+
+
+def followed(old: Tuning, secant: Secant, motion: Motion) -> tuple[Tuning, Secant]:
+    """Measure progress by the whole loop's residual, and read nothing from a faint step.
+
+    The watchdog starts again where the last step's progress was not the method's doing.
+    """
+    norm = trees.where(motion.changed & (secant.norm < jnp.inf), motion.residual, secant.norm)
+    mark = trees.where(motion.jumped | motion.faint, jnp.inf, old.safeguard.mark)
+    secant = secant._replace(norm=norm, high=trees.where(motion.faint, 0, secant.high))
+    return old._replace(safeguard=old.safeguard._replace(mark=mark)), secant
+
+
+def held(old: LipschitzState, new: LipschitzState, motion: Motion) -> LipschitzState:
+    """Keep L from falling where longer steps would go nowhere, as at a projected solution."""
+    idle = motion.blocked | (motion.faint & ~old.probing)
+    return trees.where(idle & (new.value <= old.value), old, new)
 
 
 def _smoothed(before: Array, now: Array, count: Array) -> Array:

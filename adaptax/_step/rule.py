@@ -16,6 +16,7 @@ from jax import Array
 from adaptax._arrays import checks, compiler, reduce, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._step import estimator, guarded, lipschitz, published, safeguard, secant, update
+from adaptax._step.follow import Motion
 from adaptax._step.method import Method
 from adaptax._step.metric import IDENTITY, Metric
 from adaptax._step.secant import Secant
@@ -79,6 +80,7 @@ class Rule:
         value: Scalar = 0.0,
         watch: Sequence[Tree] = (),
         active: Array | None = None,
+        motion: Motion | None = None,
     ) -> Step:
         """Take in a direction of ascent.
 
@@ -88,6 +90,7 @@ class Rule:
             value: The objective's value. The point is refused unless it is finite.
             watch: Trees whose Euclidean norms are taken in the same pass, and must be finite too.
             active: Where this is false the state stands still.
+            motion: What an optax loop did with the last step, for the safeguard.
         """
         grad = trees.cast_like(metric.lift(grad), state.last_grad)
         sums = secant.measure(
@@ -99,7 +102,7 @@ class Rule:
         )
         active = None if active is np.True_ else active
         weights, tuning, norm, watched = compiler.noted(
-            self._decide(state.tuning, state.reach, sums, fixed, value, active)
+            self._decide(state.tuning, state.reach, sums, fixed, value, active, motion)
         )
         change, state = advance(state._replace(tuning=tuning), grad, weights)
         return Step(metric.primal(change), state, weights, norm, watched)
@@ -113,11 +116,14 @@ class Rule:
         fixed: Scalar | None,
         value: Scalar,
         active: Array | None,
+        motion: Motion | None,
     ) -> tuple[Weights, Tuning, Array, list[Array]]:
         """All of a step's scalar logic. It sees no trees, so one trace serves every problem."""
         old, (reading, watched) = compiler.fence((old, secant.read(sums, value)))
-        choose = self._guarded if self.safeguard else self._published
-        weights, new = choose(old, reach, reading, fixed)
+        if self.safeguard:
+            weights, new = self._guarded(old, reach, reading, fixed, motion)
+        else:
+            weights, new = self._published(old, reach, reading, fixed)
         # Without a gradient to size the first step by, wait for one.
         waiting = (old.estimator.seen == 0) & new.lipschitz.probing & (reading.norm == 0)
         if active is not None:
@@ -136,17 +142,24 @@ class Rule:
         return published.step(self.method, self.window, old, reading.norm, bound)
 
     def _guarded(
-        self, old: Tuning, reach: Array, reading: Secant, fixed: Scalar | None
+        self, old: Tuning, reach: Array, reading: Secant, fixed: Scalar | None, motion: Motion | None
     ) -> tuple[Weights, Tuning]:
-        first = old.estimator.seen == 0
-        verdict = safeguard.judge(old.safeguard, reading, old.estimator.norm, first)
+        first = fresh = old.estimator.seen == 0
+        if motion:
+            old, reading = guarded.followed(old, reading, motion)
+            fresh |= motion.jumped
+        verdict = safeguard.judge(old.safeguard, reading, old.estimator.norm, fresh)
+        if fixed is not None:
+            bound = lipschitz.fix(old.lipschitz, fixed)
+        else:
+            bound = lipschitz.track(old.lipschitz, reading, reach, first, verdict.stale)
+            bound = guarded.held(old.lipschitz, bound, motion) if motion else bound
         evidence = guarded.Evidence(
             secant.believed(reading, first | verdict.stale),
             verdict,
-            lipschitz.track(old.lipschitz, reading, reach, first, verdict.stale)
-            if fixed is None
-            else lipschitz.fix(old.lipschitz, fixed),
+            bound,
             estimator.update(old.estimator, reading.norm, self.window, self.method.stacked),
+            fresh,
         )
         return guarded.step(self.method, old, compiler.fence(evidence), fixed is not None)
 

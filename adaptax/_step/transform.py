@@ -7,13 +7,17 @@ from typing import Any, TypeAlias
 import jax
 import optax
 
-from adaptax._arrays import checks
+from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._step import follow
+from adaptax._step.follow import Following
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule
 from adaptax._step.state import AdaptiveState, Tuning
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
+# The published form has no trail, and nor has a state that an earlier release saved.
+State: TypeAlias = Following | AdaptiveState
 
 _WINDOW = 5
 
@@ -24,6 +28,20 @@ def _update(
 ) -> tuple[Tree, AdaptiveState]:
     step = rule.step(state, grad, fixed)
     return step.update, step.state
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _follow_and_update(
+    rule: Rule, old: Following, grad: Tree, params: Tree | None, fixed: Scalar | None
+) -> tuple[Tree, Following]:
+    state, trail, motion = old.optimizer, old.trail, None
+    if params is not None:
+        params, grad = (trees.cast_like(tree, trail.point) for tree in (params, grad))
+        taken, motion, trail = follow.observe(trail, params, state.last_step, grad)
+        state = state._replace(last_step=taken)
+    step = rule.step(state, grad, fixed, motion=motion)
+    trail = follow.extended(trail, params, step.weights.accepted, step.weights.step)
+    return follow.compensated(step.update, trail), old._replace(optimizer=step.state, trail=trail)
 
 
 def first_window(window: int | None) -> int | None:
@@ -56,8 +74,10 @@ def adaptive(
         safeguard: False, with L given, is the published algorithm, which can diverge.
 
     Returns:
-        A transformation whose updates carry the minus sign and need no learning rate. Its `update`
-        takes the keyword `lipschitz`, an L for that step, and ignores all others.
+        A transformation whose updates carry the minus sign and need no learning rate. Pass its
+        `update` the `params` if a later link or a projection can change the update: with the
+        safeguard on, it then follows them. `update` takes the keyword `lipschitz`, an L for that
+        step, and ignores all others.
     """
     if not isinstance(method, Method):
         raise TypeError(f"method must be an adaptax.Method, got {method!r}.")
@@ -66,17 +86,22 @@ def adaptive(
     # Unguarded, L is read at every step, so that a schedule from inject_hyperparams acts.
     fixed = None if safeguard else lipschitz
 
-    def init(params: Tree) -> AdaptiveState:
+    def init(params: Tree) -> State:
         checks.inexact("params", params)
-        return rule.init(params, lipschitz)
+        state = rule.init(params, lipschitz)
+        return follow.init(state) if safeguard else state
 
     def update(
-        updates: Tree, state: AdaptiveState, params: Tree | None = None, **extra_args: Any
-    ) -> tuple[Tree, AdaptiveState]:
+        updates: Tree, state: State, params: Tree | None = None, **extra_args: Any
+    ) -> tuple[Tree, State]:
         override = extra_args.get("lipschitz")
         checks.same_shapes("The gradient", updates, "the parameters", state.last_grad)
         checks.scalar("lipschitz", override)
         now = rule_for(rule, window, state.tuning)
-        return _update(now, state, updates, fixed if override is None else override)
+        bound = fixed if override is None else override
+        if not isinstance(state, Following):
+            return _update(now, state, updates, bound)
+        point = checks.parameters(params, updates) if safeguard else None
+        return _follow_and_update(now, state, updates, point, bound)
 
     return Optimizer(init, update)

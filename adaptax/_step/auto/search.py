@@ -59,8 +59,7 @@ def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: fl
         told = abs(change) > jnp.maximum(ROUNDINGS * eps * abs(old.value), noise)
         rise = trees.where(told & (predicted > 0), trees.divide(change, predicted), rise)
     sufficient = finite & (old.backtracks >= 0) & (rise <= -ARMIJO)
-    changed = (old.backtracks >= BACKTRACKS) & (trial.value is None)
-    accepted = sufficient | (finite & ((old.backtracks < 0) | changed))
+    accepted = sufficient | (finite & (old.backtracks < 0))
 
     share = _interpolate(rise, end_slope)
     share = trees.clip(trees.where(finite & (share > 0), share, 0.1), SHORTEST, 0.5)
@@ -76,6 +75,23 @@ def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: fl
     )
     search = trees.where(accepted, moved, trees.where(old.backtracks < 0, old, shorter))
     return Decision(search, accepted, sufficient)
+
+
+def has_values(search: Search) -> Array:
+    """Whether an optimiser has a value at its iterate, which it still believes."""
+    return (search.value < jnp.inf) & (search.noise == 0)
+
+
+def wary(new: Search, old: Search, trial: Trial, accepted: Array) -> Search:
+    """An optimiser's search, whose values may be missing or may not be those of its gradient.
+
+    An earlier link can add a penalty to the gradient, so values that once contradict it are not
+    read again. And the objective may change, so the search starts again when it cannot succeed.
+    """
+    if trial.value is None:
+        new = new._replace(value=trees.where(accepted, jnp.inf, new.value))
+    new = new._replace(noise=trees.where((new.noise > 0) | (old.noise > 0), jnp.inf, new.noise))
+    return trees.where(new.backtracks >= BACKTRACKS, init(new.value.dtype), new)
 
 
 def bounded(search: Search, predicted: Array) -> Search:
