@@ -22,6 +22,14 @@ JUMP = 2.0  # No clip or projection makes v this many times as long as u.
 STEADY = 0.03  # The most by which a schedule's factor changes in one step, if it is to be followed.
 
 
+class Response(NamedTuple):
+    """How the loop scales a whole update."""
+
+    factor: Array  # The multiple of its update by which the loop last moved.
+    gain: Array  # A steady factor that updates are divided by, since it is only a change of unit.
+    drag: Array  # A further one that comes from a clip, which only the momentum is divided by.
+
+
 class Trail(NamedTuple):
     """What an optimiser remembers of the parameters, and of the loop that moves them."""
 
@@ -30,8 +38,7 @@ class Trail(NamedTuple):
     direct: Array  # Whether the last update set out from there, and was no retreat.
     length: Array  # The longest step whose rounding the parameters carry.
     step_size: Array  # The weight of the gradient in u, or 0 if that was a metric's step.
-    factor: Array  # The multiple of its update by which the loop last moved.
-    gain: Array  # The steady such multiple, which updates are divided by.
+    response: Response
 
 
 class Following(NamedTuple):
@@ -55,16 +62,29 @@ class Motion(NamedTuple):
     faint: Array  # |v| is within FAINT roundings of x.
     blocked: Array  # So little of u got through that a longer step would be wasted.
     residual: Array  # |g - (v - u) / step size|, which vanishes at the loop's fixed point.
+    drag: Array  # As in `Response`.
 
 
 def init(optimizer: Any, region: Any = None) -> Following:
     """The state around a method's own, with no point known."""
     dtype = optimizer.reach.dtype
-    flags = (jnp.asarray(False) for _ in range(2))
-    numbers = (jnp.full((), x, dtype) for x in (0, 0, 1, 1))
-    scalars, region = trees.vary(((*flags, *numbers), region), trees.varying(optimizer.reach))
-    trail = Trail(trees.zeros_like(optimizer.last_step), *scalars)
+    trail = Trail(
+        point=None,
+        known=jnp.asarray(False),
+        direct=jnp.asarray(False),
+        length=jnp.zeros((), dtype),
+        step_size=jnp.zeros((), dtype),
+        response=Response(*(jnp.ones((), dtype) for _ in Response._fields)),
+    )
+    trail, region = trees.vary((trail, region), trees.varying(optimizer.reach))
+    trail = trail._replace(point=trees.zeros_like(optimizer.last_step))
     return Following(jnp.asarray(FORMAT, jnp.int32), optimizer, trail, region)
+
+
+def as_given(trail: Trail) -> Motion:
+    """The motion of a step that the loop did not change."""
+    no = jnp.zeros_like(trail.known)
+    return Motion(no, no, no, no, no, jnp.zeros_like(trail.length), jnp.ones_like(trail.length))
 
 
 def _departs(trail: Trail, x: Array, point: Array, u: Array, share: float = 0.0) -> Array:
@@ -132,11 +152,15 @@ def _measure(trail: Trail, vectors: tuple[Tree, Tree, Tree], length: Array) -> _
     return _Sums._make([*sums, reduce.norm_from(shrunk, plain, grown)])
 
 
-def _interpret(trail: Trail, sums: _Sums, eps: float) -> tuple[Motion, Array, Array]:
-    """The motion, the factor and the gain after a changed step."""
+def _interpret(trail: Trail, sums: _Sums, eps: float) -> tuple[Motion, Response]:
+    """What a changed step shows."""
     noise = trees.where(sums.diverted > 0, eps**2 * sums.changed_xx, 0)
     faint = sums.vv <= FAINT**2 * noise
     wasted = (sums.vv <= eps * sums.moved_uu) & (sums.moved_uu >= sums.changed_xx)
+    parallel = (sums.vu > 0) & (sums.vu**2 >= ((1 - 20 * eps) * sums.vv - noise) * sums.moved_uu)
+    response = _respond(trail.response, sums, parallel, eps)
+    legible = trail.direct & ~faint & (response.factor < jnp.inf)
+    response = trees.where(legible, response, trail.response)
     motion = Motion(
         changed=jnp.asarray(True),
         bent=sums.bent > 0,
@@ -144,16 +168,25 @@ def _interpret(trail: Trail, sums: _Sums, eps: float) -> tuple[Motion, Array, Ar
         faint=faint,
         blocked=(sums.vv == 0) | wasted,
         residual=sums.residual,
+        drag=response.drag,
     )
-    # A steady factor on the whole update is only a change of unit, and is divided out. One that
-    # lengthens steps is never given the benefit of the doubt, since that would be unstable.
+    return motion, response
+
+
+def _respond(old: Response, sums: _Sums, parallel: Array, eps: float) -> Response:
+    """Take in a step that was, or was not, `parallel` to u in the variables that moved.
+
+    A gain below 1 lapses unless it is confirmed, and one above 1 stays: either errs towards short
+    steps. Where most of u presses on variables that cannot move, a clip of its norm scales the
+    rest steadily, and a longer update would only be clipped harder.
+    """
     stretch = trees.sqrt(trees.divide(sums.vv, sums.moved_uu))
-    parallel = (sums.vu > 0) & (sums.vu**2 >= ((1 - 20 * eps) * sums.vv - noise) * sums.moved_uu)
-    factor = trail.gain * stretch
-    steady = (abs(factor - trail.factor) <= STEADY * trail.factor) & (factor > eps**2)
-    gain = trees.where(steady & (parallel | (stretch > 1)), factor, jnp.maximum(trail.gain, 1))
-    legible = trail.direct & ~faint & (factor < jnp.inf)
-    return motion, *trees.where(legible, (factor, gain), (trail.factor, trail.gain))
+    factor = old.gain * stretch
+    steady = (abs(factor - old.factor) <= STEADY * old.factor) & (factor > eps**2)
+    scaled, pressed = steady & parallel, sums.uu > 2 * sums.moved_uu
+    gain = trees.where(scaled | (steady & (stretch > 1)), factor, jnp.maximum(old.gain, 1))
+    clipped = parallel & pressed & (stretch < 1 - STEADY)
+    return Response(factor, *trees.where(clipped, (old.gain, stretch), (gain, 1)))
 
 
 def observe(trail: Trail, params: Tree, proposed: Tree, grad: Tree) -> tuple[Tree, Motion, Trail]:
@@ -169,14 +202,14 @@ def observe(trail: Trail, params: Tree, proposed: Tree, grad: Tree) -> tuple[Tre
         )
         return taken, trees.where(due, found, old[1])
 
-    no = jnp.zeros_like(changed)
-    as_given = Motion(no, no, no, no, no, jnp.zeros_like(length)), trail.gain, trail.gain
-    taken, (motion, factor, gain) = compiler.when_rare(
-        changed, look, (proposed, as_given), trail, params, grad, length
+    gain = trail.response.gain
+    unchanged = as_given(trail), Response(gain, gain, jnp.ones_like(gain))
+    taken, (motion, response) = compiler.when_rare(
+        changed, look, (proposed, unchanged), trail, params, grad, length
     )
     carried = trees.where(length < jnp.inf, length, 0)
     carried = trees.where(trail.direct, carried, jnp.maximum(carried, trail.length))
-    return taken, motion, trail._replace(length=carried, factor=factor, gain=gain)
+    return taken, motion, trail._replace(length=carried, response=response)
 
 
 def extended(trail: Trail, params: Tree | None, accepted: Array, step_size: Array) -> Trail:
@@ -195,6 +228,6 @@ def compensated(update: Tree, trail: Trail) -> Tree:
     """The update that the loop will turn into this one."""
     # The parameters are overwritten only once the trail, which reads them, is known.
     return jax.tree.map(
-        lambda u, point: trees.combine((compiler.after(1 / trail.gain, point), u)),
+        lambda u, point: trees.combine((compiler.after(1 / trail.response.gain, point), u)),
         *(update, trail.point),
     )

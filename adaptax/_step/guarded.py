@@ -54,14 +54,23 @@ def followed(old: Tuning, secant: Secant, motion: Motion) -> tuple[Tuning, Secan
     """
     norm = trees.where(motion.changed & (secant.norm < jnp.inf), motion.residual, secant.norm)
     mark = trees.where(motion.jumped | motion.faint, jnp.inf, old.safeguard.mark)
-    secant = secant._replace(norm=norm, high=trees.where(motion.faint, 0, secant.high))
+    secant = Secant(norm, trees.where(motion.faint, 0, secant.high), motion.drag * secant.low)
     return old._replace(safeguard=old.safeguard._replace(mark=mark)), secant
 
 
 def held(old: LipschitzState, new: LipschitzState, motion: Motion) -> LipschitzState:
-    """Keep L from falling where longer steps would go nowhere, as at a projected solution."""
+    """Keep L from falling where longer steps would go nowhere, as at a projected solution.
+
+    After a jump it is only a guess from above, as at the start.
+    """
     idle = motion.blocked | (motion.faint & ~old.probing)
-    return trees.where(idle & (new.value <= old.value), old, new)
+    new = trees.where(idle & (new.value <= old.value), old, new)
+    return trees.where(motion.jumped, lipschitz.init(new.value, probing=True), new)
+
+
+def boosted(weights: Weights, motion: Motion) -> Weights:
+    """Make up for the momentum that a clip is about to take. A retreat has none."""
+    return weights._replace(momentum=weights.momentum / trees.where(weights.accepted, motion.drag, 1))
 
 
 def _smoothed(before: Array, now: Array, count: Array) -> Array:

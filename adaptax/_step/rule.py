@@ -161,7 +161,8 @@ class Rule:
             estimator.update(old.estimator, reading.norm, self.window, self.method.stacked),
             fresh,
         )
-        return guarded.step(self.method, old, compiler.fence(evidence), fixed is not None)
+        weights, new = guarded.step(self.method, old, compiler.fence(evidence), fixed is not None)
+        return guarded.boosted(weights, motion) if motion else weights, new
 
 
 def _caution(params: Tree, reach: Array, batch: frozenset | None) -> Array:

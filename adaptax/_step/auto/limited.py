@@ -129,6 +129,14 @@ def rescaled(old: LimitedMetric, space: Space, scale: Vector, done: Array) -> Li
     return trees.where(done, new, old)
 
 
+def uncorrelated(old: LimitedMetric, condition: Array) -> LimitedMetric:
+    """Where `condition` holds, empty the ring, which leaves H0."""
+    curvatures, inverse = (
+        trees.select(condition, 0, x) for x in (old.pairs.curvatures, old.pairs.inverse)
+    )
+    return old._replace(pairs=old.pairs._replace(curvatures=curvatures, inverse=inverse))
+
+
 def _add(space: Space, pairs: Pairs, s: Vector, y: Vector, sy: Array, wanted: Array) -> Pairs:
     """Put a pair in place of the oldest, if it is `wanted`.
 

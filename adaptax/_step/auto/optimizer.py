@@ -10,7 +10,6 @@ from adaptax._arrays import compiler, control, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space, count
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._arrays.vectors import Vector
 from adaptax._step import follow
 from adaptax._step.auto import layout, machine, region, schedule, search
 from adaptax._step.auto.face import Face
@@ -37,7 +36,7 @@ def update(
         state, trust = compiler.kernel(region.recovered)(
             state._replace(last_step=taken), trust, motion, trail.length
         )
-        # Heavy ball has no use for the momentum of a metric's step.
+        # Heavy ball takes over from wherever a metric's step led, as if it had been put there.
         motion = motion._replace(jumped=motion.jumped | (state.method != old.optimizer.method))
 
     x, grad = space.vector(state.last_step), space.vector(grad)
@@ -49,15 +48,20 @@ def update(
     state, accepted, step_size = _roll(rule, state, rolls, trial, motion, accepted)
 
     methods = (MOMENTUM, *state.metrics)
-    plan = Plan(methods, (1.0,) * len(methods), count(space.like) if state.dense else 0)
+    # A dense metric that heavy ball hands back to is known already, and is not probed again.
+    n = count(space.like) if state.dense else 0
+    plan = Plan(methods, (1.0,) * len(methods), n, probes=not state.dense)
     stride = schedule.Stride(jnp.where(trial.finite, trial.norm, jnp.nan), stepped, accepted)
     state = machine.escalate(plan, *machine.review(plan, state, stride))
 
-    state, step = _propose(state, trust, space)
+    run = machine.Machine(machine.phases(state))
+    state, step = run.propose(state, _iterate(state, space), state.last_step, jnp.asarray(True))
+    state, trust, step = region.confined(state, trust, step, space)
+    step = space.rounded(step)
     state = state._replace(last_step=space.tree(step), last_grad=space.tree(state.last_grad))
     trail = follow.extended(trail, params, accepted, step_size)
     change = follow.compensated(space.tree(vec.where(accepted, step, step - x)), trail)
-    return change, Following(old.version, state, trail, trust)
+    return change, Following(old.version, state, trail, lax.stop_gradient(trust))
 
 
 def _iterate(state: State, space: Space) -> Iterate:
@@ -68,16 +72,18 @@ def _iterate(state: State, space: Space) -> Iterate:
 def _learn(state: State, trust: Region, space: Space, trial: Trial) -> tuple[State, Region, Array]:
     """A metric's half of a step. Also returns whether it accepted the trial."""
     old, run = state, machine.Machine(machine.phases(state))
+    # The way back from a rejected step is rounded, so a far shorter one has no secant of its own.
+    trial = trial._replace(change=vec.where(trial.length < space.eps * trust.asked, 0, trial.change))
     state, report = run.observe(old, _iterate(old, space), trial, jnp.asarray(True))
     direction = vec.divide(trial.step, trial.length)
-    slopes = space.sums(direction * old.last_grad, direction * trial.face.slope)
+    fall, bend = space.sums(-direction * old.last_grad, direction * trial.change)
     moved = report.accepted & (old.search.backtracks >= 0)
-    resized = region.resized(trust, trial.length, slopes, space.eps * old.reach)
+    resized, astray = region.resized(trust, trial.length, trees.divide(bend, fall) - 1, old)
     state = state._replace(
         last_grad=vec.where(report.accepted, trial.face.slope, old.last_grad),
         search=search.wary(state.search, old.search, trial, report.accepted),
     )
-    return state, lax.stop_gradient(trees.where(moved, resized, trust)), report.accepted
+    return region.uncorrelated(state, moved & astray), trees.where(moved, resized, trust), report.accepted
 
 
 def _roll(
@@ -91,12 +97,3 @@ def _roll(
         return old[0].with_momentum(step.state), step.weights.accepted | old[1], step.weights.step
 
     return control.when(due, roll, (state, accepted, jnp.zeros_like(state.reach)))
-
-
-def _propose(state: State, trust: Region, space: Space) -> tuple[State, Vector]:
-    """The next step, within the trust region unless values can judge it."""
-    run = machine.Machine(machine.phases(state))
-    state, step = run.propose(state, _iterate(state, space), state.last_step, jnp.asarray(True))
-    radius = trees.where(search.has_values(state.search) & (trust.lost == 0), jnp.inf, trust.radius)
-    state, step = region.confined(state, step, radius, space)
-    return state, space.rounded(step)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import compiler, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._step import lipschitz
+from adaptax._step.auto import dense, limited, search
 from adaptax._step.auto.state import MOMENTUM, QuasiNewtonState
 from adaptax._step.follow import Motion
 
@@ -16,51 +17,73 @@ State = QuasiNewtonState
 
 GROWTH = 2.0  # At twice this, steps that cross a valley can grow without end.
 OVERSHOOT = 0.0
-PATIENCE = 8.0  # The halvings of the radius after which no step is thought short enough to pass.
+FLAT = 0.25  # A step is flat if it meets less than this share of the curvature that M predicted.
+PATIENCE = 8.0  # The halvings after which no step is thought short enough to pass unbent.
 
 
 class Region(NamedTuple):
     """A trust region on the step's length."""
 
     radius: Array
-    lost: Array  # The halvings that bent steps have cost it, less the steps that passed since.
+    asked: Array  # The length of the step that the line search began with, or of a probe.
+    halvings: Array  # Those that bent steps have cost the radius, less the steps accepted since.
 
 
 def init(reach: Array) -> Region:
     """As wide as x0 is long."""
-    return Region(reach / lipschitz.FIRST_STEP, jnp.zeros_like(reach))
+    return Region(reach / lipschitz.FIRST_STEP, jnp.zeros_like(reach), jnp.zeros_like(reach))
 
 
 def recovered(state: State, old: Region, motion: Motion, length: Array) -> tuple[State, Region]:
-    """Start again from wherever the loop bent a step, which was of this `length`.
+    """Start again from wherever the loop bent a step, to one of this `length`.
 
     A clip lets a shorter step pass. A projection does not, and its fixed points in a metric are not
-    the constrained minimum, so heavy ball takes over until a whole window of its steps has passed.
+    the constrained minimum, so heavy ball takes over. Since each bent step also restarts the
+    schedule's window, it hands back only after a whole window of its own steps has passed.
     """
     bent = motion.bent & (state.method != MOMENTUM)
-    lost = trees.clip(old.lost + trees.where(bent, 2.0, -jnp.ones_like(length)), 0, PATIENCE)
-    shorter = trees.where(length > 0, jnp.minimum(old.radius, length) / 2, old.radius)
+    shorter = trees.where(old.asked > 0, jnp.minimum(old.radius, old.asked / GROWTH**2), old.radius)
     radius = trees.where(motion.jumped, jnp.maximum(old.radius, length), shorter)
-    state = state._replace(method=trees.where(bent & (lost >= PATIENCE), MOMENTUM, state.method))
+    halvings = old.halvings + 2
+    lost = bent & (halvings >= PATIENCE)
+    state = state._replace(method=trees.where(lost, MOMENTUM, state.method))
     if state.columns:
         state = state._replace(columns=state.columns._replace(todo=state.columns.todo & ~bent))
-    return state.restarted(motion.bent), Region(trees.where(bent, radius, old.radius), lost)
+    new = old._replace(radius=radius, halvings=trees.where(lost, 0, halvings))
+    return state.restarted(motion.bent), trees.where(bent, new, old)
 
 
-def resized(old: Region, length: Array, slopes: tuple[Array, Array], least: Array) -> Region:
-    """The region after a step of this `length` was accepted, with these slopes at its two ends."""
-    start, end = slopes
+@compiler.kernel
+def resized(old: Region, length: Array, end_slope: Array, before: State) -> tuple[Region, Array]:
+    """The region after a step that the state `before` proposed, and whether M has led it astray.
+
+    `end_slope` is as in `search.judge`. A step that ends downhill cannot have crossed a convex
+    valley. But a clipped gradient is flat where the objective is not, and can lead M uphill.
+    """
     grown = jnp.maximum(old.radius, GROWTH * length)
-    radius = trees.where(end <= -OVERSHOOT * start, grown, length / GROWTH)
-    return old._replace(radius=jnp.maximum(radius, least))
+    radius = trees.where(end_slope <= OVERSHOOT, grown, length / GROWTH)
+    flat = end_slope + 1 < FLAT * jnp.minimum(before.search.length, 1)
+    widens = radius > jnp.maximum(old.radius, init(before.reach).radius)
+    new = old._replace(radius=radius, halvings=jnp.maximum(old.halvings - 1, 0))
+    return new, flat & widens & ~search.has_values(before.search)
 
 
-def confined(state: State, step: Vector, radius: Array, space: Space) -> tuple[State, Vector]:
+def uncorrelated(state: State, condition: Array) -> State:
+    """Where `condition` holds, keep only M's diagonal, which leads downhill after any clip."""
+    return state._replace(
+        dense=state.dense and dense.uncorrelated(state.dense, condition),
+        limited=state.limited and limited.uncorrelated(state.limited, condition),
+    )
+
+
+def confined(state: State, old: Region, step: Vector, space: Space) -> tuple[State, Region, Vector]:
     """Shorten a metric's step to the radius. Probes and heavy ball have lengths of their own."""
-    (length,) = space.norms(step)
-    bold = (state.phase == state.method) & (state.method != MOMENTUM) & (length > radius)
+    (length,), radius = space.norms(step), jnp.maximum(old.radius, space.eps * state.reach)
+    searching = (state.phase == state.method) & (state.method != MOMENTUM)
+    bold = searching & (length > radius)
     share = trees.where(bold, radius, 1) / trees.where(bold, length, 1)
     state = state._replace(search=state.search._replace(length=share * state.search.length))
     if state.dense:
         state = state._replace(dense=state.dense._replace(length=share * state.dense.length))
-    return state, share * step
+    asked = trees.where(searching & (state.search.backtracks > 0), old.asked, share * length)
+    return state, old._replace(radius=radius, asked=asked), share * step
