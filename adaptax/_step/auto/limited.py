@@ -137,6 +137,12 @@ def uncorrelated(old: LimitedMetric, condition: Array) -> LimitedMetric:
     return old._replace(pairs=old.pairs._replace(curvatures=curvatures, inverse=inverse))
 
 
+def forgotten(old: LimitedMetric, condition: Array) -> LimitedMetric:
+    """Where `condition` holds, go back to the identity, until the diagonal proves to fit better."""
+    gain, misfit = trees.where(condition, (0, 1), (old.gain, old.misfit))
+    return uncorrelated(old, condition)._replace(gain=gain, misfit=misfit)
+
+
 def _add(space: Space, pairs: Pairs, s: Vector, y: Vector, sy: Array, wanted: Array) -> Pairs:
     """Put a pair in place of the oldest, if it is `wanted`.
 

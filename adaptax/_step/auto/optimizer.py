@@ -11,7 +11,7 @@ from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space, count
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._step import follow
-from adaptax._step.auto import layout, machine, region, schedule, search
+from adaptax._step.auto import layout, machine, probes, region, schedule, search
 from adaptax._step.auto.face import Face
 from adaptax._step.auto.iterate import Iterate, Trial
 from adaptax._step.auto.region import Region
@@ -36,8 +36,6 @@ def update(
         state, trust = compiler.kernel(region.recovered)(
             state._replace(last_step=taken), trust, motion, trail.length
         )
-        # Heavy ball takes over from wherever a metric's step led, as if it had been put there.
-        motion = motion._replace(jumped=motion.jumped | (state.method != old.optimizer.method))
 
     x, grad = space.vector(state.last_step), space.vector(grad)
     state = state._replace(last_step=x, last_grad=space.vector(state.last_grad))
@@ -53,7 +51,10 @@ def update(
     plan = Plan(methods, (1.0,) * len(methods), n, probes=not state.dense)
     stride = schedule.Stride(jnp.where(trial.finite, trial.norm, jnp.nan), stepped, accepted)
     state = machine.escalate(plan, *machine.review(plan, state, stride))
+    state, trust = region.renewed(state, trust, trees.where(accepted, trial.norm, 0))
 
+    if params is not None:
+        state = probes.lengthened(state, space, params)
     run = machine.Machine(machine.phases(state))
     state, step = run.propose(state, _iterate(state, space), state.last_step, jnp.asarray(True))
     state, trust, step = region.confined(state, trust, step, space)

@@ -3,14 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
 from adaptax._step.auto import columns, diagonal, difference, limited
 from adaptax._step.auto.difference import CLEAR, LEVEL, OPEN, UNRESOLVED, Difference
 from adaptax._step.auto.iterate import Iterate, Trial
 from adaptax._step.auto.schedule import WINDOW
-from adaptax._step.auto.state import LIMITED, QuasiNewtonState, Report
+from adaptax._step.auto.search import ROUNDINGS
+from adaptax._step.auto.state import DIAGONAL, LIMITED, QuasiNewtonState, Report
 
 State = QuasiNewtonState
 
@@ -131,6 +134,23 @@ def _random_move(state: State, at: Iterate) -> Vector:
     return at.face.only_free(
         size * diagonal.signs(state.diagonal, 64 * state.pace.steps.astype(jnp.int32))
     )
+
+
+def lengthened(state: State, space: Space, x: Tree) -> State:
+    """Make the first round of probes, as long as the last step, clear the rounding of x.
+
+    Otherwise some variables would feel it and others not, as after an optimiser has converged.
+    """
+    if not state.diagonal:
+        return state
+    scale, old = state.diagonal.scale, state.difference
+
+    def least(length: Array, due: Array) -> Array:
+        sizes, n = space.sums(space.magnitudes(x) / scale, scale > 0)
+        return trees.where(due, jnp.maximum(length, ROUNDINGS * space.eps * sizes / n), length)
+
+    begins = (state.phase == DIAGONAL) & (state.diagonal.probes == 0)
+    return state._replace(difference=old._replace(length=control.when(begins, least, old.length)))
 
 
 def propose_diagonal(state: State, at: Iterate) -> tuple[State, Vector]:

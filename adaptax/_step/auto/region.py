@@ -10,15 +10,20 @@ from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._step import lipschitz
 from adaptax._step.auto import dense, limited, search
+from adaptax._step.auto.schedule import WINDOW
 from adaptax._step.auto.state import MOMENTUM, QuasiNewtonState
 from adaptax._step.follow import Motion
+from adaptax._step.state import Tuning
 
 State = QuasiNewtonState
 
 GROWTH = 2.0  # At twice this, steps that cross a valley can grow without end.
-OVERSHOOT = 0.0
+SHRINKING = 0.4  # At 1 / GROWTH they can cross it back and forth for ever.
+STEEP = 0.01  # A gradient with this share of the greatest norm so far is far from vanishing.
+OVERSHOOT = 0.1  # The upward slope, as a share of the first, with which a step may end and grow.
 FLAT = 0.25  # A step is flat if it meets less than this share of the curvature that M predicted.
 PATIENCE = 8.0  # The halvings after which no step is thought short enough to pass unbent.
+PARDON = 0.8  # Those forgiven for each accepted step. Below 1, a lasting clip also adds up.
 
 
 class Region(NamedTuple):
@@ -26,12 +31,13 @@ class Region(NamedTuple):
 
     radius: Array
     asked: Array  # The length of the step that the line search began with, or of a probe.
-    halvings: Array  # Those that bent steps have cost the radius, less the steps accepted since.
+    halvings: Array  # Those that bent steps have cost the radius, less those forgiven.
+    steepest: Array  # The greatest norm of the gradient at an iterate.
 
 
 def init(reach: Array) -> Region:
     """As wide as x0 is long."""
-    return Region(reach / lipschitz.FIRST_STEP, jnp.zeros_like(reach), jnp.zeros_like(reach))
+    return Region(reach / lipschitz.FIRST_STEP, *(jnp.zeros_like(reach) for _ in range(3)))
 
 
 def recovered(state: State, old: Region, motion: Motion, length: Array) -> tuple[State, Region]:
@@ -43,14 +49,27 @@ def recovered(state: State, old: Region, motion: Motion, length: Array) -> tuple
     """
     bent = motion.bent & (state.method != MOMENTUM)
     shorter = trees.where(old.asked > 0, jnp.minimum(old.radius, old.asked / GROWTH**2), old.radius)
-    radius = trees.where(motion.jumped, jnp.maximum(old.radius, length), shorter)
+    elsewhere = motion.jumped | (state.phase != state.method)
+    radius = trees.where(elsewhere, jnp.maximum(old.radius, length), shorter)
     halvings = old.halvings + 2
-    lost = bent & (halvings >= PATIENCE)
-    state = state._replace(method=trees.where(lost, MOMENTUM, state.method))
+    # A step within rounding would seem to pass whatever the loop did with it.
+    lost = bent & ((halvings >= PATIENCE) | (motion.faint & ~motion.blocked))
+    state = state._replace(
+        method=trees.where(lost, MOMENTUM, state.method),
+        tuning=trees.where(lost, _cautious(state, old.asked), state.tuning),
+    )
     if state.columns:
         state = state._replace(columns=state.columns._replace(todo=state.columns.todo & ~bent))
     new = old._replace(radius=radius, halvings=trees.where(lost, 0, halvings))
     return state.restarted(motion.bent), trees.where(bent, new, old)
+
+
+def _cautious(state: State, length: Array) -> Tuning:
+    """Heavy ball's scalars. If it has yet to run, its first step is held to this `length`."""
+    old = state.tuning.lipschitz
+    caution = trees.clamp(jnp.maximum(old.value, trees.divide(state.reach, length)))
+    value = trees.where(state.tuning.estimator.seen == 0, caution, old.value)
+    return state.tuning._replace(lipschitz=old._replace(value=value))
 
 
 @compiler.kernel
@@ -61,10 +80,10 @@ def resized(old: Region, length: Array, end_slope: Array, before: State) -> tupl
     valley. But a clipped gradient is flat where the objective is not, and can lead M uphill.
     """
     grown = jnp.maximum(old.radius, GROWTH * length)
-    radius = trees.where(end_slope <= OVERSHOOT, grown, length / GROWTH)
+    radius = trees.where(end_slope <= OVERSHOOT, grown, SHRINKING * length)
     flat = end_slope + 1 < FLAT * jnp.minimum(before.search.length, 1)
     widens = radius > jnp.maximum(old.radius, init(before.reach).radius)
-    new = old._replace(radius=radius, halvings=jnp.maximum(old.halvings - 1, 0))
+    new = old._replace(radius=radius, halvings=jnp.maximum(old.halvings - PARDON, 0))
     return new, flat & widens & ~search.has_values(before.search)
 
 
@@ -74,6 +93,22 @@ def uncorrelated(state: State, condition: Array) -> State:
         dense=state.dense and dense.uncorrelated(state.dense, condition),
         limited=state.limited and limited.uncorrelated(state.limited, condition),
     )
+
+
+def renewed(state: State, old: Region, norm: Array) -> tuple[State, Region]:
+    """Forget a metric whose steps have collapsed at an iterate with this `norm`, which is steep.
+
+    Secants of a field that is no gradient can make M singular.
+    """
+    first, steepest = init(state.reach), jnp.maximum(old.steepest, norm)
+    short = old.asked < float(jnp.finfo(norm.dtype).eps) ** (2 / 3) * first.radius
+    stalled = (state.method != MOMENTUM) & (state.pace.speed == 0) & (state.pace.window >= WINDOW)
+    collapsed = stalled & short & (norm > STEEP * steepest)
+    state = state._replace(
+        dense=state.dense and trees.where(collapsed, dense.init(state.dense.sizes, None), state.dense),
+        limited=state.limited and limited.forgotten(state.limited, collapsed),
+    )
+    return state.restarted(collapsed), trees.where(collapsed, first, old)._replace(steepest=steepest)
 
 
 def confined(state: State, old: Region, step: Vector, space: Space) -> tuple[State, Region, Vector]:
