@@ -27,12 +27,12 @@ def quadratic(x, spectrum, centre=1.0):
     return jnp.sum(spectrum * (x - centre) ** 2) / 2
 
 
-def train(optimizer, grad, params, steps, state=None):
+def train(optimizer, grad, params, steps, state=None, project=lambda x: x):
     """The last parameters, the last state and the path of an optax loop."""
 
     def step(carry, _):
         updates, state = optimizer.update(grad(carry[0]), carry[1], carry[0])
-        params = optax.apply_updates(carry[0], updates)
+        params = project(optax.apply_updates(carry[0], updates))
         return (params, state), params
 
     state = optimizer.init(params) if state is None else state

@@ -37,12 +37,12 @@ def test_mixed_trees_keep_their_types(make):
     params = dict(a=jnp.ones((2, 2), jnp.bfloat16), b=1.0, c=jnp.ones(2, jnp.complex64), d=None)
     optimizer = make()
     state = optimizer.init(params)
-    updates, new = jax.jit(optimizer.update)(params, state, value=1.0, unknown=2)
+    updates, new = jax.jit(optimizer.update)(params, state, params, value=1.0, unknown=2)
     assert jax.tree.map(jax.typeof, new) == jax.tree.map(jax.typeof, state)
     assert not any(leaf.weak_type for leaf in jax.tree.leaves(new))
     assert updates["a"].dtype == jnp.bfloat16 and updates["b"] < 0
     ones = optax.tree.map_params(optimizer, jnp.ones_like, state)
-    assert ones.last_step["b"] == 1
+    assert ones.last_step["b"] == ones.trail.point["b"] == 1
     assert jax.jit(optimizer.update, donate_argnums=1)(params, state)[0]["b"] == updates["b"]
 
 
@@ -103,13 +103,14 @@ def test_hnag_is_triple_momentum():
     assert_allclose(*paths)
 
 
-def test_hb_state_is_format_1():
+def test_hb_state_is_format_4():
     """Checkpoints depend on these names: a change needs a new version and a migration."""
     leaves = jax.tree.leaves_with_path(adaptax.adaptive_hb().init(0.0))
-    assert leaves[0][1] == 1
+    assert leaves[0][1] == 4
     assert " ".join(path[-1].name for path, _ in leaves) == (
-        "version last_step last_grad log_ratios seen norm earlier_norm rate value probing highest "
-        "waited patience on_trial trust mark promised refused memory rate mu reach lookahead"
+        "version version last_step last_grad log_ratios seen norm earlier_norm rate value probing "
+        "highest waited patience on_trial trust mark promised refused memory rate mu reach "
+        "lookahead point known direct length step_size factor gain drag"
     )
 
 
@@ -121,9 +122,9 @@ def test_hb_solver_state_is_format_1():
     )
 
 
-@pytest.mark.parametrize(("n", "leaves"), [(2, 63), (200, 65)])
-def test_auto_state_is_format_3(n, leaves):
+@pytest.mark.parametrize(("n", "leaves"), [(2, 76), (200, 78)])
+def test_auto_state_is_format_4(n, leaves):
     state = adaptax.adaptive_auto().init(jnp.zeros(n))
-    assert state.version == 3 and len(jax.tree.leaves(state)) == leaves
+    assert state.version == 4 and len(jax.tree.leaves(state)) == leaves
     shaped = optax.tree.map_params(adaptax.adaptive_auto(), jnp.ones_like, state)
     assert shaped.last_step.all()

@@ -9,8 +9,10 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
+from helpers import train
 from released import states
 
 import adaptax
@@ -63,9 +65,32 @@ def test_a_state_resumes_as_it_did(version, name):
             chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-4)
 
 
-def test_format_1_needs_no_migration():
-    templates = {name: shapes(run) for name, (run, _) in states.RUNS[1].items()}
-    chex.assert_trees_all_equal(jax.device_get(restore(1, templates)), saved(1)["states"])
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_solvers_state_needs_no_migration(version):
+    held = saved(version)["states"]
+    templates = {
+        name: held[name] if name.endswith(("optimizer", "stepper")) else shapes(run)
+        for name, (run, _) in states.RUNS[version].items()
+    }
+    chex.assert_trees_all_equal(jax.device_get(restore(version, templates)), held)
+
+
+@pytest.mark.parametrize(("version", "name"), [(1, "optimizer"), (2, "dense_optimizer")])
+def test_a_migrated_pickle_follows_the_parameters(version, name):
+    x, state = saved(version)["states"][name]
+    make = adaptax.adaptive_auto if "dense" in name else adaptax.adaptive_hb
+    optimizer = optax.chain(make())
+    migrated = adaptax.migrate(state, optimizer.init(x))
+    chex.assert_trees_all_equal(migrated[0].last_grad, state[0].last_grad)
+    box = functools.partial(jax.tree.map, lambda leaf: jnp.clip(leaf, -1.0, 0.5))
+    x = train(optimizer, jax.grad(states.loss), x, 100, migrated, box)[0]
+    chex.assert_trees_all_close(x, dict(w=np.full(3, 0.5), b=-1.0))
+
+
+def test_a_state_from_a_later_release_is_refused():
+    state = adaptax.adaptive_hb().init(0.0)
+    with pytest.raises(ValueError, match="later release"):
+        adaptax.migrate(state._replace(version=state.version + 1), state)
 
 
 def test_a_batch_of_format_2_states_opens():

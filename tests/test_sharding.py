@@ -8,7 +8,9 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+from helpers import train
 from jax import P
 from jax.sharding import AxisType, NamedSharding
 
@@ -84,6 +86,13 @@ def pooled(s, total=lambda value: value):
     return fit(s, total, jnp.zeros(8), method="hb")
 
 
+def projected(s):
+    """In `shard_map` each device has a problem of its own."""
+    chain = optax.chain(adaptax.adaptive_auto(), optax.clip(0.1))
+    x0 = jnp.zeros_like(s)
+    return train(chain, lambda x: s * x - 1, x0, 200, None, lambda x: jnp.minimum(x, TOP))[0]
+
+
 BOXED = np.minimum((1 - WEIGHT) / S, TOP)
 BOXED_SLOPE = np.where(BOXED < TOP, -BOXED / S, 0)
 # What is run on the rows of S, whether it sums a value across the devices, and the answer.
@@ -101,6 +110,7 @@ FORMS = {
         np.tile(-1 / 8 / S.mean(0) ** 2, (8, 1)),
     ),
     "derivative of a sweep": (slope(jax.vmap(sweep)), False, BOXED_SLOPE),
+    "a projected optax loop": (projected, False, (1 / S).clip(0, TOP)),
     "sweep of solve": (jax.vmap(matrix), False, 1 / S),
 }
 

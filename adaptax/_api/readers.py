@@ -6,15 +6,20 @@ from jax import Array
 from adaptax._arrays import checks, control, trees
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
-from adaptax._step import estimates
+from adaptax._step import estimates, follow
 from adaptax._step.auto.state import MOMENTUM, QuasiNewtonState
 from adaptax._step.conjugate import ConjugateState
 from adaptax._step.estimates import OptimizerState
+from adaptax._step.trail import Following, Trail
 
 
 def _find(state: Tree) -> OptimizerState:
+    return _find_with_trail(state)[0]
+
+
+def _find_with_trail(state: Tree) -> tuple[OptimizerState, Trail | None]:
     def ours(node: object) -> bool:
-        return isinstance(node, OptimizerState)
+        return isinstance(node, OptimizerState | Following)
 
     found = list(filter(ours, jax.tree.leaves(state, is_leaf=ours)))
     if len(found) != 1:
@@ -22,7 +27,8 @@ def _find(state: Tree) -> OptimizerState:
         raise ValueError(
             f"Expected one adaptax optimiser in the state, found {len(found)}. {advice}"
         )
-    return _unboxed(found[0])
+    node = _unboxed(found[0])
+    return (node.optimizer, node.trail) if isinstance(node, Following) else (node, None)
 
 
 def _unboxed(node: Tree) -> Tree:
@@ -59,10 +65,10 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
     """The method's iterate, given the point where the next gradient is to be taken.
 
     For a look-ahead method this is the gradient step from the last gradient point, and with a
-    learned metric the last point kept. For others it is `params`. It assumes that the last update
-    was applied unscaled.
+    learned metric the last point kept. For others it is `params`, as it is wherever a later link
+    or a projection changed the last update. Only an optimiser that is given `params` can tell that.
     """
-    found = _find(state)
+    found, trail = _find_with_trail(state)
     if isinstance(found, ConjugateState):
         return params
     last_step, last_grad = (
@@ -80,4 +86,14 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
         behind = trees.combine((1, anchor), (-1 / bound.value, last_grad))
         return trees.where(found.lookahead & begun, behind, params)
 
-    return control.for_each(iterate, found.version)(found, params, last_step, last_grad)
+    point = control.for_each(iterate, found.version)(found, params, last_step, last_grad)
+    if trail is None:
+        return point
+    kept = checks.like("params", params, "the optimiser's parameters", trail.point)
+
+    def unless_changed(trail: Trail, point: Tree, params: Tree, last_step: Tree) -> Tree:
+        changed = follow.changed(trail, trees.cast_like(params, last_step), last_step)
+        return trees.where(changed, params, point)
+
+    trail = trail._replace(point=kept)
+    return control.for_each(unless_changed, found.version)(trail, point, params, last_step)

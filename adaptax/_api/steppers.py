@@ -13,10 +13,10 @@ from adaptax._arrays.trees import Scalar, Tree
 from adaptax._methods.auto import adaptive_auto, refuse_metric, refuse_tuning
 from adaptax._step import transform
 from adaptax._step.auto.state import QuasiNewtonState
-from adaptax._step.follow import Following
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule, advance
 from adaptax._step.state import AdaptiveState
+from adaptax._step.trail import Following
 from adaptax._step.update import weigh
 
 

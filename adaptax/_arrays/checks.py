@@ -30,6 +30,12 @@ def window(value: Any) -> None:
         raise ValueError(f"window must be at least 1, or None for the whole history; got {value}.")
 
 
+def is_scalar(value: Any) -> bool:
+    """Whether a value is one number."""
+    kinds: Any = numbers.Number | np.ndarray | jax.Array
+    return isinstance(value, kinds) and jnp.ndim(value) == 0
+
+
 def scalar(name: str, value: Any, *, zero: bool = False) -> None:
     """Require None or a finite number that is positive, or may be `zero`."""
     if value is None:

@@ -1,5 +1,6 @@
 """From what orbax restores without a template to today's states."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,8 @@ import numpy as np
 from adaptax._arrays import control
 from adaptax._arrays.trees import Tree
 from adaptax._compat import format2
-from adaptax._step.auto import layout
+from adaptax._step import trail
+from adaptax._step.auto import layout, region
 from adaptax._step.auto.state import FORMAT, QuasiNewtonState
 
 
@@ -19,6 +21,7 @@ def migrate(restored: Any, template: Tree) -> Tree:
 
     Args:
         restored: What orbax restores when it is given no template: dictionaries, lists and arrays.
+            Or an unpickled state, if an optimiser from an earlier release is to follow `params`.
         template: A tree like the one that was saved, as this release makes it. For an optimiser
             that is what `init` gives, and for a solver the `state` of the same call with
             `max_steps=0`. It may hold any number of states, among other things.
@@ -48,9 +51,14 @@ def _placed(leaf: Any, like: Any) -> Any:
 
 def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     """`saved`, in the containers of `like`."""
+    if hasattr(saved, "_asdict"):
+        saved = saved._asdict()
+    if isinstance(like, trail.Following) and isinstance(saved, Mapping) and "trail" not in saved:
+        return _followed(_rebuilt(saved, like.optimizer, path))
     if isinstance(like, QuasiNewtonState) and isinstance(saved, Mapping) and "learned" in saved:
         return _from_format2(saved, like, path)
-    if isinstance(like, QuasiNewtonState) and np.any(_child(saved, "version", path) > FORMAT):
+    latest = {QuasiNewtonState: FORMAT, trail.Following: trail.FORMAT}.get(type(like))
+    if latest and np.any(np.asarray(_child(saved, "version", path)) > latest):
         raise ValueError(f"{path} was saved by a later release of adaptax. Upgrade to open it.")
     if jax.tree_util.all_leaves([like]):
         if isinstance(saved, Mapping) or np.shape(saved) != np.shape(like):
@@ -68,7 +76,15 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     return jax.tree.unflatten(structure, parts)
 
 
+def _followed(state: Tree) -> trail.Following:
+    """An optimiser's state of format 1 or 3, with no point known."""
+    wrap = region.following if isinstance(state, QuasiNewtonState) else trail.following
+    return control.for_each(wrap, state.version)(jax.tree.map(jnp.asarray, state))
+
+
 def _child(saved: Any, name: Any, path: str) -> Any:
+    if dataclasses.is_dataclass(saved):
+        saved = vars(saved)
     if isinstance(saved, Mapping):
         if found := [saved[key] for key in (name, str(name)) if key in saved]:
             return found[0]

@@ -10,11 +10,10 @@ from adaptax._arrays import checks
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Tree
 from adaptax._methods.hb import HB
-from adaptax._step import follow
 from adaptax._step.auto import machine, optimizer, region, schedule
 from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
-from adaptax._step.follow import Following
 from adaptax._step.rule import Rule
+from adaptax._step.trail import Following
 from adaptax._step.transform import Optimizer, first_window, rule_for
 
 # A state that an earlier release saved has no trail and no trust region.
@@ -59,10 +58,6 @@ def auto_rule(window: int | None, metric: str | None) -> Auto:
     return Auto(Rule(HB, window, safeguard=True, given=False), METRICS[metric] if metric else None)
 
 
-def _following(state: QuasiNewtonState, width: float = 1.0) -> Following:
-    return follow.init(state, region.init(width * state.reach))
-
-
 def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optimizer:
     """An optimiser that learns the problem's scaling as well as its step, from gradients alone.
 
@@ -71,6 +66,10 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
     Up to 128 variables M is dense, and the method is a quasi-Newton one. With more it starts as
     `adaptive_hb`, and learns a diagonal plus low-rank M if the estimated rate is slow. Some steps
     are short probes, and some take back the step before: `get_iterate` gives the last point kept.
+
+    Its `update` follows `params` as `adaptive`'s does. Under a projection, or with parameters
+    frozen by a later link, it is heavy ball. If `update` is given `value`, the objective at the
+    parameters, that judges each step.
 
     Args:
         window: That of its heavy ball, as in `adaptive`.
@@ -96,11 +95,12 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
         few = whole and count(params) <= schedule.FEW
         methods = rule.named(whole) or ((DENSE,) if few else (MOMENTUM, LIMITED))
         if jax.tree.leaves(params):
-            return _following(machine.init(methods, momentum, Space(params, whole)))
+            return region.following(machine.init(methods, momentum, Space(params, whole)))
         # With nothing to learn, one leaf stands in for each part, and is a prefix of any layout.
         state = machine.init((MOMENTUM,), momentum, Space(params, whole))
         leaf: Tree = state.reach
-        return _following(state._replace(dense=leaf, columns=leaf, limited=leaf, diagonal=leaf))
+        state = state._replace(dense=leaf, columns=leaf, limited=leaf, diagonal=leaf)
+        return region.following(state)
 
     def update(
         updates: Tree, state: State, params: Tree | None = None, **extra_args: Any
@@ -109,11 +109,10 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
         if not jax.tree.leaves(updates):
             return updates, state
         now, value = rule_for(rule.momentum, window, state.tuning), extra_args.get("value")
-        if isinstance(state, Following):
-            # One of another shape is meant for another link.
-            value = value if getattr(value, "shape", ()) == () else None
-            return optimizer.update(now, state, updates, checks.parameters(params, updates), value)
-        change, new = optimizer.update(now, _following(state, jnp.inf), updates, None, None)
-        return change, new.optimizer
+        if not isinstance(state, Following):
+            return optimizer.unguarded(now, state, updates)
+        # Anything but one number is meant for another link.
+        value = value if checks.is_scalar(value) else None
+        return optimizer.update(now, state, updates, checks.parameters(params, updates), value)
 
     return Optimizer(init, update)

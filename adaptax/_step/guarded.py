@@ -8,9 +8,9 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._step import lipschitz, safeguard, update
 from adaptax._step.estimator import EstimatorState
-from adaptax._step.follow import Motion
 from adaptax._step.lipschitz import LipschitzState
 from adaptax._step.method import Method
+from adaptax._step.motion import Motion
 from adaptax._step.secant import Secant
 from adaptax._step.state import Tuning
 from adaptax._step.update import Weights
@@ -70,7 +70,8 @@ def held(old: LipschitzState, new: LipschitzState, motion: Motion) -> LipschitzS
 
 def boosted(weights: Weights, motion: Motion) -> Weights:
     """Make up for the momentum that a clip is about to take. A retreat has none."""
-    return weights._replace(momentum=weights.momentum / trees.where(weights.accepted, motion.drag, 1))
+    drag = trees.where(weights.accepted, motion.drag, 1)
+    return weights._replace(momentum=weights.momentum / drag)
 
 
 def _smoothed(before: Array, now: Array, count: Array) -> Array:

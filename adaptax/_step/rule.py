@@ -16,9 +16,9 @@ from jax import Array
 from adaptax._arrays import checks, compiler, reduce, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._step import estimator, guarded, lipschitz, published, safeguard, secant, update
-from adaptax._step.follow import Motion
 from adaptax._step.method import Method
 from adaptax._step.metric import IDENTITY, Metric
+from adaptax._step.motion import Motion
 from adaptax._step.secant import Secant
 from adaptax._step.state import AdaptiveState, Tuning, initial
 from adaptax._step.update import Move, Weights
@@ -32,6 +32,7 @@ class Step(NamedTuple):
     weights: Weights
     norm: Array  # Of the gradient in the metric, and NaN if the point was not finite.
     watched: list[Array]  # The norms that the caller asked for.
+    length: Array  # Of the last step.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,19 +94,16 @@ class Rule:
             motion: What an optax loop did with the last step, for the safeguard.
         """
         grad = trees.cast_like(metric.lift(grad), state.last_grad)
-        sums = secant.measure(
-            secant.Vectors(state.last_step, grad, state.last_grad, residual),
-            metric,
-            state.tuning.estimator.norm,
-            state.tuning.lipschitz.value,
-            watch,
-        )
+        scales = state.tuning.estimator.norm, state.tuning.lipschitz.value
+        vectors = secant.Vectors(state.last_step, grad, state.last_grad, residual)
+        sums = secant.measure(vectors, metric, *scales, watch)
         active = None if active is np.True_ else active
         weights, tuning, norm, watched = compiler.noted(
             self._decide(state.tuning, state.reach, sums, fixed, value, active, motion)
         )
         change, state = advance(state._replace(tuning=tuning), grad, weights)
-        return Step(metric.primal(change), state, weights, norm, watched)
+        length = secant.length(sums, *scales)
+        return Step(metric.primal(change), state, weights, norm, watched, length)
 
     @functools.partial(jax.jit, static_argnums=0)
     def _decide(
@@ -142,7 +140,12 @@ class Rule:
         return published.step(self.method, self.window, old, reading.norm, bound)
 
     def _guarded(
-        self, old: Tuning, reach: Array, reading: Secant, fixed: Scalar | None, motion: Motion | None
+        self,
+        old: Tuning,
+        reach: Array,
+        reading: Secant,
+        fixed: Scalar | None,
+        motion: Motion | None,
     ) -> tuple[Weights, Tuning]:
         first = fresh = old.estimator.seen == 0
         if motion:

@@ -35,12 +35,16 @@ class Vectors(NamedTuple):
     residual: Tree | None  # The vector whose norm is wanted, if not the gradient.
 
 
+def _unit(last_norm: Array) -> Array:
+    """Sizes are taken in units of the last norm, so that squares stay in range at any scale."""
+    return reduce.inverse_scale(trees.where(last_norm > 0, last_norm, 1))
+
+
 def measure(
     vectors: Vectors, metric: Metric, last_norm: Array, lipschitz: Array, watch: Sequence[Tree]
 ) -> list[Array]:
     """The sums for `read`, with those for the Euclidean norms of the trees to `watch`."""
-    # Sizes are taken in units of the last norm, so that squares stay in range at any scale.
-    unit = reduce.inverse_scale(trees.where(last_norm > 0, last_norm, 1))
+    unit = _unit(last_norm)
     if vectors.residual is None:
         vectors = vectors._replace(residual=vectors.grad)
 
@@ -78,6 +82,12 @@ def read(sums: list[Array], value: Scalar) -> tuple[Secant, list[Array]]:
         low=jnp.clip(trees.divide(yv, vv), 0, 1),
     )
     return secant, watched
+
+
+def length(sums: list[Array], last_norm: Array, lipschitz: Array) -> Array:
+    """|v|, from the sums that `measure` took with these scalars."""
+    _, _, vv, *_ = sums
+    return trees.sqrt(vv) / _unit(last_norm) / lipschitz
 
 
 def believed(secant: Secant, blind: Array) -> Secant:

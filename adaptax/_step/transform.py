@@ -10,10 +10,10 @@ import optax
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._step import follow
-from adaptax._step.follow import Following
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule
 from adaptax._step.state import AdaptiveState, Tuning
+from adaptax._step.trail import Departure, Following, following
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 # The published form has no trail, and nor has a state that an earlier release saved.
@@ -37,11 +37,12 @@ def _follow_and_update(
     state, trail, motion = old.optimizer, old.trail, None
     if params is not None:
         params, grad = (trees.cast_like(tree, trail.point) for tree in (params, grad))
-        taken, motion, trail = follow.observe(trail, params, state.last_step, grad)
+        taken, motion, trail = follow.arrive(trail, params, state.last_step, grad)
         state = state._replace(last_step=taken)
     step = rule.step(state, grad, fixed, motion=motion)
-    trail = follow.extended(trail, params, step.weights.accepted, step.weights.step)
-    return follow.compensated(step.update, trail), old._replace(optimizer=step.state, trail=trail)
+    departure = Departure(step.weights.accepted, step.length, step.weights.step)
+    change, trail = follow.leave(trail, params, step.update, departure)
+    return change, old._replace(optimizer=step.state, trail=trail)
 
 
 def first_window(window: int | None) -> int | None:
@@ -89,7 +90,7 @@ def adaptive(
     def init(params: Tree) -> State:
         checks.inexact("params", params)
         state = rule.init(params, lipschitz)
-        return follow.init(state) if safeguard else state
+        return following(state) if safeguard else state
 
     def update(
         updates: Tree, state: State, params: Tree | None = None, **extra_args: Any

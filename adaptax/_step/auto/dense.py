@@ -127,6 +127,11 @@ def uncorrelated(old: DenseMetric, condition: Array) -> DenseMetric:
     )
 
 
+def forgotten(old: DenseMetric, condition: Array) -> DenseMetric:
+    """Where `condition` holds, start again from the variables' sizes."""
+    return trees.where(condition, init(old.sizes, None), old)
+
+
 def decouple(old: DenseMetric, mask: Array) -> DenseMetric:
     """Give each variable in `mask` a column of its own, and the rest their M with it held fixed."""
 

@@ -6,14 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import compiler, trees
+from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
-from adaptax._step import lipschitz
+from adaptax._step import lipschitz, trail
 from adaptax._step.auto import dense, limited, search
+from adaptax._step.auto.iterate import Trial
 from adaptax._step.auto.schedule import WINDOW
 from adaptax._step.auto.state import MOMENTUM, QuasiNewtonState
-from adaptax._step.follow import Motion
+from adaptax._step.motion import Motion
 from adaptax._step.state import Tuning
+from adaptax._step.trail import Following
 
 State = QuasiNewtonState
 
@@ -35,13 +38,19 @@ class Region(NamedTuple):
     steepest: Array  # The greatest norm of the gradient at an iterate.
 
 
+def following(state: State) -> Following:
+    """An optimiser's state around that of "auto", with no point known."""
+    return trail.following(state, init(state.reach))
+
+
 def init(reach: Array) -> Region:
     """As wide as x0 is long."""
     return Region(reach / lipschitz.FIRST_STEP, *(jnp.zeros_like(reach) for _ in range(3)))
 
 
-def recovered(state: State, old: Region, motion: Motion, length: Array) -> tuple[State, Region]:
-    """Start again from wherever the loop bent a step, to one of this `length`.
+@compiler.kernel
+def recovered(state: State, old: Region, motion: Motion) -> tuple[State, Region]:
+    """Start again from wherever the loop bent a step.
 
     A clip lets a shorter step pass. A projection does not, and its fixed points in a metric are not
     the constrained minimum, so heavy ball takes over. Since each bent step also restarts the
@@ -49,8 +58,9 @@ def recovered(state: State, old: Region, motion: Motion, length: Array) -> tuple
     """
     bent = motion.bent & (state.method != MOMENTUM)
     shorter = trees.where(old.asked > 0, jnp.minimum(old.radius, old.asked / GROWTH**2), old.radius)
-    elsewhere = motion.jumped | (state.phase != state.method)
-    radius = trees.where(elsewhere, jnp.maximum(old.radius, length), shorter)
+    # After a jump or a probe, the way back is as long as the way there.
+    elsewhere = (motion.jumped | (state.phase != state.method)) & (motion.length < jnp.inf)
+    radius = trees.where(elsewhere, jnp.maximum(old.radius, motion.length), shorter)
     halvings = old.halvings + 2
     # A step within rounding would seem to pass whatever the loop did with it.
     lost = bent & ((halvings >= PATIENCE) | (motion.faint & ~motion.blocked))
@@ -72,9 +82,32 @@ def _cautious(state: State, length: Array) -> Tuning:
     return state.tuning._replace(lipschitz=old._replace(value=value))
 
 
+def believed(region: Region, trial: Trial, eps: float) -> Trial:
+    """The way back from a rejected step is rounded, so a far shorter one has no secant."""
+    return trial._replace(change=vec.where(trial.length < eps * region.asked, 0, trial.change))
+
+
+def observed(
+    before: State, state: State, old: Region, trial: Trial, space: Space, accepted: Array
+) -> tuple[State, Region]:
+    """Take in a trial that the state `before` proposed, and that `state` has learned from.
+
+    If it led M astray, only M's diagonal is kept, which leads downhill after any clip.
+    """
+    direction = vec.divide(trial.step, trial.length)
+    fall, bend = space.sums(-direction * before.last_grad, direction * trial.change)
+    new, astray = _resized(old, trial.length, trees.divide(bend, fall) - 1, before)
+    moved = accepted & (before.search.backtracks >= 0)
+    state = state._replace(
+        dense=state.dense and compiler.when_rare(moved & astray, dense.uncorrelated, state.dense),
+        limited=state.limited and limited.uncorrelated(state.limited, moved & astray),
+    )
+    return state, trees.where(moved, new, old)
+
+
 @compiler.kernel
-def resized(old: Region, length: Array, end_slope: Array, before: State) -> tuple[Region, Array]:
-    """The region after a step that the state `before` proposed, and whether M has led it astray.
+def _resized(old: Region, length: Array, end_slope: Array, before: State) -> tuple[Region, Array]:
+    """The region after an accepted step, and whether that has led M astray.
 
     `end_slope` is as in `search.judge`. A step that ends downhill cannot have crossed a convex
     valley. But a clipped gradient is flat where the objective is not, and can lead M uphill.
@@ -87,14 +120,6 @@ def resized(old: Region, length: Array, end_slope: Array, before: State) -> tupl
     return new, flat & widens & ~search.has_values(before.search)
 
 
-def uncorrelated(state: State, condition: Array) -> State:
-    """Where `condition` holds, keep only M's diagonal, which leads downhill after any clip."""
-    return state._replace(
-        dense=state.dense and dense.uncorrelated(state.dense, condition),
-        limited=state.limited and limited.uncorrelated(state.limited, condition),
-    )
-
-
 def renewed(state: State, old: Region, norm: Array) -> tuple[State, Region]:
     """Forget a metric whose steps have collapsed at an iterate with this `norm`, which is steep.
 
@@ -105,10 +130,11 @@ def renewed(state: State, old: Region, norm: Array) -> tuple[State, Region]:
     stalled = (state.method != MOMENTUM) & (state.pace.speed == 0) & (state.pace.window >= WINDOW)
     collapsed = stalled & short & (norm > STEEP * steepest)
     state = state._replace(
-        dense=state.dense and trees.where(collapsed, dense.init(state.dense.sizes, None), state.dense),
+        dense=state.dense and compiler.when_rare(collapsed, dense.forgotten, state.dense),
         limited=state.limited and limited.forgotten(state.limited, collapsed),
     )
-    return state.restarted(collapsed), trees.where(collapsed, first, old)._replace(steepest=steepest)
+    new = trees.where(collapsed, first, old)._replace(steepest=steepest)
+    return state.restarted(collapsed), new
 
 
 def confined(state: State, old: Region, step: Vector, space: Space) -> tuple[State, Region, Vector]:

@@ -1,0 +1,79 @@
+"""What an optax optimiser remembers of the parameters, and of the loop that moves them."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from adaptax._arrays import trees
+from adaptax._arrays.trees import Tree
+
+FORMAT = 4  # Checkpoints hold this layout. A change needs a new number and a migration.
+
+
+class Response(NamedTuple):
+    """How the loop scales a whole update."""
+
+    factor: Array  # The multiple of its update by which the loop last moved.
+    gain: Array  # A steady factor that updates are divided by, since it is only a change of unit.
+    drag: Array  # A further one that comes from a clip, which only the momentum is divided by.
+
+
+class Trail(NamedTuple):
+    """The last point kept, where the state's last gradient was taken, and the step from it."""
+
+    point: Tree
+    known: Array  # Whether `params` was given there.
+    direct: Array  # Whether the last update set out from there, and not from a point refused.
+    length: Array  # Of the longest earlier step whose rounding the next one carries.
+    step_size: Array  # The weight of the gradient in that step, or 0 if it is a metric's.
+    response: Response
+
+
+class Following(NamedTuple):
+    """An optax optimiser's state: its method's, whose fields it also shows, and the trail."""
+
+    version: Array
+    optimizer: Any
+    trail: Trail
+    region: Any = None  # That of "auto".
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.optimizer, name)
+
+
+def following(optimizer: Any, region: Any = None) -> Following:
+    """The state around a method's own, with no point known."""
+    dtype = optimizer.reach.dtype
+    trail = Trail(
+        point=None,
+        known=jnp.asarray(False),
+        direct=jnp.asarray(False),
+        length=jnp.zeros((), dtype),
+        step_size=jnp.zeros((), dtype),
+        response=Response(*(jnp.ones((), dtype) for _ in Response._fields)),
+    )
+    trail, region = trees.vary((trail, region), trees.varying(optimizer.reach))
+    trail = trail._replace(point=trees.zeros_like(optimizer.last_step))
+    return Following(jnp.asarray(FORMAT, jnp.int32), optimizer, trail, region)
+
+
+class Departure(NamedTuple):
+    """How an optimiser left the point where a gradient was taken."""
+
+    accepted: Array  # If not, it went back towards the last point kept.
+    length: Array  # Of the step that led to the point.
+    step_size: Array
+
+
+def extended(old: Trail, params: Tree | None, departure: Departure) -> Trail:
+    """The trail after an update from `params`."""
+    accepted, length, step_size = departure
+    length = lax.stop_gradient(trees.where(length < jnp.inf, length, 0))
+    return old._replace(
+        point=old.point if params is None else trees.where(accepted, params, old.point),
+        known=jnp.zeros_like(old.known) if params is None else old.known | accepted,
+        direct=accepted,
+        length=trees.where(old.direct, length, jnp.maximum(length, old.length)),
+        step_size=trees.where(accepted, step_size, old.step_size),
+    )
