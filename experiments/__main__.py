@@ -8,14 +8,14 @@ import jax
 import matplotlib
 
 from experiments.benchmark import compare, constrained, files, models, scaling, sweeps
-from experiments.paper import auto, figures, studies
+from experiments.paper import auto, chains, figures, studies
 
 EXPERIMENTS: dict[str, Any] = {
     run.__name__: run
     for run in (
         *(figures.regimes, figures.quadratics, figures.logistic, figures.power, figures.denoising),
         *(studies.sweep, studies.methods, studies.ablation, studies.network),
-        *(auto.honesty, auto.parts),
+        *(auto.honesty, auto.parts, chains.projected),
         *(compare.benchmark, sweeps.sweeps, models.models, constrained.constraints),
         scaling.scaling,
     )

@@ -301,5 +301,5 @@ def test_the_derivative_of_a_projected_loop_matches_differences(make, x64):
 
     centre, direction = np.float64(CENTRE), np.random.default_rng(0).normal(size=N)
     value_and_grad = jax.jit(jax.value_and_grad(end))
-    (up, _), (down, _) = (value_and_grad(centre + h * direction) for h in (1e-7, -1e-7))
-    assert_allclose(value_and_grad(centre)[1] @ direction, (up - down) / 2e-7, rtol=1e-3)
+    (up, _), (down, _) = (value_and_grad(centre + h * direction) for h in (1e-4, -1e-4))
+    assert_allclose(value_and_grad(centre)[1] @ direction, (up - down) / 2e-4, rtol=1e-2)

@@ -1,5 +1,6 @@
 """What a step costs, and how that grows."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,20 +18,25 @@ STEPS = 80  # Enough for heavy ball, secants and probes each to have a turn.
 
 
 def _update_calls(optimizer: Any, grad: jax.Array) -> list[Callable]:
-    """An `update` that allocates its results, and a whole step that overwrites its inputs."""
-    fresh, carry = optimizer.init(grad), [grad + 1, optimizer.init(grad)]
+    """An `update` that allocates its results, and a whole step without `params` and with them."""
+    fresh, update = optimizer.init(grad), jax.jit(optimizer.update)
+    return [lambda: update(grad, fresh), *(_in_place(optimizer, grad, f) for f in (False, True))]
 
+
+def _in_place(optimizer: Any, grad: jax.Array, follow: bool) -> Callable:
+    """A step that overwrites its inputs."""
+    carry = [grad + 1, optimizer.init(grad)]
+
+    @functools.partial(jax.jit, donate_argnums=0)
     def step(carry: list, grad: jax.Array) -> list:
-        updates, state = optimizer.update(grad, carry[1])
+        updates, state = optimizer.update(grad, carry[1], carry[0] if follow else None)
         return [optax.apply_updates(carry[0], updates), state]
 
-    update, donated = jax.jit(optimizer.update), jax.jit(step, donate_argnums=0)
-
-    def in_place() -> list:
-        carry[:] = donated(carry, grad)
+    def call() -> list:
+        carry[:] = step(carry, grad)
         return carry
 
-    return [lambda: update(grad, fresh), in_place]
+    return call
 
 
 def _update(out: Path, quick: bool) -> None:
@@ -44,7 +50,8 @@ def _update(out: Path, quick: bool) -> None:
                 ours, sgd = measure.seconds(dict(enumerate(calls)), rounds=30).values()
                 row.append(f"{ours / sgd:.1f}")
             rows.append(row)
-    runs.table(out / "update.md", ["adaptive_hb / momentum SGD", "update", "step in place"], rows)
+    header = ["adaptive_hb / momentum SGD", "update", "step in place", "with `params`"]
+    runs.table(out / "update.md", header, rows)
 
 
 def _growth(out: Path, quick: bool) -> None:
@@ -88,7 +95,7 @@ def _leaves(out: Path, quick: bool) -> None:
             (lambda x: adaptax.minimize(fun, x, rtol=1e-6), x),
             (lambda x: adaptax.minimize(fun, x, rtol=1e-6, method="hb"), x),
             (jax.value_and_grad(fun), x),
-            *((optimizer.update, x, optimizer.init(x)) for optimizer in optimizers),
+            *((optimizer.update, x, optimizer.init(x), x) for optimizer in optimizers),
         ]
         times = (measure.compile_cold(jax.jit(job), *args)[1] for job, *args in jobs)
         rows.append([name, *(f"{taken:.1f} s" for taken in times)])

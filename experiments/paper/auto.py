@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 import adaptax
-from adaptax._step.auto import columns, dense, limited, machine, schedule, search
+from adaptax._step.auto import columns, dense, limited, machine, region, schedule, search
 from adaptax._step.auto.state import DENSE, MOMENTUM
 from experiments import convex, problems, runs
 from experiments.benchmark import fits
@@ -41,7 +41,8 @@ def parts(out: Path, quick: bool) -> None:
         "nothing": contextlib.nullcontext(),
         "dense: probes": patch(columns, "init", lambda todo, dtype: begin(todo & False, dtype)),
         "dense: self-scaling": patch(dense, "GROWTH", 1.0),
-        "both: trust region": patch(search, "bounded", lambda old, predicted: old),
+        "both: bound on the decrease": patch(search, "bounded", lambda old, predicted: old),
+        "both: bound on the length": patch(region, "confined", lambda *given: given[:3]),
         "limited: probes": patch(machine, "review", without_probes),
         "limited: conjugation": patch(limited, "QUADRATIC", 0.0),
         "limited: everything": mock.patch.dict(schedule.TRIAL, {MOMENTUM: np.inf}),
