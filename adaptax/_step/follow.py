@@ -12,13 +12,15 @@ from jax import Array
 from adaptax._arrays import compiler, trees
 from adaptax._arrays.trees import Tree
 from adaptax._step import motion
-from adaptax._step.motion import Motion, Vectors
+from adaptax._step.motion import Motion, Sums, Vectors
 from adaptax._step.trail import Departure, Trail, extended
 
 
 def _vectors(trail: Trail, params: Tree, proposed: Tree, grad: Tree = None) -> Vectors:
     pack = compiler.packer(params, compiler.SMALL)
-    return Vectors(*map(pack, (params, trail.point, proposed)), [] if grad is None else pack(grad))
+    return Vectors(
+        pack(params), pack(trail.point), pack(proposed), [] if grad is None else pack(grad)
+    )
 
 
 def changed(trail: Trail, params: Tree, proposed: Tree) -> Array:
@@ -33,20 +35,19 @@ def arrive(trail: Trail, params: Tree, proposed: Tree, grad: Tree) -> tuple[Tree
     """The step that was taken, what the loop did, and the trail with what that shows of it."""
 
     def look(old: tuple, due: Array, trail: Trail, params: Tree, grad: Tree) -> tuple:
-        step, shown = old
-        sums = compiler.fence(motion.measure(trail, _vectors(trail, params, step, grad)))
+        step, _ = old
+        sums = motion.measure(trail, _vectors(trail, params, step, grad))
         step = jax.tree.map(
             lambda x, point, u: motion.taken(trail, x, point, compiler.after(u, sums.vv)),
             *(params, trail.point, step),
         )
-        return step, trees.where(due, motion.interpret(trail, sums, trees.epsilon(params)), shown)
+        return step, jnp.stack(sums)
 
-    step, (found, response) = compiler.when_rare(
-        changed(trail, params, proposed),
-        look,
-        (proposed, motion.as_given(trail)),
-        *(trail, params, grad),
-    )
+    # The sums cross the branch as one array, since XLA copies each scalar that does.
+    due, blank = changed(trail, params, proposed), jnp.zeros(len(Sums._fields), trail.length.dtype)
+    step, sums = compiler.when_rare(due, look, (proposed, blank), trail, params, grad)
+    shown = motion.interpret(trail, Sums(*sums), trees.epsilon(params))
+    found, response = compiler.fence(trees.where(due, shown, motion.as_given(trail)))
     return step, found, trail._replace(response=response)
 
 
@@ -54,8 +55,10 @@ def leave(
     old: Trail, params: Tree | None, update: Tree, departure: Departure
 ) -> tuple[Tree, Trail]:
     """The update that the loop will turn into this one, and the trail after it."""
-    trail = extended(old, params, departure)
-    weight, trail = compiler.fence((1 / old.response.gain, trail), old)
+    weight, trail = 1 / old.response.gain, extended(old, params, departure)
+    if params is None:
+        return trees.combine((weight, update)), trail
+    weight, trail = compiler.fence((weight, trail), old)
     # The parameters are overwritten only once the new point, which reads them, is known.
     update = jax.tree.map(
         lambda u, point: trees.combine((compiler.after(weight, point), u)), update, trail.point

@@ -68,11 +68,13 @@ class Departure(NamedTuple):
 
 def extended(old: Trail, params: Tree | None, departure: Departure) -> Trail:
     """The trail after an update from `params`."""
+    if params is None:
+        return old._replace(known=jnp.zeros_like(old.known))
     accepted, length, step_size = departure
     length = lax.stop_gradient(trees.where(length < jnp.inf, length, 0))
     return old._replace(
-        point=old.point if params is None else trees.where(accepted, params, old.point),
-        known=jnp.zeros_like(old.known) if params is None else old.known | accepted,
+        point=trees.where(accepted, params, old.point),
+        known=old.known | accepted,
         direct=accepted,
         length=trees.where(old.direct, length, jnp.maximum(length, old.length)),
         step_size=trees.where(accepted, step_size, old.step_size),

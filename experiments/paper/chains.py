@@ -15,7 +15,7 @@ from experiments import runs
 RTOL, LIMIT = 1e-8, 20_000
 
 
-def _counts(a: Array, y: Array) -> tuple[Array, Array]:
+def _counts(a: Array, y: Array) -> tuple[Any, Array]:
     """The gradients that the loop takes to get as near to stationary as the solver, and its own."""
 
     def fun(x: Array) -> Array:
