@@ -31,17 +31,26 @@ def changed(trail: Trail, params: Tree, proposed: Tree) -> Array:
     return functools.reduce(jnp.add, counts) > 0
 
 
+@jax.jit
+def _taken_leaf(trail: Trail, measured: Array, x: Array, point: Array, u: Array) -> Array:
+    # The step is overwritten only once it has been measured.
+    return motion.taken(trail, x, point, compiler.after(u, measured))
+
+
+@jax.jit
+def _update_leaf(weight: Array, update: Array, point: Array | None) -> Array:
+    # The parameters are overwritten only once the new point, which reads them, is known.
+    return trees.combine((weight if point is None else compiler.after(weight, point), update))
+
+
 def arrive(trail: Trail, params: Tree, proposed: Tree, grad: Tree) -> tuple[Tree, Motion, Trail]:
     """The step that was taken, what the loop did, and the trail with what that shows of it."""
 
     def look(old: tuple, due: Array, trail: Trail, params: Tree, grad: Tree) -> tuple:
         step, _ = old
         sums = motion.measure(trail, _vectors(trail, params, step, grad))
-        step = jax.tree.map(
-            lambda x, point, u: motion.taken(trail, x, point, compiler.after(u, sums.vv)),
-            *(params, trail.point, step),
-        )
-        return step, jnp.stack(sums)
+        taken = functools.partial(_taken_leaf, trail._replace(point=None), sums.vv)
+        return jax.tree.map(taken, params, trail.point, step), jnp.stack(sums)
 
     # The sums cross the branch as one array, since XLA copies each scalar that does.
     due, blank = changed(trail, params, proposed), jnp.zeros(len(Sums._fields), trail.length.dtype)
@@ -57,10 +66,6 @@ def leave(
     """The update that the loop will turn into this one, and the trail after it."""
     weight, trail = 1 / old.response.gain, extended(old, params, departure)
     if params is None:
-        return trees.combine((weight, update)), trail
+        return jax.tree.map(lambda u: _update_leaf(weight, u, None), update), trail
     weight, trail = compiler.fence((weight, trail), old)
-    # The parameters are overwritten only once the new point, which reads them, is known.
-    update = jax.tree.map(
-        lambda u, point: trees.combine((compiler.after(weight, point), u)), update, trail.point
-    )
-    return update, trail
+    return jax.tree.map(functools.partial(_update_leaf, weight), update, trail.point), trail
