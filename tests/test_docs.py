@@ -1,5 +1,6 @@
 """The documented examples and commands run."""
 
+import os
 import re
 import subprocess
 import sys
@@ -18,6 +19,18 @@ def test_examples(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     assert "assert" in code
     exec(compile(code, page.name, "exec"), {"__name__": "example"})
+
+
+def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
+    (recipe,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/recipes.md").read_text(), re.DOTALL)
+    listen = "import jax; jax.monitoring.register_event_listener(lambda event, **_: print(event))\n"
+    options = dict(cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, text=True)
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", listen + recipe], **options)
+        for _ in range(2)
+    )
+    assert "cache_misses" in first and "cache_misses" not in second
+    assert second.count("cache_hits") == first.count("compile_requests_use_cache")
 
 
 def command(*words):
