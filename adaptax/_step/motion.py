@@ -110,8 +110,6 @@ def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Response]:
     faint = sums.vv <= FAINT**2 * noise
     wasted = (sums.vv <= eps * sums.moved_uu) & (sums.moved_uu >= sums.changed_xx)
     parallel = (sums.vu > 0) & (sums.vu**2 >= ((1 - 20 * eps) * sums.vv - noise) * sums.moved_uu)
-    # A projection's own rounding, of a long u, can lie along u too.
-    parallel &= sums.vv > (FAINT * eps) ** 2 * sums.uu
     response = _respond(trail.response, sums, parallel, eps)
     legible = trail.direct & ~faint & (response.factor < jnp.inf)
     response = trees.where(legible, response, trail.response)
@@ -140,5 +138,4 @@ def _respond(old: Response, sums: Sums, parallel: Array, eps: float) -> Response
     steady = (abs(factor - old.factor) <= STEADY * old.factor) & (factor > eps**2)
     gain = trees.where(steady & (parallel | (stretch > 1)), factor, jnp.maximum(old.gain, 1))
     clipped = parallel & (sums.uu > 2 * sums.moved_uu) & (stretch < 1 - STEADY)
-    clipped &= stretch > eps**0.5
     return Response(factor, *trees.where(clipped, (old.gain, stretch), (gain, 1)))
