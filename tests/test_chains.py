@@ -303,3 +303,28 @@ def test_the_derivative_of_a_projected_loop_matches_differences(make, x64):
     value_and_grad = jax.jit(jax.value_and_grad(end))
     (up, _), (down, _) = (value_and_grad(centre + h * direction) for h in (1e-4, -1e-4))
     assert_allclose(value_and_grad(centre)[1] @ direction, (up - down) / 2e-4, rtol=1e-2)
+
+
+def test_l_is_held_where_a_clip_and_a_bound_leave_nothing_to_move(optimised):
+    """Or it halves until the update overflows."""
+    links = optax.clip_by_global_norm(9.0), optax.keep_params_nonnegative()
+    optimizer = optax.chain(adaptax.adaptive_nag(), *links)
+
+    def run(x0):
+        return train(optimizer, lambda x: jnp.r_[slope(x[:N]), 2 * (x[N:] + 1)], x0, 3000)[0]
+
+    starts = 1 + np.random.default_rng(0).random((300, N + 4), np.float32) / 10
+    assert abs(jax.jit(jax.vmap(run))(starts)[:, :N] - CENTRE.clip(0)).max() < 2e-3
+
+
+def test_the_rounding_of_a_projection_is_not_taken_for_a_scaled_step(dtype, optimised):
+    """At a solution on the simplex, rounding moves all of the support along the update."""
+    rng = np.random.default_rng(0)
+    centres = np.c_[30 + rng.random((400, 2)) / 2, -rng.uniform(30, 90, (400, 4))].astype(dtype)
+
+    def run(centre):
+        x0, onto = jnp.full(N, 1 / N, dtype), project.projection_simplex
+        return train(adaptax.adaptive_hb(), lambda x: x - centre, x0, 600, None, onto)[2][200:]
+
+    first = (1 + centres[:, 0] - centres[:, 1]) / 2
+    assert abs(jax.jit(jax.vmap(run))(centres)[:, :, 0] - first[:, None]).max() < 1e-3

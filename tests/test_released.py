@@ -1,5 +1,6 @@
 """What users saved and wrote against a release goes on working. The release wrote these files."""
 
+import dataclasses
 import functools
 import json
 import pickle
@@ -85,6 +86,20 @@ def test_a_migrated_pickle_follows_the_parameters(version, name):
     box = functools.partial(jax.tree.map, lambda leaf: jnp.clip(leaf, -1.0, 0.5))
     x = train(optimizer, jax.grad(states.loss), x, 100, migrated, box)[0]
     chex.assert_trees_all_close(x, dict(w=np.full(3, 0.5), b=-1.0))
+
+
+def test_a_pickle_of_format_3_migrates_from_inside_a_dataclass():
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass
+    class Run:
+        state: tuple
+
+    for name in (name for name in states.RUNS[3] if name.endswith("optimizer")):
+        template = Run(shapes(states.RUNS[3][name][0]))
+        chex.assert_trees_all_equal(
+            adaptax.migrate(Run(saved(3)["states"][name]), template).state,
+            adaptax.migrate(restored(3)[name], template.state),
+        )
 
 
 def test_a_state_from_a_later_release_is_refused():

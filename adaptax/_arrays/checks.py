@@ -12,6 +12,8 @@ import numpy as np
 from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Tree
 
+_NUMERIC: Any = numbers.Number | np.ndarray | jax.Array
+
 
 def is_traced(tree: Tree) -> bool:
     """Whether any leaf is a tracer."""
@@ -32,16 +34,14 @@ def window(value: Any) -> None:
 
 def is_scalar(value: Any) -> bool:
     """Whether a value is one number."""
-    kinds: Any = numbers.Number | np.ndarray | jax.Array
-    return isinstance(value, kinds) and jnp.ndim(value) == 0
+    return isinstance(value, _NUMERIC) and jnp.ndim(value) == 0
 
 
 def scalar(name: str, value: Any, *, zero: bool = False) -> None:
     """Require None or a finite number that is positive, or may be `zero`."""
     if value is None:
         return
-    kinds: Any = numbers.Number | np.ndarray | jax.Array
-    if isinstance(value, bool) or not isinstance(value, kinds):
+    if isinstance(value, bool) or not isinstance(value, _NUMERIC):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     if jnp.ndim(value) != 0:
         raise ValueError(f"{name} must be a scalar, got shape {jnp.shape(value)}.")

@@ -92,7 +92,7 @@ def measure(trail: Trail, vectors: Vectors) -> Sums:
         v, u, x = (w * unit.astype(w.dtype) for w in (v, u, x))
         vv, vu, uu, xx = (reduce.product(*pair) for pair in ((v, v), (v, u), (u, u), (x, x)))
         return [
-            *(vv, jnp.where(moved, vu, 0), uu, jnp.where(moved, uu, 0)),
+            *(vv, vu, uu, jnp.where(moved, uu, 0)),
             *(jnp.where(changed > 0, xx, 0), jnp.where(moved, changed, 0), bent),
             *reduce.norm_terms(residual, residual),
         ]
@@ -109,7 +109,11 @@ def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Response]:
     noise = trees.where(sums.diverted > 0, eps**2 * sums.changed_xx, 0)
     faint = sums.vv <= FAINT**2 * noise
     wasted = (sums.vv <= eps * sums.moved_uu) & (sums.moved_uu >= sums.changed_xx)
+    # Momentum that x is too coarse to show can keep v from ever being exactly zero.
+    stopped = sums.vv <= eps**4 * sums.uu
     parallel = (sums.vu > 0) & (sums.vu**2 >= ((1 - 20 * eps) * sums.vv - noise) * sums.moved_uu)
+    # A projection's own rounding, of a long u, can lie along u too.
+    parallel &= sums.vv > (FAINT * eps) ** 2 * sums.uu
     response = _respond(trail.response, sums, parallel, eps)
     legible = trail.direct & ~faint & (response.factor < jnp.inf)
     response = trees.where(legible, response, trail.response)
@@ -118,7 +122,7 @@ def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Response]:
         bent=sums.bent > 0,
         jumped=~faint & ~(sums.vv <= JUMP**2 * sums.uu),
         faint=faint,
-        blocked=(sums.vv == 0) | wasted,
+        blocked=stopped | wasted,
         length=sums.length,
         residual=sums.residual,
         drag=response.drag,
@@ -138,4 +142,5 @@ def _respond(old: Response, sums: Sums, parallel: Array, eps: float) -> Response
     steady = (abs(factor - old.factor) <= STEADY * old.factor) & (factor > eps**2)
     gain = trees.where(steady & (parallel | (stretch > 1)), factor, jnp.maximum(old.gain, 1))
     clipped = parallel & (sums.uu > 2 * sums.moved_uu) & (stretch < 1 - STEADY)
+    clipped &= stretch > eps**0.5
     return Response(factor, *trees.where(clipped, (old.gain, stretch), (gain, 1)))
