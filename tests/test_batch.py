@@ -1,4 +1,4 @@
-"""Sweeps under vmap, which run heavy ball first, and give a metric to the members that ask."""
+"""Sweeps under vmap, where a member gets a metric only if it asks for one."""
 
 import jax
 import jax.numpy as jnp

@@ -15,7 +15,7 @@ from adaptax._constrained import result as constrained
 from adaptax._constrained.lagrangian import Constraints
 from adaptax._constrained.state import ConstrainedState
 from adaptax._methods.auto import Auto, auto_rule, refuse_metric, refuse_tuning
-from adaptax._solver import batch, derivatives, linear
+from adaptax._solver import cost, derivatives, handover, linear
 from adaptax._solver.call import Call, Settings, Start
 from adaptax._solver.derivatives import Solution
 from adaptax._solver.loop import Carry
@@ -25,6 +25,7 @@ from adaptax._solver.state import SolverState
 from adaptax._solver.status import Status, reported
 from adaptax._solver.stopping import Limits
 from adaptax._step import estimates
+from adaptax._step.auto.state import MOMENTUM
 from adaptax._step.method import Method
 from adaptax._step.rule import Rule
 from adaptax._step.state import AdaptiveState
@@ -116,9 +117,10 @@ def _solve(settings: Settings, problem: Problem, start: Start, limits: Limits) -
         limits = linear.relative_to(system.b, limits, problem.batch(start.x0))
         if isinstance(settings.rule, Auto):
             reports = settings.history, settings.progress, problem.batch(start.x0)
-            state, history = linear.run(system, start.x0, start.state, limits, *reports)
+            work = cost.work(problem, MOMENTUM, start.x0, settings.progress)
+            state, history = linear.run(system, start.x0, start.state, limits, *reports, work)
             return state, history, None, estimates.read(state.optimizer)
-    return batch.staged(settings, _finish, problem, start, limits)
+    return handover.solve(settings, _finish, problem, start, limits)
 
 
 def _unconstrained(settings: Settings, problem: Problem, start: Start, limits: Limits) -> dict:

@@ -152,6 +152,12 @@ class Captured:
         return self.program.types_of(self.program.results)
 
     @property
+    def is_sized(self) -> bool:
+        """Whether the sizes of all its arrays are known. Under `jax.export` they may not be."""
+        shapes = (getattr(kind, "shape", ()) for kind in self.program.types)
+        return all(isinstance(size, int) for shape in shapes for size in shape)
+
+    @property
     def communicates(self) -> bool:
         """Whether it names an axis, as `pmean` does, so that a batch must stay together."""
         named = (

@@ -52,7 +52,7 @@ def _placed(carry: Carry) -> Carry:
     )
 
 
-def _varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Inside `shard_map`, give a carry the varying axes that the body's result will have."""
     carry = _placed(carry)
     while jax.sharding.get_abstract_mesh().manual_axes:
@@ -75,7 +75,7 @@ def while_loop(
     go_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     """`lax.while_loop`, which in `shard_map` works out the axes that its carry varies along."""
-    return lax.while_loop(go_on, _steady(body), _varied(body, carry))
+    return lax.while_loop(go_on, _steady(body), varied(body, carry))
 
 
 def when(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
@@ -84,7 +84,7 @@ def when(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Car
     def run(carry: Carry) -> Carry:
         return body(carry, in_batch(due))
 
-    return lax.cond(for_any(due), _steady(run), lambda same: same, _varied(run, carry))
+    return lax.cond(for_any(due), _steady(run), lambda same: same, varied(run, carry))
 
 
 def for_each(fun: Callable, scalar: Array) -> Callable:

@@ -16,7 +16,7 @@ from adaptax._constrained import state as states
 from adaptax._constrained.lagrangian import Ranges, augmented
 from adaptax._constrained.rounds import GROWTH, Survey
 from adaptax._constrained.state import ConstrainedState, Outer
-from adaptax._solver import batch, boundary, tolerances
+from adaptax._solver import boundary, handover, tolerances
 from adaptax._solver.call import Call, Settings, Start
 from adaptax._solver.diagnosis import Diagnosis
 from adaptax._solver.problem import Problem
@@ -180,7 +180,7 @@ class _Loop:
         )
         settings = dataclasses.replace(self.settings, inner=True)
         idle = before._replace(status=trees.where(running, before.status, int(Status.STOPPED)))
-        inner, history, diagnosis = batch.staged(
+        inner, history, diagnosis = handover.solve(
             settings, Call.finish, *self._round(outer, idle, steps)
         )
 

@@ -23,6 +23,7 @@ from adaptax._solver.problem import Problem
 from adaptax._solver.result import History
 from adaptax._solver.resume import resume
 from adaptax._solver.review import OVERRUN, Review
+from adaptax._solver.scheduler import Work
 from adaptax._solver.state import SolverState
 from adaptax._solver.status import STUCK, UNCHECKED, Status
 from adaptax._solver.stopping import Limits, Policy
@@ -86,6 +87,7 @@ class Call:
             )
         self.plan = cost.plan(problem, methods_of(rule, problem, start), start.x0, size)
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
+        self._given, self._progress = problem, settings.progress
         self.metric = IDENTITY if self.auto else self.problem.metric
 
         state = self._first_state(start)
@@ -147,6 +149,10 @@ class Call:
     def _review(self, momentum: bool = True, metrics: bool = True) -> Review:
         return Review(self.plan, self.limits, self.last_eval, self.space.eps, momentum, metrics)
 
+    def work(self, method: int) -> Work | None:
+        """What a step of a method takes, unless a batch has to stay together."""
+        return cost.work(self._given, method, self.x0, self._progress) if self.batched else None
+
     def loop(self, momentum: bool = True, metrics: bool = True) -> Loop:
         """The loop, which may leave out the steps of one kind."""
         space, learns = self.space, self.plan.methods != (MOMENTUM,)
@@ -163,6 +169,7 @@ class Call:
             self.limits,
             self.journal,
             self.batched,
+            self.work(self.plan.methods[0 if momentum else -1]),
         )
         if plain:
             return loop

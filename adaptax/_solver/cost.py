@@ -15,6 +15,7 @@ from adaptax._arrays.jaxprs import inner_jaxprs
 from adaptax._arrays.space import count
 from adaptax._arrays.trees import Tree
 from adaptax._solver.problem import Problem
+from adaptax._solver.scheduler import Work
 from adaptax._step.auto import schedule
 from adaptax._step.auto.schedule import Plan
 from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM
@@ -25,32 +26,37 @@ _SLOW |= {"sin", "cos", "tan", "sinh", "cosh", "tanh", "atan", "atan2", "gather"
 _FACTORISATIONS = {"cholesky", "lu", "qr", "eigh", "svd", "triangular_solve"}
 _TURNS = 20  # Those guessed for a `while_loop`.
 _CALLBACK = 1e5
+_BATCHED = 5  # Under `vmap`, masks and copies multiply the kernels that a step launches by this.
 
 
 def _size(aval: Any) -> int:
     return math.prod(getattr(aval, "shape", ()))
 
 
-def _time(operations: Iterable[tuple[Any, dict, list, list]]) -> float:
-    """That of operations, each given as its primitive, parameters, input types and output types."""
-    total = 0.0
+def _time(operations: Iterable[tuple[Any, dict, list, list]]) -> np.ndarray:
+    """That of launching operations, and that of their arithmetic.
+
+    Each is given as its primitive, parameters, input types and output types.
+    """
+    total = np.zeros(2)
     for primitive, params, inputs, outputs in operations:
         name, size = primitive.name, max(map(_size, [*inputs, *outputs]), default=0)
         if inner := [_time(_operations(jaxpr)) for jaxpr in inner_jaxprs(params)]:
             turns = {"scan": params.get("length"), "while": _TURNS}.get(name, 1)
-            total += max(inner) * (turns if isinstance(turns, int) else _TURNS)
+            total += max(inner, key=sum) * (turns if isinstance(turns, int) else _TURNS)
         elif name == "dot_general":
             summed = math.prod(inputs[0].shape[i] for i in params["dimension_numbers"][0][0])
-            total += 100 + 0.1 * summed * _size(outputs[0])
+            total += 100, 0.1 * summed * _size(outputs[0])
         elif name == "conv_general_dilated":
             channels = inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
-            total += 100 + 0.1 * _size(outputs[0]) * _size(inputs[1]) / max(channels, 1)
+            total += 100, 0.1 * _size(outputs[0]) * _size(inputs[1]) / max(channels, 1)
         elif name in _FACTORISATIONS:
-            total += 1000 + 0.1 * size * inputs[0].shape[-1]
+            total += 0, 1000 + 0.1 * size * inputs[0].shape[-1]
         elif name.endswith("callback"):
-            total += _CALLBACK
+            each = str(params.get("vmap_method")).startswith("sequential")
+            total += (0, _CALLBACK) if each else (_CALLBACK, 0)
         elif name not in _FREE:
-            total += 5 + (3 if name in _SLOW or name == "fft" else 0.2) * size
+            total += 5, (3 if name in _SLOW or name == "fft" else 0.2) * size
     return total
 
 
@@ -59,14 +65,23 @@ def _operations(jaxpr: Any) -> Iterable[tuple[Any, dict, list, list]]:
         yield e.primitive, e.params, [v.aval for v in e.invars], [v.aval for v in e.outvars]
 
 
-def _step(method: int, n: int, batch: int) -> float:
-    """A step's own time for each member of a batch, which shares the cost of launching kernels."""
-    launch, arithmetic = {
+def _step(method: int, n: int) -> tuple[float, float]:
+    """The same two times for a step, without its gradient."""
+    return {
         MOMENTUM: (2000, 60 + 3 * n),
         LIMITED: (8000, 200 + 20 * n),
         DENSE: (8000, 200 + 10 * n + 0.6 * n * n),
     }[method]
-    return launch / batch + arithmetic
+
+
+def work(problem: Problem, method: int, x: Tree, progress: bool) -> Work | None:
+    """What a step takes in a batch. None if its members share a bar or a collective."""
+    fun, n = problem.value_and_grad, count(x)
+    if progress or problem.communicates or not (isinstance(n, int) and fun.is_sized):
+        return None
+    launches, arithmetic = _time(fun.operations()) + _step(method, n)
+    steps = n + 2 * schedule.WINDOW if method == DENSE else math.inf
+    return Work(_BATCHED * float(launches), float(arithmetic), steps)
 
 
 def methods(problem: Problem, x: Tree, whole: bool) -> tuple[int, ...]:
@@ -87,7 +102,9 @@ def plan(problem: Problem, methods: tuple[int, ...], x: Tree, batch: int) -> Pla
     """The plan for these methods. Where the size is symbolic, all steps are taken to cost alike."""
     n, precise = count(x), trees.scalar_dtype(x) == np.float64
     kind = problem.precondition is None, precise, problem.face is not None
-    shared = _time(problem.value_and_grad.operations()) if isinstance(n, int) else None
-    if isinstance(shared, float):
-        return Plan(methods, tuple(shared + _step(m, n, batch) for m in methods), n, *kind)
-    return Plan(methods, (1.0,) * len(methods), 0, *kind)
+    if not isinstance(n, int) or not problem.value_and_grad.is_sized:
+        return Plan(methods, (1.0,) * len(methods), 0, *kind)
+    gradient = float(_time(problem.value_and_grad.operations()).sum())
+    steps = (_step(method, n) for method in methods)
+    times = tuple(gradient + launch / batch + arithmetic for launch, arithmetic in steps)
+    return Plan(methods, times, n, *kind)

@@ -7,10 +7,11 @@ from jax import Array
 
 from adaptax._arrays import checks, control, reduce, trees
 from adaptax._arrays.trees import Tree
-from adaptax._solver import stopping
+from adaptax._solver import scheduler, stopping
 from adaptax._solver.journal import Journal, Notes
 from adaptax._solver.problem import System
 from adaptax._solver.result import History
+from adaptax._solver.scheduler import ENDED, Job, Work
 from adaptax._solver.state import SolverState
 from adaptax._solver.status import RUNNING, Status
 from adaptax._solver.stopping import Limits, Point
@@ -49,6 +50,7 @@ def run(
     history: int = 0,
     progress: bool = False,
     batch: frozenset | None = None,
+    work: Work | None = None,
 ) -> tuple[SolverState, History | None]:
     """Solve until |b - A x| is within the limits, which only a true residual can confirm."""
     size = reduce.norm(system.b, batch)
@@ -105,7 +107,7 @@ def run(
         # Below this the running residual has parted from the true one.
         target = jnp.maximum(goal, trees.epsilon(x0) * norm)
 
-        def descend(old: _Descent) -> _Descent:
+        def descend(old: _Descent, _: Array) -> _Descent:
             product = system.matvec(old.optimizer.direction)
             optimizer, gain = conjugate.step(old.optimizer, product, precondition, old.going, batch)
             x = trees.combine((1, old.x), (gain.length, old.optimizer.direction))
@@ -120,7 +122,7 @@ def run(
         start = _Descent(
             was.x, optimizer, point.value, was.steps, status == RUNNING, old.curved, notes
         )
-        end = control.while_loop(lambda descent: control.for_any(descent.going), descend, start)
+        end = scheduler.run(Job(descend, lambda now: jnp.where(now.going, 0, ENDED), work), start)
         evals = trees.plus(was.grad_evals, running) + (end.steps - was.steps)
         best = trees.where(better, point, was.best)
         state = SolverState(end.x, end.optimizer, best, record, end.steps, evals, status)

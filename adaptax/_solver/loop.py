@@ -11,13 +11,14 @@ from jax import Array
 
 from adaptax._arrays import compiler, control, trees
 from adaptax._arrays.trees import Flag, Tree
-from adaptax._solver import boundary, steps, stopping
+from adaptax._solver import boundary, scheduler, steps, stopping
 from adaptax._solver.diagnosis import Trouble
 from adaptax._solver.journal import Journal, Notes
 from adaptax._solver.phased import Phased, Scratch, leave
 from adaptax._solver.problem import Problem, Progress
 from adaptax._solver.result import History
 from adaptax._solver.review import Review
+from adaptax._solver.scheduler import ENDED, Job, Work
 from adaptax._solver.state import SolverState
 from adaptax._solver.status import RUNNING, Status
 from adaptax._solver.steps import Evaluation, Reading
@@ -42,15 +43,6 @@ def _take_stock(policy: Policy, *arguments: Tree) -> tuple[Tally, Array]:
     return compiler.fence(stopping.take_stock(policy, *arguments))
 
 
-def _next_turn(phase: Array, running: Array, last: Array) -> Array:
-    """The phase that a batch runs now: the `last` while any member is in it, then the next.
-
-    Members that leave a phase early wait for the rest, so that the batch moves as one.
-    """
-    nearness = jnp.where(running, PHASES - 1 - (phase - last) % PHASES, 0)
-    return (last + PHASES - 1 - control.batch_max(nearness)) % PHASES
-
-
 @dataclasses.dataclass(frozen=True)
 class Loop:
     """A solve by momentum alone or, given the last two fields, by all the phases."""
@@ -61,6 +53,7 @@ class Loop:
     limits: Limits  # With `max_steps` counted from the very first step.
     journal: Journal
     batched: bool  # Whether `vmap` may batch this loop.
+    work: Work | None
     phased: Phased | None = None
     review: Review | None = None
 
@@ -72,18 +65,13 @@ class Loop:
                 lambda c: self._carried(self._iterate(c, np.True_), c),
                 carry,
             )
+        phases = PHASES if self._has_phases(carry.state) else 1
 
-        def turn(old: tuple[Carry, Array]) -> tuple[Carry, Array]:
-            (carry, phase), due = old, self._running(old[0].state)
-            if self._has_phases(carry.state):
-                phase = _next_turn(carry.state.optimizer.phase, due, phase)
-                due &= carry.state.optimizer.phase == phase
-            return self._iterate(carry, due), phase
+        def phase(carry: Carry) -> Array:
+            kind = carry.state.optimizer.phase if phases > 1 else np.int32(0)
+            return trees.where(self._running(carry.state), kind, ENDED)
 
-        start = carry, jnp.asarray(MOMENTUM, jnp.int32)
-        return control.while_loop(
-            lambda c: control.for_any(self._running(c[0].state)), turn, start
-        )[0]
+        return scheduler.run(Job(self._iterate, phase, self.work, phases), carry)
 
     def _carried(self, new: tuple, old: tuple) -> Tree:
         """`compiler.carried`, where it repays its compilation. Each tuple begins with a state."""

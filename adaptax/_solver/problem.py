@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from adaptax._arrays import trees
+from adaptax._arrays.capture import Captured
 from adaptax._arrays.trees import Tree
 from adaptax._step.auto.face import Face, FaceAt, whole_space
 from adaptax._step.metric import IDENTITY, Metric, Preconditioner
@@ -52,6 +53,12 @@ class Problem(NamedTuple):
     def opaque(self) -> bool:
         """Whether there is a prox whose kinks are not known."""
         return self.prox is not None and self.face is None
+
+    @property
+    def communicates(self) -> bool:
+        """Whether any of its functions names an axis, so that a batch must stay together."""
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Captured))
+        return any(isinstance(part, Captured) and part.communicates for part in parts)
 
     @property
     def face_at(self) -> FaceAt:

@@ -12,6 +12,7 @@ from experiments.problems import Problem
 
 PATIENCE = 20  # A peer gets this many times the evaluations of our slower method, within limits.
 MIN_LIMIT, MAX_LIMIT = 2000, 100_000
+RUNS = 3  # The fewest of which a median is taken, whatever the time that they need.
 
 
 class Case(NamedTuple):
@@ -38,17 +39,21 @@ class Score(NamedTuple):
     compile_time: float
     memory: float
 
+    @property
+    def first_call(self) -> float:
+        return self.compile_time + self.run_time
+
 
 def seconds(calls: dict[Any, Callable], rounds: int = 9, budget: float = 3.0) -> dict[Any, float]:
-    """Each call's best time. They take turns, so that a busy spell slows them all alike."""
+    """Each call's median time. They take turns, so that a busy spell slows them all alike."""
     times: dict[Any, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            if sum(times[name]) < budget:
+            if sum(times[name]) < budget or len(times[name]) < RUNS:
                 start = time.perf_counter()
                 jax.block_until_ready(call())
                 times[name].append(time.perf_counter() - start)
-    return {name: min(taken) for name, taken in times.items()}
+    return {name: float(np.median(taken)) for name, taken in times.items()}
 
 
 def compile_cold(fun: Any, *args: Any) -> tuple[Any, float]:

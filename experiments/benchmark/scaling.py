@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 import adaptax
-from experiments import runs
+from experiments import problems, runs
 from experiments.benchmark import fits, measure
 
 STEPS = 80  # Enough for heavy ball, secants and probes each to have a turn.
@@ -78,6 +78,31 @@ def _growth(out: Path, quick: bool) -> None:
     runs.table(out / "growth.md", ["batch x n", "time for each element", "working vectors"], rows)
 
 
+def _sweep_growth(out: Path, quick: bool) -> None:
+    """Whole solves of 100 variables, whose condition numbers run from 10 to 1e5."""
+
+    def solve(spectrum: jax.Array) -> jax.Array:
+        problem = problems.diagonal(spectrum)
+        return adaptax.minimize(problem.fun, problem.x0, rtol=1e-6).x
+
+    rng = np.random.default_rng(0)
+    calls: dict[int, Callable] = {}
+    memory = {}
+    for size in (100, 1000, 10_000):
+        spectra = jnp.asarray((10 ** rng.uniform(1, 5, (size, 1))) ** rng.random((size, 100)))
+        compiled: Any = jax.jit(jax.vmap(solve)).lower(spectra).compile()
+        calls[size] = functools.partial(compiled, spectra)
+        memory[size] = compiled.memory_analysis().temp_size_in_bytes
+        if quick:
+            break
+    times = measure.seconds(calls)
+    rows = [
+        [f"{size:,} x 100", *(f"{cost[size] / cost[100]:.1f}" for cost in (times, memory))]
+        for size in calls
+    ]
+    runs.table(out / "sweep_growth.md", ["uneven sweep", "time", "memory"], rows)
+
+
 def _leaves(out: Path, quick: bool) -> None:
     def fun(tree: list) -> Any:
         return sum(jnp.sum(optax.log_cosh(leaf - 1)) for leaf in tree)
@@ -127,5 +152,5 @@ def _repeat(out: Path, quick: bool) -> None:
 
 def scaling(out: Path, quick: bool) -> None:
     """An update beside momentum SGD's, growth with size, compile times and a repeated call."""
-    for part in (_update, _growth, _leaves, _repeat):
+    for part in (_update, _growth, _sweep_growth, _leaves, _repeat):
         part(out, quick)

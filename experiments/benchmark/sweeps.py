@@ -1,4 +1,4 @@
-"""Sweeps over random spectra under `vmap`, beside heavy ball and `optax.lbfgs`."""
+"""Sweeps over random spectra under `vmap`, beside heavy ball, tuned Nesterov and `optax.lbfgs`."""
 
 from pathlib import Path
 
@@ -9,25 +9,33 @@ from experiments import problems, runs
 from experiments.benchmark import measure
 from experiments.benchmark.solvers import SOLVERS
 
-PEERS = "adaptax hb", "optax L-BFGS"
+PEERS = "adaptax hb", "tuned Nesterov", "optax L-BFGS"
 
 
 def sweeps(out: Path, quick: bool) -> None:
-    """Sweeps under vmap: each peer's run time and compile time over the default's."""
+    """Sweeps under vmap: each peer's run time and first call over the default's."""
     rng = np.random.default_rng(0)
+
+    def uneven(size: int, n: int, most: int) -> np.ndarray:
+        """Spectra whose condition numbers run from 10 to 10 ** `most`."""
+        return (10 ** rng.uniform(1, most, (size, 1))) ** rng.random((size, n))
+
     cases = {
         "2,000 x 20, log": (problems.diagonal, 100 ** rng.random((2000, 20))),
         "1,000 x 100, uniform": (problems.diagonal, rng.uniform(1, 1000, (1000, 100))),
         "256 x 100, rotated log": (problems.rotated, 1000 ** rng.random((256, 100))),
         "128 x 1,000, uniform": (problems.diagonal, rng.uniform(1, 1000, (128, 1000))),
+        "4,000 x 20, uneven to 1e4": (problems.diagonal, uneven(4000, 20, 4)),
+        "1,000 x 100, uneven to 1e5": (problems.diagonal, uneven(1000, 100, 5)),
+        "128 x 1,000, uneven to 1e5": (problems.diagonal, uneven(128, 1000, 5)),
     }
     if quick:
         cases = {"2 x 3": (problems.diagonal, rng.uniform(1, 9, (2, 3)))}
     solvers, rows = {name: SOLVERS[name] for name in ("adaptax", *PEERS)}, []
     for name, (make, spectra) in cases.items():
         scores = measure.measure(measure.Case(make, jnp.asarray(spectra), batch=True), solvers)
-        times = {solver: np.array([s.run_time, s.compile_time]) for solver, s in scores.items()}
+        times = {solver: np.array([s.run_time, s.first_call]) for solver, s in scores.items()}
         ratios = np.array([times[peer] / times["adaptax"] for peer in PEERS])
         rows.append([name, *(f"{ratio:.2f}" for ratio in ratios.T.ravel())])
-    header = [f"{cost}: {peer}" for cost in ("run time", "compile time") for peer in PEERS]
+    header = [f"{cost}: {peer}" for cost in ("run time", "first call") for peer in PEERS]
     runs.table(out / "sweeps.md", ["batch x n", *header], rows)

@@ -1,0 +1,114 @@
+"""Functions that `vmap` batches by a rule of ours."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from adaptax._arrays import trees
+from adaptax._arrays.trees import Tree
+
+
+class Batch(NamedTuple):
+    """Arguments as a rule sees them. A leaf whose axis is None is shared by all members."""
+
+    size: int
+    axes: tuple
+    arguments: tuple
+
+    def map(self, fun: Callable, *own: Tree) -> Tree:
+        """`fun(*arguments, *own)` for each member."""
+        axes = *self.axes, *(0 for _ in own)
+        return jax.vmap(fun, axes, axis_size=self.size)(*self.arguments, *own)
+
+    def take(self, rows: Array) -> "Batch":
+        """Some of the members."""
+        parts = jax.tree.map(
+            lambda x, axis: x if axis is None else take(x, rows), self.arguments, self.axes
+        )
+        return Batch(len(rows), self.axes, parts)
+
+    @property
+    def shared_bytes(self) -> int:
+        return size_of(
+            jax.tree.map(lambda x, axis: x if axis is None else (), self.arguments, self.axes)
+        )
+
+    @property
+    def own_bytes(self) -> int:
+        return size_of(self.arguments) - self.shared_bytes
+
+
+def size_of(tree: Tree) -> int:
+    """In bytes."""
+    return sum(x.size * x.dtype.itemsize for x in map(jax.typeof, jax.tree.leaves(tree)))
+
+
+def is_local(tree: Tree) -> bool:
+    """Whether a tree is of known size, and gathering from it needs no other device."""
+    leaves = jax.tree.leaves(tree)
+    return all(isinstance(jax.typeof(x).size, int) and not trees.is_sharded(x) for x in leaves)
+
+
+def take(tree: Tree, rows: Array) -> Tree:
+    """These rows of each leaf, which are distinct."""
+    return jax.tree.map(lambda x: x.at[rows].get(**_DISTINCT), tree)
+
+
+def put(tree: Tree, rows: Array, part: Tree) -> Tree:
+    """The inverse of `take`."""
+    return jax.tree.map(lambda x, new: x.at[rows].set(new, **_DISTINCT), tree, part)
+
+
+_DISTINCT: dict = dict(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+
+
+def with_rule(alone: Callable, rule: Callable[[Batch], Tree], *arguments: Tree) -> Tree:
+    """`alone(*arguments)`, or under `vmap` what the rule gives, which has a row for each member."""
+
+    def batched(size: int, flags: list, *arguments: Tree) -> tuple[Tree, Tree]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(flags))
+        out = rule(Batch(size, axes, arguments))
+        return out, jax.tree.map(lambda _: True, out)
+
+    wrapped = jax.custom_batching.custom_vmap(lambda *arguments: alone(*arguments))
+    wrapped.def_vmap(batched)
+    return wrapped(*arguments)
+
+
+def closed(fun: Callable, *examples: Tree) -> tuple[Callable, list]:
+    """A function of `(data, *arguments)` that reads nothing else, and the data that `fun` read."""
+    traced: Any
+    traced, shape = jax.make_jaxpr(fun, return_shape=True)(*examples)
+    program, structure = traced.jaxpr, jax.tree.structure(shape)
+
+    def call(data: list, *arguments: Tree) -> Tree:
+        results = jax.core.eval_jaxpr(program, data, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, results)
+
+    return call, list(traced.consts)
+
+
+def _open_to_checkify() -> None:
+    """Let `checkify` into the calls that `with_rule` makes, and no others.
+
+    It has no rule for `custom_vmap`, and no public way to add one.
+    """
+    try:
+        from jax._src.checkify import default_checkify_rule, error_checks
+        from jax._src.custom_batching import custom_vmap_p
+    except ImportError:
+        return
+
+    def check(*arguments: Any, **params: Any) -> Any:
+        if getattr(params["rule"], "__module__", None) != __name__:
+            return default_checkify_rule(custom_vmap_p, *arguments, **params)
+        call = core.primitives.closed_call_p
+        return default_checkify_rule(call, *arguments, call_jaxpr=params["call"])
+
+    error_checks.setdefault(custom_vmap_p, check)
+
+
+_open_to_checkify()
