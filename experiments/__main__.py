@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import matplotlib
 
-from experiments.benchmark import compare, constrained, files, models, scaling, sweeps
+from experiments.benchmark import compare, constrained, files, headline, models, scaling, sweeps
 from experiments.paper import auto, chains, figures, studies
 
 EXPERIMENTS: dict[str, Any] = {
@@ -17,7 +17,7 @@ EXPERIMENTS: dict[str, Any] = {
         *(studies.sweep, studies.methods, studies.ablation, studies.network),
         *(auto.honesty, auto.parts, chains.projected),
         *(compare.benchmark, sweeps.sweeps, models.models, constrained.constraints),
-        scaling.scaling,
+        *(scaling.scaling, headline.headline),
     )
 }
 

@@ -19,7 +19,8 @@ from experiments.benchmark.solvers import SOLVERS
 Scores = dict[str, dict[str, Score]]  # By problem, then by solver.
 
 
-def _cases(quick: bool) -> dict[str, Case]:
+def cases(quick: bool) -> dict[str, Case]:
+    """The built-in problems."""
     if quick:
         return {"quadratic": Case(problems.diagonal, jnp.linspace(1, 30, 10))}
     spectra = jnp.asarray(problems.random_spectra(np.full(128, 1e3), 1000))
@@ -54,9 +55,9 @@ def _cases(quick: bool) -> dict[str, Case]:
     }
 
 
-def _fair(scores: Scores) -> Scores:
+def fair(rows: dict) -> dict:
     """Without the diagonal quadratics, which a diagonal metric makes trivial."""
-    return {name: row for name, row in scores.items() if not name.endswith(" diagonal")}
+    return {name: row for name, row in rows.items() if not name.endswith(" diagonal")}
 
 
 def _costs(scores: Scores, field: str) -> dict[str, np.ndarray]:
@@ -100,7 +101,7 @@ def _tables(out: Path, scores: Scores) -> None:
         both = np.empty(0) if ratios is None else ratios[(ratios > 0) & (ratios < np.inf)]
         return _cell(np.exp(np.mean(np.log(both)))) if len(both) else ""
 
-    scores = _fair(scores)
+    scores = fair(scores)
     ratios = [_ratios(scores, field) for field in Score._fields]
     rows = [
         [name, f"{np.sum(n < np.inf)} of {np.sum(n > 0)}", *(mean(r.get(name)) for r in ratios)]
@@ -142,19 +143,19 @@ def benchmark(out: Path, quick: bool, own: dict[str, problems.Problem], built_in
     solvers = {name: s for name, s in SOLVERS.items() if importlib.util.find_spec(s.package)}
     if missing := [name for name in SOLVERS if name not in solvers]:
         print(f"Leaving out {', '.join(missing)}: pip install '.[peers]'", file=sys.stderr)
-    cases = _cases(quick) if built_in else {}
-    cases |= {f"`{name}`": Case.of(problem) for name, problem in own.items()}
+    chosen = cases(quick) if built_in else {}
+    chosen |= {f"`{name}`": Case.of(problem) for name, problem in own.items()}
     scores: Scores = {}
     with (out / "benchmark.csv").open("w", newline="", buffering=1, encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["problem", "solver", *Score._fields])
-        for name, case in tqdm(cases.items(), "benchmark"):
+        for name, case in tqdm(chosen.items(), "benchmark"):
             scores[name] = measure(case, solvers, 1 if quick else 9)
             writer.writerows(
                 [name.strip("`"), solver, *score] for solver, score in scores[name].items()
             )
     _tables(out, scores)
-    _plot(out / "profile.png", _fair(scores))
+    _plot(out / "profile.png", fair(scores))
     systems.compare(out, quick, own, built_in)
     if built_in:
         fits.compare(out, quick)

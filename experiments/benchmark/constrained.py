@@ -31,7 +31,7 @@ def _ours(solve: Callable, data: Any) -> tuple[Any, float, float]:
     return compiled(data), measure.seconds({0: lambda: compiled(data)})[0], compiling
 
 
-def _portfolios(count: int, n: int, mixed: bool) -> list[list]:
+def portfolios(count: int, n: int, mixed: bool) -> list[list]:
     """Long-only mean-variance portfolios of a three-factor market, each with its own forecast.
 
     The assets are shares, by the year, or if `mixed` anything from cash to shares, by the day.
@@ -84,7 +84,7 @@ def _portfolios(count: int, n: int, mixed: bool) -> list[list]:
     ]
 
 
-def _leash(links: int) -> list[list]:
+def leash(links: int, names: tuple[str, ...] = ("SLSQP", "trust-constr")) -> list[list]:
     """A smooth path of points in the plane that follows noisy fixes, at a limited speed."""
     rng, t = np.random.default_rng(0), np.linspace(0, 1, links)
     fixes = np.c_[links * t, 0.02 * links * np.sin(40 * t)] * 0.7 + 0.3 * rng.normal(
@@ -144,7 +144,7 @@ def _leash(links: int) -> list[list]:
         lambda x0: adaptax.minimize(loss, x0, constraints=dict(type="ineq", fun=spare)), x0
     )
     ends = {f"adaptax, {adaptax.Status(int(result.status)).name}": (np.asarray(result.x), ours)}
-    ends |= {name: _timed(functools.partial(peer, name, **peers[name])) for name in peers}
+    ends |= {name: _timed(functools.partial(peer, name, **peers[name])) for name in names}
     name, least = f"{2 * links:,} variables, {links:,} constraints", float(result.value)
     return [
         [
@@ -162,9 +162,9 @@ def _leash(links: int) -> list[list]:
 def constraints(out: Path, quick: bool) -> None:
     """Constrained problems beside SLSQP and trust-constr."""
     rows = (
-        _leash(4)
+        leash(4)
         if quick
-        else [*_portfolios(1000, 60, False), *_portfolios(1000, 60, True), *_leash(1000)]
+        else [*portfolios(1000, 60, False), *portfolios(1000, 60, True), *leash(1000)]
     )
     header = ["problem", "solver", "run time", "excess value", "violation", "compile time"]
     cells = (

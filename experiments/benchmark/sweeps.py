@@ -12,15 +12,15 @@ from experiments.benchmark.solvers import SOLVERS
 PEERS = "adaptax hb", "tuned Nesterov", "optax L-BFGS"
 
 
-def sweeps(out: Path, quick: bool) -> None:
-    """Sweeps under vmap: each peer's run time and first call over the default's."""
+def cases(quick: bool = False) -> dict[str, measure.Case]:
+    """The built-in sweeps."""
     rng = np.random.default_rng(0)
 
     def uneven(size: int, n: int, most: int) -> np.ndarray:
         """Spectra whose condition numbers run from 10 to 10 ** `most`."""
         return (10 ** rng.uniform(1, most, (size, 1))) ** rng.random((size, n))
 
-    cases = {
+    made = {
         "2,000 x 20, log": (problems.diagonal, 100 ** rng.random((2000, 20))),
         "1,000 x 100, uniform": (problems.diagonal, rng.uniform(1, 1000, (1000, 100))),
         "256 x 100, rotated log": (problems.rotated, 1000 ** rng.random((256, 100))),
@@ -30,10 +30,17 @@ def sweeps(out: Path, quick: bool) -> None:
         "128 x 1,000, uneven to 1e5": (problems.diagonal, uneven(128, 1000, 5)),
     }
     if quick:
-        cases = {"2 x 3": (problems.diagonal, rng.uniform(1, 9, (2, 3)))}
+        made = {"2 x 3": (problems.diagonal, rng.uniform(1, 9, (2, 3)))}
+    return {
+        name: measure.Case(make, jnp.asarray(s), batch=True) for name, (make, s) in made.items()
+    }
+
+
+def sweeps(out: Path, quick: bool) -> None:
+    """Sweeps under vmap: each peer's run time and first call over the default's."""
     solvers, rows = {name: SOLVERS[name] for name in ("adaptax", *PEERS)}, []
-    for name, (make, spectra) in cases.items():
-        scores = measure.measure(measure.Case(make, jnp.asarray(spectra), batch=True), solvers)
+    for name, case in cases(quick).items():
+        scores = measure.measure(case, solvers)
         times = {solver: np.array([s.run_time, s.first_call]) for solver, s in scores.items()}
         ratios = np.array([times[peer] / times["adaptax"] for peer in PEERS])
         rows.append([name, *(f"{ratio:.2f}" for ratio in ratios.T.ravel())])
