@@ -74,6 +74,14 @@ def test_each_member_takes_its_own_steps_and_few_more_are_computed(shape, phases
         assert meter.total() < 0.6 * len(members) * members.max(0).sum()
 
 
+@pytest.mark.parametrize("size", [5, 200])
+def test_the_rule_keeps_no_tracer(size, frozen):
+    lengths = np.full((size, 2), 3, np.int32)
+    with jax.checking_leaks():
+        totals = jax.jit(jax.vmap(functools.partial(countdown, lambda x: x)))(lengths)
+    assert totals.tolist() == size * [by_hand(lengths[0])]
+
+
 def test_an_accelerator_that_is_not_full_runs_as_one(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     meter = Meter()

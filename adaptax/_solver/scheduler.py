@@ -5,6 +5,7 @@ few members that have not ended are gathered, take some steps, and are put back.
 are the same in any company. Nothing here knows what a step does.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -60,20 +61,36 @@ class _Loop(NamedTuple):
 def run(job: Job, carry: Carry) -> Carry:
     """Take steps until every member has ended."""
 
-    def wait(carry: Carry, current: Array) -> Array:
-        phase = job.phase(carry)
-        before = (phase - current) % job.phases if job.phases > 1 else phase
-        return jnp.where(phase == ENDED, job.phases, before)
-
     def step(carry: Carry, current: Array) -> Carry:
         return job.step(carry, job.phase(carry) == (current if job.phases > 1 else 0))
 
     if job.work is None or not batching.is_local(carry):
+        wait = functools.partial(_wait, job.phase, job.phases)
         return _as_one(_Loop(lambda _, *rest: step(*rest), wait, job.phases), [], carry)
     first = jnp.zeros((), jnp.int32)
     carry = control.varied(lambda carry: step(carry, first), carry)
+    # JAX keeps a batching rule with the compiled code, so that must hold none of the job's arrays.
     closed, data = batching.closed(step, carry, first)
+    phase, _ = batching.closed(job.phase, carry)
+    wait = functools.partial(_wait, functools.partial(phase, []), job.phases)
     return _scheduled(_Loop(closed, wait, job.phases), job.work, data, carry)
+
+
+def _wait(phase: Callable, phases: int, carry: Tree, current: Array | int) -> Array:
+    own = phase(carry)
+    return jnp.where(own == ENDED, phases, (own - current) % phases if phases > 1 else own)
+
+
+def _joint(loop: _Loop, size: int, axes: tuple) -> _Loop:
+    """The loop of a whole batch, which to an outer `vmap` is one member."""
+
+    def step(data: list, carry: Carry, current: Array) -> Carry:
+        return Batch(size, axes, (data,)).map(lambda *own: loop.step(*own, current), carry)
+
+    def wait(carry: Tree, current: Array) -> Array:
+        return jax.vmap(loop.wait, (0, None))(carry, current).min()
+
+    return _Loop(step, wait, loop.phases)
 
 
 def _next_phase(loop: _Loop, waits: Array, current: Array) -> Array:
@@ -117,17 +134,8 @@ def _scheduled(loop: _Loop, work: Work, data: list, carry: Carry) -> Carry:
             shortest = min(math.ceil(REPAY * gathering), _MOST)
             if work.steps > GROWTH * shortest:
                 return _in_turns(loop, members, carry, width, shortest)
-
-        # To an outer `vmap`, this whole batch is one member.
-        def step(data: list, carry: Carry, current: Array) -> Carry:
-            whole = members._replace(arguments=(data,))
-            return whole.map(lambda *own: loop.step(*own, current), carry)
-
-        def wait(carry: Carry, current: Array) -> Array:
-            return jax.vmap(loop.wait, (0, None))(carry, current).min()
-
         joint = work._replace(arithmetic=batch.size * work.arithmetic)
-        return _scheduled(_Loop(step, wait, loop.phases), joint, data, carry)
+        return _scheduled(_joint(loop, batch.size, members.axes), joint, data, carry)
 
     return batching.with_rule(lambda *given: _as_one(loop, *given), rule, data, carry)
 
