@@ -1,5 +1,6 @@
 """Functions that `vmap` batches by a rule of ours."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -106,7 +107,8 @@ def _open_to_checkify() -> None:
         if getattr(params["rule"], "__module__", None) != __name__:
             return default_checkify_rule(custom_vmap_p, *arguments, **params)
         call = core.primitives.closed_call_p
-        return default_checkify_rule(call, *arguments, call_jaxpr=params["call"])
+        rule = error_checks.get(call, functools.partial(default_checkify_rule, call))
+        return rule(*arguments, call_jaxpr=params["call"])
 
     error_checks.setdefault(custom_vmap_p, check)
 
