@@ -16,7 +16,7 @@ from adaptax._arrays import checks, trees
 from adaptax._arrays.capture import fresh
 from adaptax._arrays.space import count
 from adaptax._arrays.trees import Tree
-from adaptax._constrained.lagrangian import Constraints
+from adaptax._constrained.ranges import Constraints
 
 _FORMS = (
     '{"type": "eq" or "ineq", "fun": ..., "args": ...}, a LinearConstraint or a NonlinearConstraint'

@@ -1,6 +1,8 @@
 """What `minimize` and `solve` share: their options, one compiled call and the result."""
 
+import dataclasses
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -8,12 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from adaptax import _methods
-from adaptax._arrays import checks, jaxprs
+from adaptax._arrays import checks, control, jaxprs
 from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._constrained import attempt as attempts
 from adaptax._constrained import result as constrained
-from adaptax._constrained.lagrangian import Constraints
-from adaptax._constrained.state import ConstrainedState
+from adaptax._constrained.attempt import Attempt
+from adaptax._constrained.ranges import Constraints
+from adaptax._constrained.state import ConstrainedState, InteriorState
 from adaptax._methods.auto import Auto, auto_rule, refuse_metric, refuse_tuning
 from adaptax._solver import cost, derivatives, handover, linear
 from adaptax._solver.call import Call, Settings, Start
@@ -22,7 +26,7 @@ from adaptax._solver.loop import Carry
 from adaptax._solver.problem import Problem
 from adaptax._solver.result import Result
 from adaptax._solver.state import SolverState
-from adaptax._solver.status import Status, reported
+from adaptax._solver.status import RUNNING, Status, reported
 from adaptax._solver.stopping import Limits
 from adaptax._step import estimates
 from adaptax._step.auto.state import MOMENTUM
@@ -48,6 +52,7 @@ class Inputs(Protocol):
 
 def _inner(state: Any) -> Any:
     """A state without what it holds for constraints."""
+    state = state.lagrangian if isinstance(state, InteriorState) else state
     return state.inner if isinstance(state, ConstrainedState) else state
 
 
@@ -149,11 +154,23 @@ def _unconstrained(settings: Settings, problem: Problem, start: Start, limits: L
     )
 
 
-def _run(settings: Settings, inputs: Inputs, start: Start, limits: Limits) -> Result:
+def _attempt(
+    static: tuple[Settings, int], inputs: Any, start: Start, limits: Limits
+) -> tuple[Attempt | None, jax.Array | bool]:
+    """The Newton steps of a constrained solve, and whether any member needs more than those."""
+    (settings, equalities), problem = static, inputs.problem(start.x0)
+    start = start._replace(x0=problem.feasible(start.x0))
+    attempt = attempts.run(settings, problem, inputs.constraints, start, limits, equalities)
+    return attempt, attempt is None or control.for_any(attempt.state.status == RUNNING)
+
+
+def _run(
+    settings: Settings, inputs: Inputs, start: Start, limits: Limits, attempt: Attempt | None
+) -> Result:
     problem = inputs.problem(start.x0)
     start = start._replace(x0=problem.feasible(start.x0))
     if inputs.constraints is not None:
-        fields = constrained.solve(settings, problem, inputs.constraints, start, limits)
+        fields = constrained.solve(settings, problem, inputs.constraints, start, limits, attempt)
     else:
         fields = _unconstrained(
             settings, problem, start._replace(state=_inner(start.state)), limits
@@ -162,7 +179,15 @@ def _run(settings: Settings, inputs: Inputs, start: Start, limits: Limits) -> Re
     return Result(**fields, **inputs.describe(fields["x"]), success=success)
 
 
-_compiled = jax.jit(_run, static_argnums=0)
+_COMPILED = {fun: jax.jit(fun, static_argnums=0) for fun in (_attempt, _run)}
+
+
+def _may_hold(flag: jax.Array) -> bool:
+    """A flag's value, or True if that is not known until a traced computation has run."""
+    try:
+        return bool(flag)
+    except jax.errors.ConcretizationTypeError:
+        return True
 
 
 def _is_function(node: object) -> bool:
@@ -170,7 +195,7 @@ def _is_function(node: object) -> bool:
 
 
 def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Result:
-    """Solve a problem in one compiled call."""
+    """Solve a problem in one compiled call, or with constraints in two."""
     checks.scalar("lipschitz", options.lipschitz)
     limits = options.limits()
     rows = int(limits.max_steps) + 1 if options.history else 0
@@ -182,7 +207,14 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
         inputs = jax.tree.unflatten(
             structure, [f.settled(order) if _is_function(f) else f for f in parts]
         )
-    elif any(_is_function(f) and f.has_rules for f in parts):
-        # No later call could equal this one, so nothing of it is kept.
-        return jax.jit(lambda *given: _run(settings, *given))(inputs, start, limits)
-    return _compiled(settings, inputs, start, limits)
+
+    def call(fun: Callable, static: object, *rest: Tree) -> Any:
+        if order is None and any(_is_function(f) and f.has_rules for f in parts):
+            # No later call could equal this one, so nothing of it is kept.
+            return jax.jit(lambda *given: fun(static, *given))(inputs, start, limits, *rest)
+        return _COMPILED[fun](static, inputs, start, limits, *rest)
+
+    if inputs.constraints is None:
+        return call(_run, settings, None)
+    attempt, pending = call(_attempt, (settings, inputs.constraints.equalities))
+    return call(_run, dataclasses.replace(settings, rounds=_may_hold(pending)), attempt)

@@ -17,7 +17,7 @@ from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
 from adaptax._arrays.capture import Captured, capture, fresh
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._constrained.lagrangian import Constraints
+from adaptax._constrained.ranges import Constraints
 from adaptax._methods.auto import Auto
 from adaptax._solver import boundary, tolerances
 from adaptax._solver.problem import Problem, Progress, slight_step

@@ -187,3 +187,16 @@ def _jaxpr_key(jaxpr: Any, order: int | None) -> Hashable:
 
     steps = ((operation_key(e, order), refs(e.invars), refs(e.outvars)) for e in jaxpr.eqns)
     return refs(jaxpr.invars), *steps, refs(jaxpr.outvars), key(list(getattr(jaxpr, "consts", ())))
+
+
+def if_supported(derivative: Callable, *examples: Any) -> Callable | None:
+    """A function that differentiates a user's in forward mode, or None if JAX cannot do that.
+
+    A callback or a custom rule may refuse in any way, and a `custom_vjp` only once it is compiled.
+    """
+    compiled = jax.jit(derivative)
+    try:
+        operations = compiled.trace(*examples).jaxpr.eqns
+    except Exception:
+        return None
+    return None if any(o.primitive.name == "custom_lin" for o in walk(operations)) else compiled

@@ -1,1 +1,1 @@
-"""An augmented Lagrangian around the one solver. See docs/constraints.md."""
+"""Newton steps, an augmented Lagrangian, and one verdict on both. See docs/constraints.md."""

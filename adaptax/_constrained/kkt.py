@@ -4,8 +4,10 @@ They say that the gradient of f(x) - lambda.(c(x) - end) vanishes in z = (x, lam
 problem like any other, but for its Hessian [[H, -J^T], [-J, 0]], which is indefinite.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -13,14 +15,21 @@ from jax.tree_util import Partial
 from adaptax._arrays import control, reduce, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.capture import capture
+from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
-from adaptax._constrained.lagrangian import Ranges, linearised
+from adaptax._constrained.lagrangian import linearised
+from adaptax._constrained.newton import scaling
+from adaptax._constrained.newton.program import Model
+from adaptax._constrained.newton.system import Factored, System
+from adaptax._constrained.ranges import Ranges
 from adaptax._constrained.rounds import CONTRACTION, GROWTH, ROUNDS
 from adaptax._solver import derivatives, symmetric, tolerances
 from adaptax._solver.derivatives import Solution
 from adaptax._solver.problem import Problem, slight_step
 from adaptax._step.auto.face import Face
+
+REFINEMENTS = 8  # The corrections that take the regularisation out of a dense solve.
 
 
 def _saddle_point(problem: Problem, ranges: Ranges, z: tuple[Tree, Vector]) -> Problem:
@@ -102,9 +111,46 @@ def _by_multipliers(penalty: Vector, matvec: Any, b: tuple, sound: Array) -> tup
     return trees.combine((jnp.where(end.change <= loose * end.largest, 1.0, jnp.nan), end.z))
 
 
-def differentiable(problem: Problem, ranges: Ranges, found: Solution, penalty: Vector) -> tuple:
+def _by_factoring(point: Tree, y: Array, matvec: Any, b: tuple, sound: Array) -> tuple:
+    """Solve it with the dense matrix, and iterative refinement. NaN if it has no solution."""
+    space = Space(point, True)
+    x, right = space.vector(point), jnp.concatenate([space.vector(b[0]), b[1]])
+    n, axes = len(x), trees.varying(right)
+
+    def product(v: Array) -> Array:
+        top, bottom = matvec((space.tree(v[:n]), v[n:]))
+        return jnp.concatenate([space.vector(top), bottom])
+
+    matrix = jax.vmap(product)(trees.vary(jnp.eye(len(right), dtype=x.dtype), axes))
+    jacobian, zero = -matrix[n:, :n], jnp.zeros((), x.dtype)
+    with jax.default_matmul_precision("highest"):
+        model = Model(x, y, zero, y @ jacobian, jnp.zeros_like(y), jacobian, matrix[:n, :n], sound)
+        units = scaling.updated(scaling.first(model, jnp.zeros((2, len(right)), x.dtype)), model)
+        sigma = jnp.where(jnp.arange(len(right)) < n, zero, jnp.inf)
+        system = Factored.of(System.of(model, units, sigma), model, zero)
+
+        def refine(_: Array, v: Array) -> Array:
+            residual = matrix @ v - right
+            dw, dy = system.solve(residual.at[n:].set(0), -residual[n:])
+            return v + jnp.concatenate([dw[:n], dy])
+
+        v = jax.lax.fori_loop(0, REFINEMENTS, refine, 0 * right)
+        weights = jnp.concatenate([units.w[:n] / units.f, 1 / units.w[n:]])
+        left, whole = (abs(weights * r).max() for r in (matrix @ v - right, right))
+    v = jnp.where(left <= tolerances.of(point).gradient ** 0.4 * whole, v, jnp.nan)
+    return space.tree(v[:n]), v[n:]
+
+
+def by_factoring(x: Tree, multipliers: Array) -> Callable:
+    """The linear solver for a solution whose KKT matrix fits."""
+    return Partial(_by_factoring, x, multipliers)
+
+
+def by_multipliers(penalty: Vector) -> Callable:
+    """That for any other."""
+    return Partial(_by_multipliers, penalty)
+
+
+def differentiable(problem: Problem, ranges: Ranges, found: Solution) -> tuple:
     """The (x, lambda) and the value that were `found`, as functions of the data."""
-    method = Partial(_by_multipliers, penalty)
-    return derivatives.differentiable(
-        _saddle_point(problem, ranges, found.x), found._replace(method=method)
-    )
+    return derivatives.differentiable(_saddle_point(problem, ranges, found.x), found)

@@ -6,7 +6,6 @@ The residual r is zero exactly where x is feasible and complementary to the mult
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,60 +13,29 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.capture import Captured, capture
-from adaptax._arrays.space import Space, is_whole
+from adaptax._arrays.capture import capture
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
+from adaptax._constrained.ranges import Ranges
 from adaptax._solver.problem import Problem
 
 
-class Constraints(NamedTuple):
-    """A user's constraints. The ends of their ranges are trees like what `fun` returns."""
-
-    fun: Captured
-    lower: Tree
-    upper: Tree
-
-    def settled(self, order: int) -> "Constraints":
-        """As for `Captured`. The solve itself differentiates them once."""
-        return self._replace(fun=self.fun.settled(order + 1))
-
-    @property
-    def has_rules(self) -> bool:
-        return self.fun.has_rules
+def estimate(ranges: Ranges, c: Vector, multipliers: Vector, penalty: Vector) -> tuple:
+    """r, and the next multipliers lambda - rho r, which are exactly zero where c is slack."""
+    slack = multipliers / penalty
+    r = vec.clip(slack, c - ranges.upper, c - ranges.lower)
+    return r, vec.where(r == slack, 0, multipliers - penalty * r)
 
 
-class Ranges(NamedTuple):
-    """The same as one vector."""
-
-    space: Space
-    values: Callable[[Tree], Vector]
-    lower: Vector
-    upper: Vector
-
-    @staticmethod
-    def of(given: Constraints, x: Tree, batch: frozenset) -> "Ranges":
-        zeros = (jnp.zeros_like(c, trees.scalar_dtype(x)) for c in jax.tree.leaves(given.fun(x)))
-        like = jax.tree.unflatten(jax.tree.structure(given.lower), zeros)
-        space = Space(like, is_whole(like, batch), batch)
-        ends = (space.vector(jax.tree.map(trees.spread_like, end, like)) for end in given[1:])
-        return Ranges(space, lambda x: space.vector(given.fun(x)), *ends)
-
-    def violation(self, c: Vector) -> Vector:
-        """The distance of each value from its range."""
-        return abs(c - vec.clip(c, self.lower, self.upper))
-
-    def estimate(self, c: Vector, multipliers: Vector, penalty: Vector) -> tuple[Vector, Vector]:
-        """r, and the next multipliers lambda - rho r, which are exactly zero where c is slack."""
-        slack = multipliers / penalty
-        r = vec.clip(slack, c - self.upper, c - self.lower)
-        return r, vec.where(r == slack, 0, multipliers - penalty * r)
+def pulled_back(pull_back: Callable, weights: Vector) -> Tree:
+    """J^T weights. At a kink such as that of a norm at zero JAX gives NaN, and this no slope."""
+    return jax.tree.map(lambda v: jnp.where(jnp.isnan(v), 0, v), trees.conj(*pull_back(weights)))
 
 
 def linearised(problem: Problem, ranges: Ranges, x: Tree) -> tuple[Array, Vector, Callable]:
     """f and c at x, and the function from lambda to the Lagrangian's gradient g - J^T lambda."""
     (value, grad), (c, pull_back) = problem.value_and_grad(x), jax.vjp(ranges.values, x)
-    return value, c, lambda weights: trees.combine((1, grad), (-1, trees.conj(*pull_back(weights))))
+    return value, c, lambda weights: trees.combine((1, grad), (-1, pulled_back(pull_back, weights)))
 
 
 def augmented(
@@ -77,7 +45,7 @@ def augmented(
 
     def value_and_grad(x: Tree) -> tuple[Array, Tree]:
         value, c, gradient = linearised(problem, ranges, x)
-        r, following = ranges.estimate(c, multipliers, penalty)
+        r, following = estimate(ranges, c, multipliers, penalty)
         (terms,) = ranges.space.sums(r * (penalty * r / 2 - multipliers))
         return value + terms, gradient(following)
 

@@ -11,12 +11,16 @@ from adaptax._arrays import checks, control, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space, is_whole
 from adaptax._arrays.trees import Tree
-from adaptax._constrained import rounds
+from adaptax._arrays.vectors import Vector
+from adaptax._constrained import multipliers, rounds, verdict
 from adaptax._constrained import state as states
-from adaptax._constrained.lagrangian import Ranges, augmented
-from adaptax._constrained.rounds import GROWTH, Survey
+from adaptax._constrained.lagrangian import augmented, estimate
+from adaptax._constrained.ranges import Ranges
+from adaptax._constrained.rounds import GROWTH
 from adaptax._constrained.state import ConstrainedState, Outer
-from adaptax._solver import boundary, handover, tolerances
+from adaptax._constrained.survey import Survey, Surveyor
+from adaptax._constrained.verdict import Values
+from adaptax._solver import handover, tolerances
 from adaptax._solver.call import Call, Settings, Start
 from adaptax._solver.diagnosis import Diagnosis
 from adaptax._solver.problem import Problem
@@ -25,6 +29,8 @@ from adaptax._solver.resume import renewed
 from adaptax._solver.state import SolverState
 from adaptax._solver.status import RUNNING, Status, reported
 from adaptax._solver.stopping import Limits
+from adaptax._step import estimates
+from adaptax._step.estimates import Estimates
 
 LONG_ROUND = 100  # The steps after which a round is looked at, or as many as all before it.
 RETREATS = 4  # The rounds that may diverge, each with a far higher penalty than the last.
@@ -41,11 +47,30 @@ class Solved(NamedTuple):
     begun: Array  # Whether this call has run a round.
 
 
+class Ending(NamedTuple):
+    """How a constrained solve ended, whatever took the steps."""
+
+    x: Tree
+    multipliers: Vector
+    value: Array
+    violation: Vector
+    unmet: Vector
+    grad_norm: Array
+    steps: Array
+    grad_evals: Array
+    status: Array
+    history: History | None
+    state: Tree
+    diagnosis: Diagnosis
+    estimates: Estimates
+
+
 def _diverged(status: Array) -> Array:
     return (status == Status.DIVERGED) | (status == Status.NON_FINITE)
 
 
-def _appended(old: History, new: History) -> History:
+def appended(old: History, new: History) -> History:
+    """One history after another."""
     used = jnp.sum(~jnp.isnan(old.rate))
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.arange(len(a)) < used, a, jnp.roll(b, used)), old, new
@@ -60,6 +85,7 @@ class _Loop:
     ) -> None:
         self.settings, self.problem, self.ranges, self.start = settings, problem, ranges, start
         self.space = Space(start.x0, is_whole(start.x0, ranges.space.batch), ranges.space.batch)
+        self.surveyor = Surveyor(problem, ranges, self.space)
         self.limits, self.tolerance = limits, tolerances.of(start.x0)
         if limits.rtol is not None:
             least = trees.as_scalar(limits.rtol, jnp.zeros((), self.space.dtype))
@@ -77,10 +103,12 @@ class _Loop:
             limits = limits._replace(rtol=0.0, atol=limits.atol + limits.rtol * outer.steepest)
         return problem, self.start._replace(state=state), limits
 
-    def begin(self, given: ConstrainedState | SolverState | None) -> Solved:
+    def begin(self, given: ConstrainedState | SolverState | None, y: Vector) -> Solved:
         """The first carry. A state that was cut short goes on, and any other is a warm start."""
         x, zero = self.space.vector(self.start.x0), jnp.zeros((), self.space.dtype)
         outer = trees.vary(states.init(x, self.ranges.lower, zero), self.space.batch or frozenset())
+        if y is not None:
+            outer = outer._replace(multipliers=y)
         if isinstance(given, ConstrainedState):
             checks.same_shapes("state", given.outer, "this solve's state (same constraints)", outer)
             old, given = trees.cast_like(given.outer, outer), given.inner
@@ -100,30 +128,17 @@ class _Loop:
         call = Call(self.settings, problem, start, limits, 1)
         self.last_step = call.journal.last_step
         inner, history, diagnosis = call.finish(call.first)
-        at = Survey(x, zero, zero, zero, outer.residual, outer.residual)
+        at = Survey(x, zero, zero, zero, Values(*[outer.residual] * 3))
         return Solved(inner, outer, history, diagnosis, at, jnp.asarray(False))
-
-    def _survey(self, point: Tree, outer: Outer) -> tuple[Survey, Array]:
-        """The problem at a point, and the gradients that this took."""
-        space, problem, x = self.space, self.problem, self.space.vector(point)
-        value, grad, twice = boundary.evaluate(problem, point, space.batch)
-        c, size = self.ranges.values(point), rounds.sizes(space, x, outer, tolerances.of(point))
-        scales = rounds.scales(
-            lambda x: self.ranges.values(space.tree(x)),
-            lambda x: space.vector(problem.feasible(space.tree(x))),
-            *(x, size, c, space.eps),
-        )
-        norm, change = space.norms(space.vector(grad), space.vector(grad) * size)
-        if problem.penalty is not None:
-            change += trees.gathered(problem.penalty(point), trees.varying(value)).astype(
-                change.dtype
-            )
-        return Survey(x, value, norm, change, c, scales), 1 + jnp.asarray(twice, jnp.int32)
 
     def _decide(self, old: Solved, at: Survey) -> tuple[Outer, Array]:
         """The outer state for the next round, and whether that is a new one."""
         outer, ending = old.outer, reported(old.inner.status)
-        following = rounds.following(outer, at, self.ranges, self.space, ending, self.tolerance)
+        y = estimate(self.ranges, at.constraints.c, outer.multipliers, outer.penalty)[1]
+        least = self.surveyor.violation_is_least(at, y, old.begun & (outer.status == RUNNING))
+        following = rounds.following(
+            outer, at, self.ranges, self.space, ending, self.tolerance, least
+        )
         # A round that diverged has been taken back. Its penalties were too low to bound L.
         diverged = _diverged(ending)
         higher = outer._replace(
@@ -144,7 +159,10 @@ class _Loop:
         reached, origin = self.space.maxima(abs(at.x), abs(self.space.vector(self.start.x0)))
         away = reached * self.space.eps**2 > jnp.maximum(origin, 1)
         final = old.begun & (cut | (diverged & (away | (outer.retreats >= RETREATS))))
-        (broken,) = self.ranges.space.sums(~vec.isfinite(at.c))
+        broken, empty = self.ranges.space.sums(
+            ~vec.isfinite(self.ranges.violation(at.constraints.c)),
+            self.ranges.lower > self.ranges.upper,
+        )
         lost = (broken > 0) | ~jnp.isfinite(at.value + at.size)
 
         new = trees.where(
@@ -161,6 +179,7 @@ class _Loop:
         fresh = (old.begun | (outer.rounds == 0)) & ~final & ~(lost & ~old.begun)
         new = trees.where(fresh, new, outer)
         outcomes: list[tuple[Array, Array | int]] = [
+            (old.begun & (empty > 0), Status.INFEASIBLE),
             (old.begun & away & (diverged | lost), Status.DIVERGED),
             (final, ending),
             (lost & old.begun, Status.NON_FINITE),
@@ -169,7 +188,7 @@ class _Loop:
 
     def iterate(self, old: Solved) -> Solved:
         """A survey and, unless that ends the solve, a round."""
-        at, evals = self._survey(old.inner.best.x, old.outer)
+        at, evals = self.surveyor.survey(old.inner.best.x, old.outer)
         outer, fresh = self._decide(old, at)
         running = (old.outer.status == RUNNING) & (outer.status == RUNNING)
         before = trees.where(fresh & running, renewed(old.inner), old.inner)
@@ -188,20 +207,65 @@ class _Loop:
         inner = trees.where(
             _diverged(inner.status) & (outer.retreats < RETREATS), before._replace(**counts), inner
         )
-        history = history and old.history and _appended(old.history, history)
+        history = history and old.history and appended(old.history, history)
         ran = Solved(inner, outer, history, diagnosis, at, jnp.asarray(True))
         ended = old._replace(
             inner=old.inner._replace(grad_evals=before.grad_evals), outer=outer, at=at
         )
         return trees.where(running, ran, trees.where(old.outer.status == RUNNING, ended, old))
 
+    def end(self, last: Solved) -> Ending:
+        """The ending, with the multipliers of a solution fitted to its KKT conditions."""
+        inner, outer, ranges, at = last.inner, last.outer, self.ranges, last.at.constraints
+        loose = self.tolerance.loose
+        low, high = (verdict.is_at(end, at, loose) for end in (ranges.lower, ranges.upper))
+        y = multipliers.fitted(
+            *(self.problem, ranges, self.space, inner.best.x, outer.multipliers),
+            weights=vec.where(low | high, outer.penalty, 0),
+            due=outer.status == Status.CONVERGED,
+        )
+        allowed = vec.where(y > 0, low, high) | (outer.status != Status.CONVERGED)
+        return Ending(
+            x=inner.best.x,
+            multipliers=vec.where(allowed, y, 0),
+            value=last.at.value,
+            violation=ranges.violation(at.c),
+            unmet=~verdict.is_met(ranges, at, loose),
+            grad_norm=inner.best.norm,
+            steps=inner.steps,
+            grad_evals=inner.grad_evals,
+            status=outer.status,
+            history=last.history,
+            state=ConstrainedState(inner, outer),
+            diagnosis=last.diagnosis,
+            estimates=estimates.read(inner.optimizer),
+        )
+
+
+def unstarted(
+    settings: Settings, problem: Problem, ranges: Ranges, start: Start, limits: Limits, y: Vector
+) -> tuple[ConstrainedState, Diagnosis]:
+    """The state before any round, with y for its multipliers, and a diagnosis of nothing."""
+    first = _Loop(settings, problem, ranges, start, limits).begin(None, y)
+    return ConstrainedState(first.inner, first.outer), trees.zeros_like(first.diagnosis)
+
 
 def solve(
-    settings: Settings, problem: Problem, ranges: Ranges, start: Start, limits: Limits
-) -> Solved:
-    """Run rounds until the constraints are met at a minimum of L, or cannot be."""
+    settings: Settings,
+    problem: Problem,
+    ranges: Ranges,
+    start: Start,
+    limits: Limits,
+    y: Vector = None,
+    due: Array | bool = True,
+) -> Ending:
+    """If `due`, run rounds until there is a verdict. They begin with a state's multipliers, or y."""
     loop = _Loop(settings, problem, ranges, start, limits)
-    first = loop.begin(start.state)
-    return control.while_loop(
-        lambda c: control.for_any(c.outer.status == RUNNING), loop.iterate, first
+    first = loop.begin(start.state, y)
+    status = trees.where(due, first.outer.status, int(Status.STOPPED))
+    first = first._replace(outer=first.outer._replace(status=status))
+    return loop.end(
+        control.while_loop(
+            lambda c: control.for_any(c.outer.status == RUNNING), loop.iterate, first
+        )
     )

@@ -7,6 +7,7 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays.vectors import Vector
+from adaptax._constrained.newton.state import NewtonState
 from adaptax._solver.state import SolverState
 from adaptax._solver.status import RUNNING
 
@@ -36,6 +37,13 @@ class ConstrainedState(NamedTuple):
 
     inner: SolverState
     outer: Outer
+
+
+class InteriorState(NamedTuple):
+    """The state of a solve that begins with Newton steps. The first part counts all the steps."""
+
+    newton: NewtonState
+    lagrangian: ConstrainedState
 
 
 def init(x: Vector, c: Vector, like: Array) -> Outer:

@@ -52,6 +52,7 @@ class Settings:
     history: int  # The entries to keep.
     progress: bool
     inner: bool = False  # Whether this is a round of an outer loop, whose state is ready to run.
+    rounds: bool = True  # Whether any may be needed after Newton steps.
 
 
 def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[int, ...]:

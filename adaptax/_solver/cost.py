@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from adaptax._arrays import trees
+from adaptax._arrays.capture import Captured
 from adaptax._arrays.jaxprs import inner_jaxprs
 from adaptax._arrays.space import count
 from adaptax._arrays.trees import Tree
@@ -65,7 +66,17 @@ def _operations(jaxpr: Any) -> Iterable[tuple[Any, dict, list, list]]:
         yield e.primitive, e.params, [v.aval for v in e.invars], [v.aval for v in e.outvars]
 
 
-def _step(method: int, n: int) -> tuple[float, float]:
+def of(fun: Captured) -> np.ndarray:
+    """The same two times for a function."""
+    return _time(fun.operations())
+
+
+def widest(fun: Captured) -> int:
+    """The entries in the largest array that a function makes, outside its loops and calls."""
+    return max((_size(out) for *_, outputs in fun.operations() for out in outputs), default=1) or 1
+
+
+def step(method: int, n: int) -> tuple[float, float]:
     """The same two times for a step, without its gradient."""
     return {
         MOMENTUM: (2000, 60 + 3 * n),
@@ -79,7 +90,7 @@ def work(problem: Problem, method: int, x: Tree, progress: bool) -> Work | None:
     fun, n = problem.value_and_grad, count(x)
     if progress or problem.communicates or not (isinstance(n, int) and fun.is_sized):
         return None
-    launches, arithmetic = _time(fun.operations()) + _step(method, n)
+    launches, arithmetic = of(fun) + step(method, n)
     steps = n + 2 * schedule.WINDOW if method == DENSE else math.inf
     return Work(_BATCHED * float(launches), float(arithmetic), steps)
 
@@ -104,7 +115,7 @@ def plan(problem: Problem, methods: tuple[int, ...], x: Tree, batch: int) -> Pla
     kind = problem.precondition is None, precise, problem.face is not None
     if not isinstance(n, int) or not problem.value_and_grad.is_sized:
         return Plan(methods, (1.0,) * len(methods), 0, *kind)
-    gradient = float(_time(problem.value_and_grad.operations()).sum())
-    steps = (_step(method, n) for method in methods)
+    gradient = float(of(problem.value_and_grad).sum())
+    steps = (step(method, n) for method in methods)
     times = tuple(gradient + launch / batch + arithmetic for launch, arithmetic in steps)
     return Plan(methods, times, n, *kind)

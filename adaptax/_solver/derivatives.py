@@ -39,8 +39,11 @@ def _smooth(problem: Problem, push: Callable, found: Solution) -> Tree:
     return _solve(found, hessian, b, (problem.system or problem).precondition)
 
 
-def _on_face(problem: Problem, push: Callable, found: Solution, offset: Tree) -> Tree:
-    """The same where some variables are held: they follow their bounds, and the rest adjust."""
+def _on_face(problem: Problem, push: Callable, found: Solution, offset: Tree) -> tuple[Tree, Tree]:
+    """The same where some variables are held: they follow their bounds, and the rest adjust.
+
+    Also returns the first part alone.
+    """
 
     def face(problem: Problem, x: Tree) -> Tree:
         return problem.face_at(x, problem.value_and_grad(trees.combine((1, x), (1, offset)))[1])
@@ -54,7 +57,7 @@ def _on_face(problem: Problem, push: Callable, found: Solution, offset: Tree) ->
     carried = trees.combine((1, carried), (-1, free(carried)))
     b = trees.combine((-1, push(lambda p: face(p, x).slope)), (-1, hessian(carried)))
     adjusted = _solve(found, lambda v: free(hessian(free(v))), free(b), None)
-    return trees.combine((1, carried), (1, free(adjusted)))
+    return trees.combine((1, carried), (1, free(adjusted))), carried
 
 
 def _proximal_step(found: Solution, grad: Tree, hessian: Callable) -> Array:
@@ -157,11 +160,14 @@ def _rule(primals: tuple, tangents: tuple) -> tuple:
         return jax.jvp(lambda changed, *rest: fun(rebuild(changed), *rest), points, dots)[1]
 
     offset = _offset(problem, found)
+    # By the envelope theorem, the value does not feel what the free variables do.
     if problem.face is not None:
-        dx = _on_face(problem, push, found, offset)
+        dx, felt = _on_face(problem, push, found, offset)
+    elif problem.opaque:
+        dx = felt = _through_prox(problem, push, found)
     else:
-        dx = (_through_prox if problem.opaque else _smooth)(problem, push, found)
-    dvalue = push(lambda p, x: p.evaluate(x)[0], (trees.combine((1, x), (1, offset)), dx))
+        dx, felt = _smooth(problem, push, found), trees.zeros_like(x)
+    dvalue = push(lambda p, x: p.evaluate(x)[0], (trees.combine((1, x), (1, offset)), felt))
     return (x, value), _spoilt((dx, dvalue), list(given.values()), found.sound)
 
 

@@ -1,0 +1,109 @@
+"""A step along the central path: the barrier parameter, the direction and its longest length."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._constrained.newton.program import INWARDS, Model, Program
+from adaptax._constrained.newton.state import Point, Units
+from adaptax._constrained.newton.system import Factored
+
+PUSH = 0.1  # The start is this far inside its ends, in its units or as a share of the range.
+FIRST_MU = 0.1  # In the objective's unit.
+CENTRING = 1e-4  # The least sigma of (19.22).
+LAG = 0.01  # mu stays above this share of the infeasibility, or the iterates would jam at an end.
+BOUNDARY = 0.99  # The least tau of the fraction to the boundary rule (19.9).
+
+
+class Direction(NamedTuple):
+    """A step, and the greatest shares of it that keep the gaps and z positive."""
+
+    step: Point
+    mu: Array
+    primal: Array
+    dual: Array
+
+
+def start(program: Program, model: Model, units: Units) -> Point:
+    """A point well inside the ends, with the z that put it on the central path."""
+    lower, upper = program.ends
+    push = PUSH * jnp.minimum(units.w, upper - lower)
+    w = trees.clip(jnp.concatenate([model.x, model.c]), lower + push, upper - push)
+    z = jnp.where(program.barred, FIRST_MU * units.f / program.gaps(w), 0)
+    return Point(w, (z[0] - z[1])[program.n :], z)
+
+
+def sigma(program: Program, at: Point) -> Array:
+    """Sigma = z / gap."""
+    return jnp.where(program.fixed, jnp.inf, (at.z / program.gaps(at.w)).sum(axis=0))
+
+
+def infeasibility(program: Program, model: Model, at: Point) -> Array:
+    """c - s, without what is only rounding. Redundant constraints would magnify that."""
+    residual = model.c - at.w[program.n :]
+    return jnp.where(abs(residual) > 4 * program.eps * model.scales, residual, 0)
+
+
+def _newton(program: Program, system: Factored, at: Point, target: Array) -> Point:
+    """The step towards gap * z = target (19.6)."""
+    gaps, model = program.gaps(at.w), system.model
+    pull = jnp.where(program.barred, target / gaps, 0)
+    dual = model.slope - (INWARDS * pull).sum(axis=0)
+    dw, dy = system.solve(dual, infeasibility(program, model, at))
+    dw = jnp.where(program.fixed, 0, dw)
+    return Point(dw, dy, pull - at.z - at.z / gaps * INWARDS * dw)
+
+
+def _to_boundary(program: Program, at: Point, step: Point, tau: Array | float) -> Array:
+    """The fraction to the boundary rule (19.9), for w and for z."""
+    falls = jnp.stack([-INWARDS * step.w / program.gaps(at.w), trees.divide(-step.z, at.z)])
+    return tau / jnp.maximum(jnp.where(program.barred, falls, 0).max(axis=(1, 2)), tau)
+
+
+def direction(program: Program, system: Factored, at: Point, correct: Array) -> Direction:
+    """Mehrotra's predictor chooses mu (19.21, 19.22), and if asked to `correct`, bends the step."""
+    units, gaps, pairs = system.system.units, program.gaps(at.w), program.barred.sum()
+    affine = _newton(program, system, at, jnp.zeros_like(gaps))
+    primal, dual = _to_boundary(program, at, affine, 1.0)
+    moved, dz = primal * INWARDS * affine.w, dual * affine.z
+    now, then = (gaps * at.z).sum(), ((gaps + moved) * (at.z + dz)).sum()
+
+    mean = now / jnp.maximum(pairs, 1).astype(now.dtype)
+    infeasible = abs(infeasibility(program, system.model, at) / units.w[program.n :]).max()
+    mu = trees.clip(trees.divide(then, now) ** 3, CENTRING, 1) * mean
+    mu = jnp.maximum(mu, jnp.minimum(mean, LAG * infeasible * units.f))
+    mu = jnp.maximum(mu, program.eps / 10 * units.f)
+
+    step = _newton(program, system, at, mu - jnp.where(correct, moved * dz, 0))
+    tau = trees.clip(1 - mu / units.f, BOUNDARY, 1 - program.eps ** (1 / 3))
+    return Direction(step, mu, *_to_boundary(program, at, step, tau))
+
+
+def moved(program: Program, at: Point, along: Direction, alpha: Array) -> Point:
+    """The next point. y and z go as far as they can, unless the line search cut the step."""
+    w, step = program.clip(at.w + alpha * along.step.w), along.step
+    central = along.mu / program.gaps(w)
+    z = trees.clip(at.z + along.dual * step.z, central / 1e10, central * 1e10)
+    y = at.y + along.dual * alpha / along.primal * step.y
+    return Point(w, y, jnp.where(program.barred, z, 0))
+
+
+def error(program: Program, model: Model, at: Point, units: Units) -> Array:
+    """The greatest residual of stationarity and feasibility (19.10)."""
+    dual = jnp.where(program.fixed, 0, model.slope - at.z[0] + at.z[1]) * units.w / units.f
+    primal = infeasibility(program, model, at) / units.w[program.n :]
+    return abs(jnp.concatenate([dual, primal])).max()
+
+
+def indecision(program: Program, at: Point, units: Units) -> Array:
+    """The greatest min(gap, z). Once it is small, each end is clearly active or clearly not."""
+    return jnp.minimum(program.gaps(at.w) / units.w, at.z * units.w / units.f).max()
+
+
+def crossover(program: Program, at: Point, units: Units) -> Point:
+    """Put x on the bounds that are active, and zero the multipliers of the other constraints."""
+    active = at.z * units.w / units.f > program.gaps(at.w) / units.w
+    w = jnp.where(active[0], program.ends[0], jnp.where(active[1], program.ends[1], at.w))
+    return Point(w, jnp.where((active.any(axis=0) | program.fixed)[program.n :], at.y, 0), at.z)

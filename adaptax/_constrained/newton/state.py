@@ -1,0 +1,83 @@
+"""The state of a solve by Newton steps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._solver.status import RUNNING
+from adaptax._step.trail import FORMAT
+
+# The phases: to move inside the bounds; to follow the central path; to solve for the active set;
+# and to leave the rest to the augmented Lagrangian.
+START, BARRIER, ACTIVE, HANDED_OVER = range(4)
+
+
+class Point(NamedTuple):
+    """A primal-dual point, or a step in one."""
+
+    w: Array
+    y: Array  # The multipliers of the constraints,
+    z: Array  # and of the ends.
+
+
+class Units(NamedTuple):
+    """The sizes in which the problem is well scaled."""
+
+    w: Array
+    f: Array  # The objective's, for each variable. It is 0 until there are units.
+    span: Array  # The greatest size that each variable has had.
+
+
+class Memory(NamedTuple):
+    """What one barrier step leaves for the next."""
+
+    weights: Array  # Those of the constraints in the merit function.
+    shift: Array  # The last multiple of the identity that the Hessian needed.
+    full: Array  # Whether the line search took its first trial.
+    short: Array  # The steps in a row that were very short.
+
+
+class Readings(NamedTuple):
+    """What a result reports."""
+
+    norm: Array  # Of the Lagrangian's gradient, in the variables that no bound holds.
+    steepest: Array  # The greatest norm of the objective's gradient, to which `rtol` refers.
+    rate: Array
+    lowest: Array  # The extreme curvatures of the Lagrangian along the steps.
+    highest: Array
+
+
+class NewtonState(NamedTuple):
+    """All that the method needs to go on."""
+
+    version: Array
+    point: Point
+    units: Units
+    memory: Memory
+    readings: Readings
+    phase: Array
+    age: Array  # The steps taken in this phase,
+    starts: Array  # and the times that the barrier has been started.
+    steps: Array
+    grad_evals: Array
+    status: Array
+
+
+def init(x: Array, c: Array) -> NewtonState:
+    """Before any step, for constraints like c."""
+    zero, none, y = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32), jnp.zeros_like(c)
+    w = jnp.concatenate([x, y])
+    return NewtonState(
+        version=none + FORMAT,
+        point=Point(w, y, jnp.zeros((2, len(w)), x.dtype)),
+        units=Units(jnp.ones_like(w), zero, jnp.ones_like(x)),
+        memory=Memory(y, zero, jnp.asarray(True), none),
+        readings=Readings(zero + jnp.inf, zero, zero, zero + jnp.inf, zero),
+        phase=none + START,
+        age=none,
+        starts=none,
+        steps=none,
+        grad_evals=none,
+        status=none + RUNNING,
+    )

@@ -1,0 +1,126 @@
+"""The primal-dual system, with the slacks and the multipliers of the ends eliminated (19.14).
+
+    [ H + Sigma_x + delta I     J^T        ] [  dx ]     [ r_x                 ]
+    [ J                        -Sigma_s^-1 ] [ -dy ] = - [ c - s + r_s/Sigma_s ]
+
+All is in the problem's `Units`. Sigma is infinite for what is held, and zero for what is free.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import linalg
+
+from adaptax._arrays import control, trees
+from adaptax._constrained.newton.program import Model
+from adaptax._constrained.newton.state import Units
+
+FIRST_SHIFT = (
+    1e-4  # The first delta to try if none has been needed. Later it is a third of the last.
+)
+GROWTH = 8.0  # A delta that leaves the inertia wrong grows by this,
+LARGEST_SHIFT = 1e12  # up to this.
+BLUR = 4.0  # The roundings of its diagonal that a definite matrix is allowed to lack.
+
+
+def regularisation(eps: float) -> float:
+    """What the diagonal always gets, for redundant constraints and level directions."""
+    return eps**0.8
+
+
+class System(NamedTuple):
+    """The matrix. Row and column i are multiplied by `balance`, so that no entry is large."""
+
+    units: Units
+    sigma: Array
+    balance: Array
+    hessian: Array  # With Sigma_x, and without delta.
+    jacobian: Array
+    softness: Array  # The other block of the diagonal, negated.
+
+    @staticmethod
+    def of(model: Model, units: Units, sigma: Array) -> "System":
+        n, tiny = len(model.x), float(jnp.finfo(sigma.dtype).tiny) ** 0.5
+        sigma = trees.clip(sigma * units.w / units.f * units.w, tiny, 1 / tiny)
+        free, held = 1 / (1 + sigma), sigma / (1 + sigma)
+        balance = jnp.sqrt(jnp.concatenate([free[:n], held[n:]]))
+        columns, rows = balance[:n] * units.w[:n], balance[n:] / units.w[n:]
+        hessian = (columns / units.f)[:, None] * model.hessian * columns + jnp.diag(held[:n])
+        jacobian = rows[:, None] * model.jacobian * columns
+        return System(units, sigma, balance, hessian, jacobian, free[n:])
+
+    @property
+    def n(self) -> int:
+        return len(self.hessian)
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.sigma.dtype).eps)
+
+    @property
+    def stiffness(self) -> Array:
+        """The inverse of `softness`, but no more than leaves half the digits of H."""
+        return 1 / (self.softness + self.eps**0.5)
+
+    def shifted(self, delta: Array) -> Array:
+        return jnp.diag((delta + regularisation(self.eps)) * self.balance[: self.n] ** 2)
+
+
+class Inertia(NamedTuple):
+    """A delta with which the matrix has n positive eigenvalues."""
+
+    delta: Array
+    cholesky: Array  # Of H + Sigma_x + delta I + J^T Sigma_s J, which is then positive definite,
+    blur: Array  # once this is added to its diagonal.
+
+
+def corrected(system: System, least: Array, last: Array, due: Array) -> Inertia:
+    """Inertia correction (Algorithm B.1), from the `least` delta. The `last` one needed is a guide.
+
+    JAX has no LDL^T to count eigenvalues with, so the test is a Cholesky factorisation.
+    """
+    rows = jnp.sqrt(system.stiffness)[:, None] * system.jacobian
+    condensed = system.hessian + rows.T @ rows
+    blur = BLUR * system.eps * abs(condensed.diagonal()) + regularisation(system.eps)
+    first = jnp.where(last > 0, last / 3, FIRST_SHIFT)
+
+    def attempt(old: tuple) -> tuple:
+        _, delta, _, _ = old
+        matrix = condensed + jnp.diag(blur) + system.shifted(delta)
+        factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        again = due & jnp.isnan(factor[-1, -1]) & (delta < LARGEST_SHIFT)
+        return delta, jnp.where(delta > 0, GROWTH * delta, first), factor, again
+
+    start = least, least, condensed, jnp.asarray(True)
+    delta, _, factor, _ = control.while_loop(lambda carry: carry[3], attempt, start)
+    return Inertia(delta, factor, blur)
+
+
+class Factored(NamedTuple):
+    """The system, ready to solve."""
+
+    system: System
+    model: Model
+    lu: tuple
+
+    @staticmethod
+    def of(system: System, model: Model, delta: Array) -> "Factored":
+        softness = system.softness + regularisation(system.eps)
+        blocks = [
+            [system.hessian + system.shifted(delta), system.jacobian.T],
+            [system.jacobian, -jnp.diag(softness)],
+        ]
+        return Factored(system, model, linalg.lu_factor(jnp.block(blocks)))
+
+    def solve(self, dual: Array, primal: Array) -> tuple[Array, Array]:
+        """The dw and dy that remove the residuals r and c - s, to first order."""
+        (units, sigma, balance, *_), n = self.system, self.system.n
+        r, gap = dual * units.w / units.f, primal / units.w[n:]
+        right = -jnp.concatenate([r[:n], gap + r[n:] / sigma[n:]])
+        solution = balance * linalg.lu_solve(self.lu, balance * right)
+        dx, dy = solution[:n] * units.w[:n], -solution[n:]
+        # A slack near its end moves too little for the linearised constraint to show.
+        near = -(r[n:] + dy) / sigma[n:] * units.w[n:]
+        ds = jnp.where(sigma[n:] > 1, near, self.model.jacobian @ dx + primal)
+        return jnp.concatenate([dx, ds]), dy * units.f / units.w[n:]
