@@ -1,5 +1,6 @@
 """SciPy's forms of constraints, as one function and its ranges."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,6 +23,18 @@ _FORMS = (
     '{"type": "eq" or "ineq", "fun": ..., "args": ...}, a LinearConstraint or a NonlinearConstraint'
 )
 _RANGES = dict(eq=(0.0, 0.0), ineq=(0.0, np.inf))
+_NUMPY = 'give a NumPy function its Jacobian, as "A NumPy constraint" in docs/constraints.md shows'
+
+
+def _takes_one_more(fun: Callable) -> bool:
+    """Whether `fun(x, array)` is a possible call."""
+    try:
+        inspect.signature(fun).bind(None, None)
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature.
+        pass
+    return True
 
 
 def _from_dict(name: str, given: Mapping) -> tuple[Callable, Any, Any]:
@@ -32,7 +45,11 @@ def _from_dict(name: str, given: Mapping) -> tuple[Callable, Any, Any]:
         raise ValueError(f'The "type" of {name} must be "eq" or "ineq", got {kind!r}.')
     if not callable(fun):
         raise TypeError(f'The "fun" of {name} must be a function, got {fun!r}.')
-    args = args if isinstance(args, tuple | list) else (args,)
+    # SciPy unpacks an array of arguments too.
+    listed = isinstance(args, tuple | list) or (
+        getattr(args, "shape", ()) and not _takes_one_more(fun)
+    )
+    args = args if listed else (args,)
     return lambda x: fun(x, *args), *_RANGES[kind.lower()]
 
 
@@ -42,6 +59,11 @@ def _linear(name: str, matrix: Any, variables: Variables) -> Callable:
     if len(matrix.shape) != 2 or matrix.shape[1] != n:
         raise ValueError(
             f"The matrix of {name} has shape {matrix.shape}, but x0 has {n} variables."
+        )
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(variables.start))):
+        raise TypeError(
+            f"{name} is a LinearConstraint, but x0 is complex. Constrain the real and imaginary "
+            "parts of A @ x with a function."
         )
     return lambda x: matrices.Matrix(matrix)(ravel_pytree(variables.only(x))[0])
 
@@ -54,7 +76,11 @@ def _parts(name: str, given: Any, variables: Variables) -> tuple[Callable, Any, 
         hasattr(given, "A") or hasattr(given, "fun")
     ):
         raise TypeError(f"{name} must be {_FORMS}, got {type(given).__name__}.")
-    if np.any(getattr(given, "keep_feasible", False)):
+    keep = getattr(given, "keep_feasible", False)
+    # SciPy ignores it for an equality.
+    if np.any(keep) and (
+        checks.is_traced((given.lb, given.ub)) or np.any(keep & np.not_equal(given.lb, given.ub))
+    ):
         raise ValueError(f"{name} has keep_feasible set, but only bounds are kept at every step.")
     return (
         _linear(name, given.A, variables) if hasattr(given, "A") else given.fun,
@@ -63,15 +89,15 @@ def _parts(name: str, given: Any, variables: Variables) -> tuple[Callable, Any, 
     )
 
 
+def _is_scalar(value: Any) -> bool:
+    return getattr(value, "shape", None) == () or isinstance(value, int | float)
+
+
 def _real(name: str, values: Any, x: Tree) -> Tree:
     """What a function returned, with an array for each list of scalars."""
 
     def scalars(node: Any) -> bool:
-        return (
-            isinstance(node, list)
-            and bool(node)
-            and all(getattr(v, "shape", None) == () or isinstance(v, int | float) for v in node)
-        )
+        return isinstance(node, list) and bool(node) and all(map(_is_scalar, node))
 
     def leaf(value: Any) -> Array:
         array = jnp.asarray(value) if value is not None else None
@@ -94,35 +120,39 @@ def prepare(given: Any, variables: Variables) -> Constraints | None:
         {f"constraints[{i}]": c for i, c in enumerate(given)} if several else {"constraints": given}
     )
     parts = {name: _parts(name, constraint, variables) for name, constraint in named.items()}
-    ends: list[tuple] = []
 
     def values(x: Tree) -> Tree:
         found = [_real(name, part[0](variables.whole(x)), x) for name, part in parts.items()]
-        ends[:] = (
-            _range(name, part[1:], c) for (name, part), c in zip(parts.items(), found, strict=True)
-        )
         return found if several else found[0]
 
-    fun = traced("a constraint", values, variables.start)
+    fun = traced("a constraint", values, variables.start, advice=_NUMPY)
+    shapes = jax.tree.unflatten(fun.program.structure, fun.shapes)
+    pairs = zip(parts.items(), shapes if several else [shapes], strict=True)
+    ends = [_range(name, part[1:], c) for (name, part), c in pairs]
     lower, upper = (list(side) if several else side[0] for side in zip(*ends, strict=True))
     return Constraints(fun, lower, upper) if any(kind.size for kind in fun.shapes) else None
 
 
-def _range(name: str, ends: tuple, values: Tree) -> tuple[Tree, Tree]:
-    def side(end: Any, word: str) -> Tree:
-        end = (
-            np.reshape(end, ())
-            if isinstance(end, list | np.ndarray) and np.shape(end) == (1,)
-            else end
-        )
-        return jax.tree.map(
-            fresh, box.spread(f"The {word} end of {name}", end, values, "what it returns")
-        )
+def _like(end: Any, values: Tree) -> Any:
+    """An end in the containers of the values. To SciPy a list, a tuple and an array are all one."""
+    if type(end) not in (list, tuple) and not getattr(end, "shape", ()):
+        return end
+    if type(values) in (list, tuple) and len(end) == len(values):
+        return type(values)(map(_like, end, values))
+    return end[0] if len(end) == 1 and _is_scalar(end[0]) else end
 
-    lower, upper = side(ends[0], "lower"), side(ends[1], "upper")
+
+def _range(name: str, ends: tuple, values: Tree) -> tuple[Tree, Tree]:
+    lower, upper = (
+        jax.tree.map(
+            fresh,
+            box.spread(f"The {word} end of {name}", _like(end, values), values, "what it returns"),
+        )
+        for word, end in zip(("lower", "upper"), ends, strict=True)
+    )
     for low, high in zip(jax.tree.leaves(lower), jax.tree.leaves(upper), strict=True):
-        if not checks.is_traced((low, high)) and not np.all(
-            (np.asarray(low) <= high) & (np.asarray(low) < np.inf) & (np.asarray(high) > -np.inf)
-        ):
-            raise ValueError(f"The range of {name} is empty or NaN: need lb <= ub.")
+        if not checks.is_traced((low, high)):
+            low, high = np.asarray(low), np.asarray(high)
+            if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
+                raise ValueError(f"The range of {name} is empty or NaN: need lb <= ub.")
     return lower, upper

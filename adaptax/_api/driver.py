@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from adaptax import _methods
-from adaptax._arrays import checks, control, jaxprs
+from adaptax._arrays import checks, compiler, control, jaxprs
 from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._constrained import attempt as attempts
@@ -179,7 +179,10 @@ def _run(
     return Result(**fields, **inputs.describe(fields["x"]), success=success)
 
 
-_COMPILED = {fun: jax.jit(fun, static_argnums=0) for fun in (_attempt, _run)}
+_COMPILED: dict[Callable, Callable] = {
+    _attempt: compiler.brisk(_attempt),
+    _run: jax.jit(_run, static_argnums=0),
+}
 
 
 def _may_hold(flag: jax.Array) -> bool:

@@ -1,7 +1,7 @@
 """The solver for a function."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -235,6 +235,7 @@ def minimize(
     limits = None if bounds is None else jax.tree.map(fresh, box.prepare(bounds, variables, prox))
     weights = prox if hasattr(prox, "_kinks") else None
     variables.start = trees.vary(variables.start, trees.varying((limits, weights)))
+    constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
     if constraints is not None and jax.sharding.get_abstract_mesh().manual_axes:
         swept = jax.eval_shape(
             lambda: (c := forms.prepare(constraints, variables)) and (c.fun(variables.start), c[1:])

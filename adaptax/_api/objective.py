@@ -15,6 +15,10 @@ from adaptax._arrays.capture import Captured, capture, fresh
 from adaptax._arrays.trees import Tree
 
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+_NUMPY = (
+    'wrap a NumPy function and its gradient in jax.pure_callback, as "A NumPy objective" in '
+    "docs/recipes.md shows"
+)
 
 
 class Evaluated(NamedTuple):
@@ -67,15 +71,14 @@ def _differentiated(fun: Callable[[Tree], Evaluated], x: Tree) -> Evaluated:
     return Evaluated(value, aux, grad)
 
 
-def traced(name: str, fun: Callable, *examples: Tree) -> Captured:
+def traced(name: str, fun: Callable, *examples: Tree, advice: str = _NUMPY) -> Captured:
     """`capture`, with advice for a function that JAX cannot trace."""
     try:
         return capture(fun, *examples)
     except _UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace {name}, which uses an array's value in NumPy or in Python. Use "
-            "jax.numpy, and jnp.where in place of an if; or wrap a NumPy function and its gradient "
-            'in jax.pure_callback, as "A NumPy objective" in docs/recipes.md shows.'
+            f"jax.numpy, and jnp.where in place of an if; or {advice}."
         ) from error
 
 

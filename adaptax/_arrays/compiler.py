@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import control, trees
+from adaptax._arrays import checks, control, trees
 from adaptax._arrays.trees import Flag, Tree
 
 T = TypeVar("T")
@@ -33,6 +33,24 @@ JOINED = 2**16  # Leaves of up to this size may be joined, at the cost of one co
 def on_one_cpu() -> bool:
     """Whether arrays can be sliced and reshaped freely, for a compiler that needs the help."""
     return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def brisk(fun: Callable) -> Callable:
+    """`jit`, with the first argument static, for a program whose time is in its linear algebra.
+
+    JAX 0.10 has an older code generator for the CPU, which compiles in half the time. It can be
+    asked for only outside a trace.
+    """
+    plain = jax.jit(fun, static_argnums=0)
+    if jax.__version_info__ >= (0, 11):
+        return plain
+    quick = jax.jit(fun, static_argnums=0, compiler_options={"xla_cpu_use_fusion_emitters": False})
+
+    def call(static: object, *arguments: Tree) -> Tree:
+        traced = checks.is_traced((arguments, jax.device_put(np.False_)))
+        return (quick if on_one_cpu() and not traced else plain)(static, *arguments)
+
+    return call
 
 
 def _pairwise(join: Callable) -> Callable:

@@ -9,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from adaptax._arrays import control
+from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._compat import format2
+from adaptax._constrained.newton import state as newton
+from adaptax._constrained.newton.state import HANDED_OVER, NewtonState
+from adaptax._constrained.state import ConstrainedState, InteriorState
 from adaptax._step import trail
 from adaptax._step.auto import layout, region
 from adaptax._step.auto.state import FORMAT, QuasiNewtonState
@@ -57,7 +61,11 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
         return _followed(_rebuilt(saved, like.optimizer, path))
     if isinstance(like, QuasiNewtonState) and isinstance(saved, Mapping) and "learned" in saved:
         return _from_format2(saved, like, path)
-    latest = {QuasiNewtonState: FORMAT, trail.Following: trail.FORMAT}.get(type(like))
+    if isinstance(like, InteriorState) and isinstance(saved, Mapping) and "newton" not in saved:
+        old = jax.tree.map(jnp.asarray, _rebuilt(saved, like.lagrangian, path))
+        return InteriorState(_handed_over(old), old)
+    formats = {QuasiNewtonState: FORMAT, trail.Following: trail.FORMAT, NewtonState: trail.FORMAT}
+    latest = formats.get(type(like))
     if latest and np.any(np.asarray(_child(saved, "version", path)) > latest):
         raise ValueError(f"{path} was saved by a later release of adaptax. Upgrade to open it.")
     if jax.tree_util.all_leaves([like]):
@@ -80,6 +88,23 @@ def _followed(state: Tree) -> trail.Following:
     """An optimiser's state of format 1 or 3, with no point known."""
     wrap = region.following if isinstance(state, QuasiNewtonState) else trail.following
     return control.for_each(wrap, state.version)(jax.tree.map(jnp.asarray, state))
+
+
+def _handed_over(old: ConstrainedState) -> NewtonState:
+    """The state of Newton steps that have left a solve of format 3 to the augmented Lagrangian."""
+
+    def member(old: ConstrainedState) -> NewtonState:
+        x, y = Space(old.inner.best.x, True).vector(old.inner.best.x), old.outer.multipliers
+        new = newton.init(x, y)
+        return new._replace(
+            point=new.point._replace(y=y),
+            phase=jnp.full_like(new.phase, HANDED_OVER),
+            steps=jnp.maximum(old.inner.steps, 0),
+            grad_evals=old.inner.grad_evals,
+            status=old.outer.status,
+        )
+
+    return control.for_each(member, old.outer.status)(old)
 
 
 def _child(saved: Any, name: Any, path: str) -> Any:

@@ -31,7 +31,7 @@ def _after_newton(
     newton, space = attempt.state, Space(start.x0, True, ranges.space.batch)
     x, y = handover_point(attempt, space)
     point, handed, readings = space.tree(x), newton.status == RUNNING, newton.readings
-    fresh = Start(point, None, None)
+    fresh, met = Start(point, None, None), newton.memory
     state, diagnosis = outer.unstarted(settings, problem, ranges, fresh, limits, y)
     own = Ending(
         x=point,
@@ -46,9 +46,7 @@ def _after_newton(
         history=attempt.history,
         state=state,
         diagnosis=diagnosis,
-        estimates=Estimates(
-            readings.rate, jnp.minimum(readings.lowest, readings.highest), readings.highest
-        ),
+        estimates=Estimates(readings.rate, jnp.minimum(met.lowest, met.highest), met.highest),
     )
     if not settings.rounds:
         return own._replace(state=InteriorState(newton, state))

@@ -11,7 +11,6 @@ from jax import Array
 
 from adaptax._constrained.newton.program import Model, Program
 from adaptax._constrained.newton.state import Point, Units
-from adaptax._constrained.newton.system import Factored
 
 ROUNDINGS = 4.0  # A residual within so many roundings of its terms is taken as zero.
 
@@ -27,6 +26,11 @@ class ActiveSet(NamedTuple):
     def sigma(self) -> Array:
         return jnp.where(self.held, jnp.inf, jnp.zeros_like(self.dual))
 
+    def on_it(self, dw: Array, dy: Array) -> tuple[Array, Array]:
+        """dx and dy, with exact zeros for the active bounds and the slack constraints."""
+        n = len(dw) - len(dy)
+        return jnp.where(self.held, 0, dw)[:n], jnp.where(self.held[n:], dy, 0)
+
 
 def identify(program: Program, model: Model) -> ActiveSet:
     """A bound is active if x presses on it; a constraint if it has a multiplier or is violated."""
@@ -39,12 +43,6 @@ def identify(program: Program, model: Model) -> ActiveSet:
     gap = jnp.where(abs(gap) > rounding * model.scales, gap, 0)
     held = jnp.concatenate([pressed, (model.y != 0) | (gap != 0)]) | program.fixed
     return ActiveSet(held, jnp.where(held, 0, jnp.concatenate([slope, model.y])), gap)
-
-
-def step(system: Factored, active: ActiveSet) -> tuple[Array, Array]:
-    """Newton's dx and dy."""
-    (dw, dy), n = system.solve(active.dual, active.primal), system.system.n
-    return jnp.where(active.held, 0, dw)[:n], jnp.where(active.held[n:], dy, 0)
 
 
 def moved(program: Program, at: Point, dx: Array, dy: Array, units: Units) -> Point:

@@ -46,14 +46,10 @@ def infeasibility(program: Program, model: Model, at: Point) -> Array:
     return jnp.where(abs(residual) > 4 * program.eps * model.scales, residual, 0)
 
 
-def _newton(program: Program, system: Factored, at: Point, target: Array) -> Point:
-    """The step towards gap * z = target (19.6)."""
-    gaps, model = program.gaps(at.w), system.model
-    pull = jnp.where(program.barred, target / gaps, 0)
-    dual = model.slope - (INWARDS * pull).sum(axis=0)
-    dw, dy = system.solve(dual, infeasibility(program, model, at))
+def _with_z(program: Program, at: Point, pull: Array | float, dw: Array, dy: Array) -> Point:
+    """A whole step (19.6), towards z = `pull`, which is mu / gap."""
     dw = jnp.where(program.fixed, 0, dw)
-    return Point(dw, dy, pull - at.z - at.z / gaps * INWARDS * dw)
+    return Point(dw, dy, pull - at.z - at.z / program.gaps(at.w) * INWARDS * dw)
 
 
 def _to_boundary(program: Program, at: Point, step: Point, tau: Array | float) -> Array:
@@ -62,21 +58,32 @@ def _to_boundary(program: Program, at: Point, step: Point, tau: Array | float) -
     return tau / jnp.maximum(jnp.where(program.barred, falls, 0).max(axis=(1, 2)), tau)
 
 
-def direction(program: Program, system: Factored, at: Point, correct: Array) -> Direction:
-    """Mehrotra's predictor chooses mu (19.21, 19.22), and if asked to `correct`, bends the step."""
+def direction(
+    program: Program, system: Factored, at: Point, predictor: tuple[Array, Array], correct: Array
+) -> Direction:
+    """The `predictor`, Newton's dw and dy for mu = 0, chooses mu (19.21, 19.22).
+
+    If asked to `correct`, it also bends the step, as in Mehrotra's method.
+    """
     units, gaps, pairs = system.system.units, program.gaps(at.w), program.barred.sum()
-    affine = _newton(program, system, at, jnp.zeros_like(gaps))
+    affine, residual = (
+        _with_z(program, at, 0.0, *predictor),
+        infeasibility(program, system.model, at),
+    )
     primal, dual = _to_boundary(program, at, affine, 1.0)
     moved, dz = primal * INWARDS * affine.w, dual * affine.z
     now, then = (gaps * at.z).sum(), ((gaps + moved) * (at.z + dz)).sum()
 
     mean = now / jnp.maximum(pairs, 1).astype(now.dtype)
-    infeasible = abs(infeasibility(program, system.model, at) / units.w[program.n :]).max()
+    infeasible = abs(residual / units.w[program.n :]).max()
     mu = trees.clip(trees.divide(then, now) ** 3, CENTRING, 1) * mean
     mu = jnp.maximum(mu, jnp.minimum(mean, LAG * infeasible * units.f))
     mu = jnp.maximum(mu, program.eps / 10 * units.f)
 
-    step = _newton(program, system, at, mu - jnp.where(correct, moved * dz, 0))
+    pull = jnp.where(program.barred, (mu - jnp.where(correct, moved * dz, 0)) / gaps, 0)
+    step = _with_z(
+        program, at, pull, *system.solve(system.model.slope - pull[0] + pull[1], residual)
+    )
     tau = trees.clip(1 - mu / units.f, BOUNDARY, 1 - program.eps ** (1 / 3))
     return Direction(step, mu, *_to_boundary(program, at, step, tau))
 

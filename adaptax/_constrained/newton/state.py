@@ -36,6 +36,8 @@ class Memory(NamedTuple):
     shift: Array  # The last multiple of the identity that the Hessian needed.
     full: Array  # Whether the line search took its first trial.
     short: Array  # The steps in a row that were very short.
+    lowest: Array  # The extreme curvatures of the Lagrangian along the steps.
+    highest: Array
 
 
 class Readings(NamedTuple):
@@ -44,8 +46,6 @@ class Readings(NamedTuple):
     norm: Array  # Of the Lagrangian's gradient, in the variables that no bound holds.
     steepest: Array  # The greatest norm of the objective's gradient, to which `rtol` refers.
     rate: Array
-    lowest: Array  # The extreme curvatures of the Lagrangian along the steps.
-    highest: Array
 
 
 class NewtonState(NamedTuple):
@@ -72,8 +72,8 @@ def init(x: Array, c: Array) -> NewtonState:
         version=none + FORMAT,
         point=Point(w, y, jnp.zeros((2, len(w)), x.dtype)),
         units=Units(jnp.ones_like(w), zero, jnp.ones_like(x)),
-        memory=Memory(y, zero, jnp.asarray(True), none),
-        readings=Readings(zero + jnp.inf, zero, zero, zero + jnp.inf, zero),
+        memory=Memory(y, zero, jnp.asarray(True), none, zero + jnp.inf, zero),
+        readings=Readings(zero + jnp.inf, zero, zero),
         phase=none + START,
         age=none,
         starts=none,

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy import linalg
 
-from adaptax._arrays import control, trees
+from adaptax._arrays import compiler, control, trees
+from adaptax._arrays.factor import LU
 from adaptax._constrained.newton.program import Model
 from adaptax._constrained.newton.state import Units
 
@@ -75,7 +75,22 @@ class Inertia(NamedTuple):
     blur: Array  # once this is added to its diagonal.
 
 
-def corrected(system: System, least: Array, last: Array, due: Array) -> Inertia:
+def inertia(system: System, least: Array, last: Array, due: Array, shifts: Array) -> Inertia:
+    """The correction where one `shifts` the Hessian, and otherwise only the factorisation.
+
+    A diagonally dominant H + Sigma_x needs no correction, and that is quicker to see.
+    """
+    hessian = system.hessian
+    dominant = (2 * hessian.diagonal() >= abs(hessian).sum(axis=1)).all()
+    return compiler.when_dear(
+        hessian.size,
+        due & ~(shifts & dominant),
+        lambda _, due: _corrected(system, least, last, due & shifts),
+        Inertia(least, hessian, hessian.diagonal()),
+    )
+
+
+def _corrected(system: System, least: Array, last: Array, due: Array) -> Inertia:
     """Inertia correction (Algorithm B.1), from the `least` delta. The `last` one needed is a guide.
 
     JAX has no LDL^T to count eigenvalues with, so the test is a Cholesky factorisation.
@@ -102,7 +117,7 @@ class Factored(NamedTuple):
 
     system: System
     model: Model
-    lu: tuple
+    lu: LU
 
     @staticmethod
     def of(system: System, model: Model, delta: Array) -> "Factored":
@@ -111,14 +126,14 @@ class Factored(NamedTuple):
             [system.hessian + system.shifted(delta), system.jacobian.T],
             [system.jacobian, -jnp.diag(softness)],
         ]
-        return Factored(system, model, linalg.lu_factor(jnp.block(blocks)))
+        return Factored(system, model, LU.of(jnp.block(blocks)))
 
     def solve(self, dual: Array, primal: Array) -> tuple[Array, Array]:
         """The dw and dy that remove the residuals r and c - s, to first order."""
         (units, sigma, balance, *_), n = self.system, self.system.n
         r, gap = dual * units.w / units.f, primal / units.w[n:]
         right = -jnp.concatenate([r[:n], gap + r[n:] / sigma[n:]])
-        solution = balance * linalg.lu_solve(self.lu, balance * right)
+        solution = balance * self.lu.solve(balance * right)
         dx, dy = solution[:n] * units.w[:n], -solution[n:]
         # A slack near its end moves too little for the linearised constraint to show.
         near = -(r[n:] + dy) / sigma[n:] * units.w[n:]

@@ -1,0 +1,44 @@
+"""An LU factorisation, whose permutation takes no loop over the rows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class LU(NamedTuple):
+    """P A = L U."""
+
+    factors: Array
+    permutation: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "LU":
+        factors, pivots, _ = lax.linalg.lu(matrix)
+        return LU(factors, _permutation(pivots))
+
+    def solve(self, b: Array) -> Array:
+        v = b.at[self.permutation].get(mode="promise_in_bounds")[:, None]
+        v = lax.linalg.triangular_solve(
+            self.factors, v, left_side=True, lower=True, unit_diagonal=True
+        )
+        return lax.linalg.triangular_solve(self.factors, v, left_side=True)[:, 0]
+
+
+def _permutation(pivots: Array) -> Array:
+    """What comes of swapping rows k and pivots[k] >= k, for each k in turn.
+
+    JAX makes the swaps one by one, which on a CPU takes as long as the factorisation. But a row
+    that has moved is in the place that an earlier swap named, so its origin is down a chain.
+    """
+    k = jnp.arange(len(pivots), dtype=pivots.dtype)
+    places = jnp.stack([k, pivots])
+    # The last swap before the k-th that put a row in either of its two places, or -1.
+    own, other = jnp.where((pivots == places[..., None]) & (k < k[:, None]), k, -1).max(axis=-1)
+
+    def follow(chain: Array, links: Array) -> Array:
+        return chain.at[links].get(mode="promise_in_bounds")
+
+    doublings = len(pivots).bit_length()
+    origin = lax.fori_loop(0, doublings, lambda _, v: follow(v, v), jnp.where(own < 0, k, own))
+    return jnp.where(other < 0, pivots, follow(origin, other))

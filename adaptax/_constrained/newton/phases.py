@@ -1,0 +1,163 @@
+"""What each phase makes of a point: a step, and the phase that comes next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import control, trees
+from adaptax._constrained import verdict
+from adaptax._constrained.newton import active, barrier, merit, optimality
+from adaptax._constrained.newton.active import ActiveSet
+from adaptax._constrained.newton.program import Model, Program
+from adaptax._constrained.newton.state import (
+    ACTIVE,
+    BARRIER,
+    HANDED_OVER,
+    START,
+    Memory,
+    NewtonState,
+    Point,
+)
+from adaptax._constrained.newton.system import Factored, Inertia, System, inertia
+from adaptax._solver import tolerances
+from adaptax._solver.status import Status
+from adaptax._solver.stopping import Limits
+
+BARRIER_STEPS = 300  # The most in one run of the barrier,
+STARTS = 2  # and the most runs.
+ACTIVE_STEPS = 10  # The most on the active set in a row,
+PATIENCE = 3  # and those after which the loose tolerance will do.
+SHORT, STALL = 1e-3, 6  # So many steps in a row of at most this share of their length are a stall.
+FIRST_DELTA = 0.01  # The first step has no multipliers yet to give it the constraints' curvature.
+
+
+class Here(NamedTuple):
+    """A state, with the units and the readings of its point, and what is known there."""
+
+    state: NewtonState
+    model: Model
+    active: ActiveSet
+    sizes: Array  # Of the variables, with no memory of the objective's.
+    values: verdict.Values
+
+
+class Outcome(NamedTuple):
+    """What a phase changes."""
+
+    point: Point
+    phase: Array
+    memory: Memory
+    evals: Array  # The gradients that it took.
+    converged: Array
+
+
+class _Newton(NamedTuple):
+    system: Factored
+    inertia: Inertia
+    step: tuple[Array, Array]  # dw and dy, with no barrier.
+
+
+def start(program: Program, here: Here) -> Outcome:
+    """Move inside the ends."""
+    zero, none = jnp.zeros_like(here.model.value), jnp.zeros_like(here.state.age)
+    memory = here.state.memory._replace(
+        weights=jnp.zeros_like(here.model.y), shift=zero, full=jnp.asarray(True), short=none
+    )
+    point = barrier.start(program, here.model, here.state.units)
+    return Outcome(point, none + BARRIER, memory, none, jnp.asarray(False))
+
+
+def step(program: Program, limits: Limits, here: Here, due: Array) -> Outcome:
+    """A Newton step. The other two phases differ in Sigma and the residuals, and share the rest."""
+    state, model, on_path = here.state, here.model, here.state.phase == BARRIER
+    sigma, *residuals = trees.where(
+        on_path,
+        (
+            barrier.sigma(program, state.point),
+            model.slope,
+            barrier.infeasibility(program, model, state.point),
+        ),
+        (here.active.sigma, here.active.dual, here.active.primal),
+    )
+    matrix = System.of(model, state.units, sigma)
+    least = jnp.where(on_path & (state.age == 0), FIRST_DELTA, 0).astype(sigma.dtype)
+    corrected = inertia(matrix, least, state.memory.shift, due, on_path)
+    system = Factored.of(matrix, model, corrected.delta)
+    newton = _Newton(system, corrected, system.solve(*residuals))
+    return trees.where(
+        on_path,
+        _along_path(program, here, newton, due & on_path),
+        _on_active_set(program, limits, here, newton, due & ~on_path),
+    )
+
+
+def _along_path(program: Program, here: Here, newton: _Newton, due: Array) -> Outcome:
+    """A barrier step. Near the end of the path it crosses over to the active set."""
+    state, model, delta = here.state, here.model, newton.inertia.delta
+    at, units, old = state.point, state.units, state.memory
+    along = barrier.direction(program, newton.system, at, newton.step, old.full)
+    weights = merit.weights(old.weights, at, along)
+    search = merit.search(program, model, at, along, units, weights, due)
+    point = barrier.moved(program, at, along, search.alpha)
+
+    dx = along.step.w[: program.n]
+    bend, square = program.space.sums(dx * (model.hessian @ dx), dx * dx)
+    curvature = jnp.maximum(trees.divide(bend, square), 0)
+    memory = Memory(
+        weights,
+        shift=jnp.where(delta > 0, delta, old.shift),
+        full=search.trials == 1,
+        short=jnp.where(search.alpha < SHORT, old.short + 1, 0),
+        lowest=jnp.where(square > 0, jnp.minimum(old.lowest, curvature), old.lowest),
+        highest=jnp.maximum(old.highest, curvature),
+    )
+
+    # The error is that before the step, which squares it unless the Hessian was shifted.
+    near, error = program.eps**0.4, barrier.error(program, model, at, units)
+    small = error <= jnp.where(delta > 0, near**2, near**0.5)
+    arrived = small & (barrier.indecision(program, point, units) <= near)
+    away = abs(point.w[: program.n]).max() * program.eps**2 > 1 + abs(model.x).min()
+    failed = ~search.found | (memory.short >= STALL) | (state.age >= BARRIER_STEPS) | away
+    point = trees.where(arrived, barrier.crossover(program, point, units), point)
+    point = trees.where(failed, at._replace(y=jnp.zeros_like(at.y)), point)
+    phase = trees.first_of([(failed, HANDED_OVER), (arrived, ACTIVE)], BARRIER)
+    return Outcome(point, phase, memory, search.trials, jnp.asarray(False))
+
+
+def _on_active_set(
+    program: Program, limits: Limits, here: Here, newton: _Newton, due: Array
+) -> Outcome:
+    """The verdict on the point, and a step. If that is not to be trusted, the barrier restarts."""
+    (state, model, held, sizes, values), matrix = here, newton.system.system
+    dx, dy = held.on_it(*newton.step)
+    within = tolerances.of(dx)
+    tolerance = jnp.where(state.age < PATIENCE, within.tight, within.loose).astype(dx.dtype)
+    feasible, complementary = verdict.first_order(program.ranges, values, model.y, tolerance)
+    stationary = (
+        model.finite
+        & optimality.step_is_short(program, matrix, held, model.x, dx, sizes, tolerance)
+        & optimality.slope_is_resolved(program, model, held, sizes)
+    )
+    kkt = feasible & complementary & stationary
+    probed = due & kkt & optimality.has_right_inertia(newton.inertia)
+    curved = control.when(
+        probed,
+        lambda _, due: due & optimality.rises_both_ways(program, model, matrix, newton.inertia),
+        probed,
+    )
+    if limits.rtol is not None:
+        small = state.readings.norm <= limits.atol + limits.rtol * state.readings.steepest
+        stationary, curved = stationary | small, curved | small
+    status = verdict.status(verdict.Findings(feasible, complementary, stationary, curved))
+
+    trusted = (abs(dx / state.units.w[: program.n]).max() <= 1) & (state.age < ACTIVE_STEPS)
+    moved = active.moved(program, state.point, dx, dy, state.units)
+    hopeless = kkt | (~trusted & (state.starts >= STARTS))
+    return Outcome(
+        trees.where(trusted & ~kkt, moved, state.point),
+        trees.first_of([(hopeless, HANDED_OVER), (~trusted, START)], ACTIVE),
+        state.memory,
+        optimality.PROBES * probed.astype(jnp.int32),
+        status == Status.CONVERGED,
+    )
