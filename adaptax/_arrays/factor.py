@@ -1,9 +1,14 @@
-"""An LU factorisation, whose permutation takes no loop over the rows."""
+"""Dense factorisations, without the work that JAX's own add around LAPACK."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix, or NaN if that is not positive definite."""
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
 class LU(NamedTuple):

@@ -5,10 +5,11 @@ from jax import Array, lax
 from jax.scipy import linalg
 
 from adaptax._arrays import trees
+from adaptax._arrays.factor import cholesky
 from adaptax._arrays.space import scatter
 from adaptax._constrained.newton.active import ROUNDINGS, ActiveSet
 from adaptax._constrained.newton.program import INWARDS, Model, Program
-from adaptax._constrained.newton.system import Inertia, System, regularisation
+from adaptax._constrained.newton.system import System, condensed, regularisation
 from adaptax._constrained.verdict import Values
 from adaptax._solver import tolerances
 
@@ -46,12 +47,16 @@ def slope_is_resolved(program: Program, model: Model, active: ActiveSet, sizes: 
     return (sizes * (UNCERTAIN * (abs(model.grad) + model.bending) - hidden)).sum() >= 0
 
 
-def has_right_inertia(inertia: Inertia) -> Array:
-    """p.H.p >= 0, up to rounding, for each p along the active constraints."""
-    return (inertia.delta == 0) & ~jnp.isnan(inertia.cholesky[-1, -1])
+def curves_upwards(program: Program, model: Model, system: System) -> Array:
+    """p.H.p >= 0, up to rounding, for each p along the active constraints; and `rises_both_ways`."""
+    matrix, blur = condensed(system)
+    factor = cholesky(matrix)
+    return ~jnp.isnan(factor[-1, -1]) & rises_both_ways(program, model, system, factor, blur)
 
 
-def rises_both_ways(program: Program, model: Model, system: System, inertia: Inertia) -> Array:
+def rises_both_ways(
+    program: Program, model: Model, system: System, factor: Array, blur: Array
+) -> Array:
     """The slope turns upwards on both sides along the softest direction p, or on neither.
 
     H alone cannot tell a level floor from an inflection or a tail. If it has no curvature, p is as
@@ -60,13 +65,13 @@ def rises_both_ways(program: Program, model: Model, system: System, inertia: Ine
     n, x, unit = program.n, model.x, system.units
 
     def soften(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        p = linalg.cho_solve((inertia.cholesky, True), inertia.blur * old[0])
+        p = linalg.cho_solve((factor, True), blur * old[0])
         return p / abs(p).max(), old[1] * abs(p).max()
 
     free = system.balance[:n] > 0.5
     start = jnp.where(free, scatter(x, jnp.zeros((), jnp.int32)), 0), jnp.ones_like(model.value)
     p, length = lax.fori_loop(0, INVERSE_ITERATIONS, soften, start)
-    p = jnp.where(free, p * trees.clip(length, 10 * tolerances.of(x).loose, 1), 0)
+    p = jnp.where(free & jnp.isfinite(p), p * trees.clip(length, 10 * tolerances.of(x).loose, 1), 0)
     # What takes p off the constraints is charged for, as it was in the factorisation.
     charge = unit.f * system.stiffness @ (system.jacobian @ p) ** 2
     p = p * unit.w[:n]

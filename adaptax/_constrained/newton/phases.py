@@ -19,7 +19,7 @@ from adaptax._constrained.newton.state import (
     NewtonState,
     Point,
 )
-from adaptax._constrained.newton.system import Factored, Inertia, System, inertia
+from adaptax._constrained.newton.system import Factored, System, correction
 from adaptax._solver import tolerances
 from adaptax._solver.status import Status
 from adaptax._solver.stopping import Limits
@@ -54,7 +54,7 @@ class Outcome(NamedTuple):
 
 class _Newton(NamedTuple):
     system: Factored
-    inertia: Inertia
+    delta: Array
     step: tuple[Array, Array]  # dw and dy, with no barrier.
 
 
@@ -82,9 +82,9 @@ def step(program: Program, limits: Limits, here: Here, due: Array) -> Outcome:
     )
     matrix = System.of(model, state.units, sigma)
     least = jnp.where(on_path & (state.age == 0), FIRST_DELTA, 0).astype(sigma.dtype)
-    corrected = inertia(matrix, least, state.memory.shift, due, on_path)
-    system = Factored.of(matrix, model, corrected.delta)
-    newton = _Newton(system, corrected, system.solve(*residuals))
+    delta = correction(matrix, least, state.memory.shift, due & on_path)
+    system = Factored.of(matrix, model, delta)
+    newton = _Newton(system, delta, system.solve(*residuals))
     return trees.where(
         on_path,
         _along_path(program, here, newton, due & on_path),
@@ -94,7 +94,7 @@ def step(program: Program, limits: Limits, here: Here, due: Array) -> Outcome:
 
 def _along_path(program: Program, here: Here, newton: _Newton, due: Array) -> Outcome:
     """A barrier step. Near the end of the path it crosses over to the active set."""
-    state, model, delta = here.state, here.model, newton.inertia.delta
+    state, model, delta = here.state, here.model, newton.delta
     at, units, old = state.point, state.units, state.memory
     along = barrier.direction(program, newton.system, at, newton.step, old.full)
     weights = merit.weights(old.weights, at, along)
@@ -140,10 +140,10 @@ def _on_active_set(
         & optimality.slope_is_resolved(program, model, held, sizes)
     )
     kkt = feasible & complementary & stationary
-    probed = due & kkt & optimality.has_right_inertia(newton.inertia)
+    probed = due & kkt
     curved = control.when(
         probed,
-        lambda _, due: due & optimality.rises_both_ways(program, model, matrix, newton.inertia),
+        lambda _, due: due & optimality.curves_upwards(program, model, matrix),
         probed,
     )
     if limits.rtol is not None:

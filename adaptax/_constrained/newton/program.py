@@ -95,7 +95,7 @@ class Program:
         used = jnp.where((y != 0).any(), bent, 0), jnp.where((y != 0)[:, None], jacobian, 0)
         finite = jnp.isfinite(jnp.concatenate([grad[None], objective + used[0], used[1]])).all()
         hessian, jacobian = _finite(objective) - _finite(bent), _finite(jacobian)
-        return Model(x, y, value, grad, c, jacobian, (hessian + hessian.T) / 2, finite)
+        return Model(x, y, value, grad, c, jacobian, hessian, finite)
 
     def _inside(self, x: Array) -> Array:
         inside = self.problem.inside
@@ -135,7 +135,7 @@ class Program:
             pairs = (moved[0], grad), (moved[1], pull)
             return [jnp.sign(step) * trees.divide(new - old, abs(step)) for new, old in pairs]
 
-        return grad, *self._each(difference, x), *self._each(pull_back, c)
+        return grad, *((h + h.T) / 2 for h in self._each(difference, x)), *self._each(pull_back, c)
 
 
 _FAR = -np.inf, np.inf

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import compiler, control, trees
-from adaptax._arrays.factor import LU
+from adaptax._arrays.factor import LU, cholesky
 from adaptax._constrained.newton.program import Model
 from adaptax._constrained.newton.state import Units
 
@@ -27,6 +27,10 @@ BLUR = 4.0  # The roundings of its diagonal that a definite matrix is allowed to
 def regularisation(eps: float) -> float:
     """What the diagonal always gets, for redundant constraints and level directions."""
     return eps**0.8
+
+
+def _diagonal(entries: Array) -> Array:
+    return jnp.where(jnp.eye(len(entries), dtype=bool), entries, 0)
 
 
 class System(NamedTuple):
@@ -46,7 +50,7 @@ class System(NamedTuple):
         free, held = 1 / (1 + sigma), sigma / (1 + sigma)
         balance = jnp.sqrt(jnp.concatenate([free[:n], held[n:]]))
         columns, rows = balance[:n] * units.w[:n], balance[n:] / units.w[n:]
-        hessian = (columns / units.f)[:, None] * model.hessian * columns + jnp.diag(held[:n])
+        hessian = (columns / units.f)[:, None] * model.hessian * columns + _diagonal(held[:n])
         jacobian = rows[:, None] * model.jacobian * columns
         return System(units, sigma, balance, hessian, jacobian, free[n:])
 
@@ -64,52 +68,42 @@ class System(NamedTuple):
         return 1 / (self.softness + self.eps**0.5)
 
     def shifted(self, delta: Array) -> Array:
-        return jnp.diag((delta + regularisation(self.eps)) * self.balance[: self.n] ** 2)
+        return _diagonal((delta + regularisation(self.eps)) * self.balance[: self.n] ** 2)
 
 
-class Inertia(NamedTuple):
-    """A delta with which the matrix has n positive eigenvalues."""
+def condensed(system: System) -> tuple[Array, Array]:
+    """H + Sigma_x + J^T Sigma_s J with room for its rounding, and what that added to the diagonal.
 
-    delta: Array
-    cholesky: Array  # Of H + Sigma_x + delta I + J^T Sigma_s J, which is then positive definite,
-    blur: Array  # once this is added to its diagonal.
-
-
-def inertia(system: System, least: Array, last: Array, due: Array, shifts: Array) -> Inertia:
-    """The correction where one `shifts` the Hessian, and otherwise only the factorisation.
-
-    A diagonally dominant H + Sigma_x needs no correction, and that is quicker to see.
-    """
-    hessian = system.hessian
-    dominant = (2 * hessian.diagonal() >= abs(hessian).sum(axis=1)).all()
-    return compiler.when_dear(
-        hessian.size,
-        due & ~(shifts & dominant),
-        lambda _, due: _corrected(system, least, last, due & shifts),
-        Inertia(least, hessian, hessian.diagonal()),
-    )
-
-
-def _corrected(system: System, least: Array, last: Array, due: Array) -> Inertia:
-    """Inertia correction (Algorithm B.1), from the `least` delta. The `last` one needed is a guide.
-
-    JAX has no LDL^T to count eigenvalues with, so the test is a Cholesky factorisation.
+    The system has n positive eigenvalues if this is positive definite. JAX has no LDL^T to count
+    them with.
     """
     rows = jnp.sqrt(system.stiffness)[:, None] * system.jacobian
-    condensed = system.hessian + rows.T @ rows
-    blur = BLUR * system.eps * abs(condensed.diagonal()) + regularisation(system.eps)
+    matrix = system.hessian + rows.T @ rows
+    blur = BLUR * system.eps * abs(matrix.diagonal()) + regularisation(system.eps)
+    return matrix + _diagonal(blur), blur
+
+
+def correction(system: System, least: Array, last: Array, due: Array) -> Array:
+    """The delta that gives the right inertia (Algorithm B.1). The `last` one needed is a guide."""
     first = jnp.where(last > 0, last / 3, FIRST_SHIFT)
 
-    def attempt(old: tuple) -> tuple:
-        _, delta, _, _ = old
-        matrix = condensed + jnp.diag(blur) + system.shifted(delta)
-        factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-        again = due & jnp.isnan(factor[-1, -1]) & (delta < LARGEST_SHIFT)
-        return delta, jnp.where(delta > 0, GROWTH * delta, first), factor, again
+    def search(least: Array, due: Array) -> Array:
+        matrix, _ = condensed(system)
 
-    start = least, least, condensed, jnp.asarray(True)
-    delta, _, factor, _ = control.while_loop(lambda carry: carry[3], attempt, start)
-    return Inertia(delta, factor, blur)
+        def attempt(old: tuple) -> tuple:
+            delta = old[1]
+            wrong = jnp.isnan(cholesky(matrix + system.shifted(delta))[-1, -1])
+            return (
+                delta,
+                jnp.where(delta > 0, GROWTH * delta, first),
+                wrong & (delta < LARGEST_SHIFT),
+            )
+
+        return control.while_loop(lambda carry: carry[2], attempt, (least, least, due))[0]
+
+    # A diagonally dominant matrix needs none, and that is quicker to see.
+    dominant = (2 * system.hessian.diagonal() >= abs(system.hessian).sum(axis=1)).all()
+    return compiler.when_dear(system.hessian.size, due & ~dominant, search, least)
 
 
 class Factored(NamedTuple):
@@ -124,9 +118,10 @@ class Factored(NamedTuple):
         softness = system.softness + regularisation(system.eps)
         blocks = [
             [system.hessian + system.shifted(delta), system.jacobian.T],
-            [system.jacobian, -jnp.diag(softness)],
+            [system.jacobian, -_diagonal(softness)],
         ]
-        return Factored(system, model, LU.of(jnp.block(blocks)))
+        # The matrix is symmetric, and LAPACK reads by columns.
+        return Factored(system, model, LU.of(jnp.block(blocks).T))
 
     def solve(self, dual: Array, primal: Array) -> tuple[Array, Array]:
         """The dw and dy that remove the residuals r and c - s, to first order."""
