@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from adaptax import Status, covariance, minimize, prox
+from adaptax._api.constraints import prepare
+from adaptax._api.variables import Variables
+from adaptax._constrained.ranges import Ranges
 
 INF = np.inf
 
@@ -244,6 +247,57 @@ def test_a_named_method_with_a_tolerance_and_a_history():
     assert_allclose([x / 2, slope], [[0.6, 0.8]] * 2, rtol=1e-3)
 
 
+def pair(x):
+    return x[0], x[1]
+
+
+def above(x, a, b):
+    return x - jnp.stack([a, b])
+
+
+# Each says that x >= (1, 0), given the 1, or holds x[0] at it.
+FORMS = {
+    "a JAX array": lambda t: NonlinearConstraint(lambda x: x, jnp.array([1.0, 0]), jnp.array(INF)),
+    "a traced end in a list": lambda t: NonlinearConstraint(lambda x: x, [t, 0.0], INF),
+    "ragged ends": lambda t: NonlinearConstraint(
+        lambda x: [x[:1], x], [np.ones(1), np.zeros(2)], INF
+    ),
+    "a tuple and a list": lambda t: NonlinearConstraint(pair, [1, 0], np.full(2, INF)),
+    "args as an array": lambda t: dict(type="ineq", fun=above, args=np.array([1.0, 0])),
+    "an array in args": lambda t: dict(type="ineq", fun=lambda x, a: x - a, args=np.eye(2)[0]),
+    "a generator": lambda t: (dict(type="ineq", fun=lambda x, i=i: x[i] + i - 1) for i in (0, 1)),
+    "an end of one entry": lambda t: NonlinearConstraint(lambda x: x[0], jnp.ones(1), (INF,)),
+    "keep_feasible": lambda t: NonlinearConstraint(lambda x: x[0], 1, 1, keep_feasible=True),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_that_scipy_takes(form):
+    def violation(t, x):
+        given = FORMS[form](t)
+        found = prepare(list(given) if form == "a generator" else given, Variables("x0", x))
+        ranges = Ranges.of(found, x, frozenset())
+        return ranges.violation(ranges.values(x)).max()
+
+    points = jnp.array([[1.0, 2.0], [-2.0, 2.0]])
+    assert jax.jit(jax.vmap(violation, (None, 0)))(1.0, points).tolist() == [0, 3]
+
+
+@pytest.mark.parametrize("options", [{}, dict(method="hb", rtol=1e-3)], ids=["newton", "hb"])
+def test_a_generator_of_constraints_without_jit(options):
+    with jax.disable_jit():
+        result = minimize(
+            quadratic, [1.0, 1], args=(1, 0.5), constraints=FORMS["a generator"](1), **options
+        )
+    assert result.success
+    assert_allclose(result.x, [1, 0.5], atol=1e-2)
+
+
+def test_a_linear_constraint_needs_real_variables():
+    with pytest.raises(TypeError, match="x0 is complex"):
+        minimize(lambda z: abs(z).sum(), [1j], constraints=LinearConstraint([[1]], 0, 1))
+
+
 @pytest.mark.parametrize(
     ("constraints", "cause"),
     [
@@ -256,7 +310,7 @@ def test_a_named_method_with_a_tolerance_and_a_history():
         (dict(type="eq", fun=jnp.sum, arg=1), "unknown key 'arg'"),
         (dict(type="ineq", fun=lambda x: x > 0), "return a - b"),
         (dict(type="eq", fun=lambda x: None), "got None"),
-        (dict(type="eq", fun=lambda x: np.sum(np.exp(x))), "cannot trace a constraint"),
+        (dict(type="eq", fun=lambda x: np.sum(np.exp(x))), "A NumPy constraint"),
         (LinearConstraint(np.ones((1, 3)), 0, 1), "x0 has 2 variables"),
         (NonlinearConstraint(jnp.sin, np.zeros(3), 1), "lower end of constraints"),
         (NonlinearConstraint(jnp.sin, 1, 0), "empty"),

@@ -68,9 +68,10 @@ def test_a_state_resumes_as_it_did(version, name):
 
 @pytest.mark.parametrize("version", [1, 3])
 def test_a_solvers_state_needs_no_migration(version):
+    """But for one with constraints and the default method, which has gained Newton's state."""
     held = saved(version)["states"]
     templates = {
-        name: held[name] if name.endswith(("optimizer", "stepper")) else shapes(run)
+        name: held[name] if name.endswith(("optimizer", "stepper", "constrained")) else shapes(run)
         for name, (run, _) in states.RUNS[version].items()
     }
     chex.assert_trees_all_equal(jax.device_get(restore(version, templates)), held)

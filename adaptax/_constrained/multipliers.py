@@ -11,12 +11,12 @@ from jax import Array
 
 from adaptax._arrays import control, jaxprs, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.lagrangian import linearised
-from adaptax._constrained.ranges import Ranges
-from adaptax._solver.problem import Problem
+from adaptax._constrained.state import Outer
+from adaptax._constrained.survey import Surveyor
+from adaptax._solver.status import Status
 
 STEPS = 20  # Of conjugate gradients,
 ACCURACY = 1e-6  # unless they have cut the squared residual of the normal equations by this.
@@ -24,20 +24,16 @@ ACCURACY = 1e-6  # unless they have cut the squared residual of the normal equat
 
 class _Fit(NamedTuple):
     y: Vector
-    residual: Vector  # g - J^T y, in the free variables.
+    residual: Vector  # g - J^T y in the free variables, times their sizes.
     direction: Vector
     square: Array
     goal: Array
     steps: Array
 
 
-def fitted(
-    problem: Problem, ranges: Ranges, space: Space, x: Tree, y: Vector, weights: Vector, due: Array
-) -> Vector:
-    """The y near the given one that best solves J^T y = g.
-
-    `weights` precondition the fit, and are zero for the constraints that are not active.
-    """
+def fitted(at: Surveyor, x: Tree, outer: Outer, active: Vector) -> Vector:
+    """The y near a converged solve's that best solves J^T y = g, with zero where not `active`."""
+    (problem, ranges, space), y = at, outer.multipliers
     along = jaxprs.if_supported(
         lambda v: jax.vmap(lambda v: jax.jvp(ranges.values, (x,), (v,))[1])(v),
         jax.tree.map(lambda leaf: leaf[None], x),
@@ -46,13 +42,20 @@ def fitted(
         return y
     _, _, gradient = linearised(problem, ranges, x)
     face, pull_back = problem.face_at(x, gradient(y)), jax.vjp(ranges.values, x)[1]
+    # Each equation counts by the size of its variable, and the penalties precondition the fit.
+    force, weights = (
+        abs(space.vector(gradient(trees.zeros_like(y)))),
+        vec.where(active, outer.penalty, 0),
+    )
+    (work,) = space.sums(force * outer.span)
+    size = vec.divide(work * outer.span, work + force * outer.span)
 
     def step(old: _Fit) -> _Fit:
-        rows = along(jax.tree.map(lambda leaf: leaf[None], space.tree(old.residual)))
-        normal = vec.where(weights > 0, jax.tree.map(lambda leaf: leaf[0], rows), 0)
+        rows = along(jax.tree.map(lambda leaf: leaf[None], space.tree(size * old.residual)))
+        normal = vec.where(active, jax.tree.map(lambda leaf: leaf[0], rows), 0)
         (square,) = ranges.space.sums(weights * normal * normal)
         direction = weights * normal + trees.divide(square, old.square) * old.direction
-        change = space.vector(face.only_free(trees.conj(*pull_back(direction))))
+        change = size * space.vector(face.only_free(trees.conj(*pull_back(direction))))
         alpha = trees.divide(square, space.sums(change * change)[0])
         goal = jnp.where(old.steps == 0, ACCURACY * square, old.goal)
         new = _Fit(
@@ -68,6 +71,6 @@ def fitted(
         )
 
     zero = jnp.zeros((), space.dtype)
-    steps = jnp.where(due, 0, STEPS).astype(jnp.int32)
-    start = _Fit(y, space.vector(face.slope), trees.zeros_like(y), zero, zero, steps)
+    steps = jnp.where(outer.status == Status.CONVERGED, 0, STEPS).astype(jnp.int32)
+    start = _Fit(y, size * space.vector(face.slope), trees.zeros_like(y), zero, zero, steps)
     return control.while_loop(lambda fit: fit.steps < STEPS, step, start).y

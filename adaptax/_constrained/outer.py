@@ -219,15 +219,16 @@ class _Loop:
         inner, outer, ranges, at = last.inner, last.outer, self.ranges, last.at.constraints
         loose = self.tolerance.loose
         low, high = (verdict.is_at(end, at, loose) for end in (ranges.lower, ranges.upper))
-        y = multipliers.fitted(
-            *(self.problem, ranges, self.space, inner.best.x, outer.multipliers),
-            weights=vec.where(low | high, outer.penalty, 0),
-            due=outer.status == Status.CONVERGED,
-        )
+        y = multipliers.fitted(self.surveyor, inner.best.x, outer, low | high)
         allowed = vec.where(y > 0, low, high) | (outer.status != Status.CONVERGED)
+        y, status, evals = vec.where(allowed, y, 0), outer.status, inner.grad_evals + 2
+        if self.limits.rtol is None and not self.problem.opaque:
+            sloping = (status == Status.CONVERGED) & ~self.surveyor.is_stationary(inner.best.x, y)
+            status = trees.where(sloping, int(Status.STALLED), status)
+        inner, outer = inner._replace(grad_evals=evals), outer._replace(status=status)
         return Ending(
             x=inner.best.x,
-            multipliers=vec.where(allowed, y, 0),
+            multipliers=y,
             value=last.at.value,
             violation=ranges.violation(at.c),
             unmet=~verdict.is_met(ranges, at, loose),

@@ -24,6 +24,7 @@ from adaptax._solver.problem import Problem
 
 PROBES = 16  # The random moves that measure the scales.
 RUNGS = 24  # The lengths, each a quarter of the last, at which a move is tried on the violation.
+UNCERTAIN = 0.01  # The most of the gradient that the multipliers may leave unexplained.
 GAIN = 0.01  # The share of the violation that a move has to remove, to count as lowering it.
 
 
@@ -80,6 +81,22 @@ class Surveyor(NamedTuple):
 
         total = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), probe, trees.zeros_like(c))
         return total / (share * PROBES**0.5)
+
+    def is_stationary(self, point: Tree, multipliers: Vector) -> Array:
+        """|g - J^T y|.|x| <= UNCERTAIN * (|g| + |H x|).|x|.
+
+        The check of L is far sharper, but it reads values, whose digits a constant can take.
+        """
+        problem, space, x = self.problem, self.space, self.space.vector(point)
+        share = space.eps**0.5
+        near = self.feasible(x + share * x * scatter(x, jnp.asarray(0)))
+        grad, other = (problem.value_and_grad(p)[1] for p in (point, space.tree(near)))
+        pull_back = jax.vjp(self.ranges.values, point)[1]
+        slope = trees.combine((1, grad), (-1, pulled_back(pull_back, multipliers)))
+        slope, grad = space.vector(problem.face_at(point, slope).slope), space.vector(grad)
+        terms = abs(grad) + abs(space.vector(other) - grad) / share
+        left, allowed = space.sums(abs(slope * x), terms * abs(x))
+        return ~(left > UNCERTAIN * allowed)
 
     def violation_is_least(self, at: Survey, multipliers: Vector, due: Array) -> Array:
         """Whether no move lowers phi, the sum of the squared violations v_i weighted by |y_i| / v_i.

@@ -7,6 +7,7 @@ from jax.scipy import linalg
 from adaptax._arrays import trees
 from adaptax._arrays.factor import cholesky
 from adaptax._arrays.space import scatter
+from adaptax._constrained.newton import scaling
 from adaptax._constrained.newton.active import ROUNDINGS, ActiveSet
 from adaptax._constrained.newton.program import INWARDS, Model, Program
 from adaptax._constrained.newton.system import System, condensed, regularisation
@@ -35,10 +36,21 @@ def step_is_short(
 ) -> Array:
     """|dx_i| <= tolerance * |x_i|, and not because regularisation bore the slope in place of H."""
     n, (unit, f, _) = program.n, system.units
-    short = abs(program.clip(x + dx) - x) <= tolerance * abs(x) + program.eps * sizes
+    # A variable at zero has no size of its own. It gets a rounding of theirs only at the loosest.
+    floor = program.eps * sizes * (tolerance / tolerances.of(x).loose) ** 2
+    short = abs(program.clip(x + dx) - x) <= tolerance * abs(x) + floor
     slope = abs(active.dual[:n]) * unit[:n] / f
     curved = (regularisation(program.eps) * abs(dx) / unit[:n] <= slope / 2) | (slope == 0)
     return (short & curved).all()
+
+
+def multipliers_are_settled(
+    program: Program, model: Model, active: ActiveSet, dy: Array, sizes: Array, tolerance: Array
+) -> Array:
+    """|J^T dy| <= tolerance * the gradient's terms. What redundant constraints trade is not seen."""
+    rounding = program.eps * trees.divide(scaling.work(model), sizes)
+    settled = abs(dy @ model.jacobian) <= tolerance * (model.forces + model.bending) + rounding
+    return (settled | active.held[: program.n]).all()
 
 
 def slope_is_resolved(program: Program, model: Model, active: ActiveSet, sizes: Array) -> Array:

@@ -137,6 +137,7 @@ def _on_active_set(
     stationary = (
         model.finite
         & optimality.step_is_short(program, matrix, held, model.x, dx, sizes, tolerance)
+        & optimality.multipliers_are_settled(program, model, held, dy, sizes, tolerance)
         & optimality.slope_is_resolved(program, model, held, sizes)
     )
     kkt = feasible & complementary & stationary
@@ -154,8 +155,10 @@ def _on_active_set(
     trusted = (abs(dx / state.units.w[: program.n]).max() <= 1) & (state.age < ACTIVE_STEPS)
     moved = active.moved(program, state.point, dx, dy, state.units)
     hopeless = kkt | (~trusted & (state.starts >= STARTS))
+    # The multipliers of a point that is not stationary may have run away.
+    kept = state.point._replace(y=jnp.where(kkt, model.y, 0))
     return Outcome(
-        trees.where(trusted & ~kkt, moved, state.point),
+        trees.where(trusted & ~kkt, moved, kept),
         trees.first_of([(hopeless, HANDED_OVER), (~trusted, START)], ACTIVE),
         state.memory,
         optimality.PROBES * probed.astype(jnp.int32),

@@ -15,48 +15,46 @@ def _share(model: Model, scales: Array) -> Array:
     return (abs(model.jacobian) * trees.divide(1.0, scales)[:, None]).max(axis=0)
 
 
-def _work(model: Model) -> Array:
+def work(model: Model) -> Array:
     """The mean change in the Lagrangian's terms when a variable changes by its own size."""
     return (abs(model.x) * (model.forces + model.bending)).mean()
 
 
-def _resistance(model: Model, work: Array) -> Array:
-    """The share of so much work that a unit move of each variable does."""
-    return trees.divide(
-        model.forces + jnp.sqrt(work) * jnp.sqrt(abs(model.hessian.diagonal())), work
-    )
+def _resistance(model: Model, f: Array) -> Array:
+    """The share of an amount f of work that a unit move of each variable does."""
+    return trees.divide(model.forces + jnp.sqrt(f) * jnp.sqrt(abs(model.hessian.diagonal())), f)
 
 
 def first(model: Model, ends: Array) -> Units:
     """A variable that starts at zero gets its size from the constraints, f or its bounds."""
-    n, work = len(model.x), _work(model)
+    n, f = len(model.x), work(model)
     distance = abs(model.c - ends[:, n:]).min(axis=0)
     distance = jnp.where(distance < jnp.inf, distance, 0)
     to_minimum = trees.divide(abs(model.hessian.diagonal()), model.forces)
-    by_objective = jnp.where(work > 0, _resistance(model, work), to_minimum)
+    by_objective = jnp.where(f > 0, _resistance(model, f), to_minimum)
     by_bounds = trees.divide(1.0, ends[1, :n] - ends[0, :n])
     share = jnp.maximum(
         _share(model, model.scales + distance), jnp.maximum(by_objective, by_bounds)
     )
     span = jnp.maximum(abs(model.x), trees.divide(1.0, share))
     span = jnp.where(span > 0, span, jnp.where(span.max() > 0, span.mean(), 1))
-    work = _work(model._replace(x=span))
+    f = work(model._replace(x=span))
     w = jnp.concatenate([span, jnp.where(distance > 0, distance, 1)])
-    return Units(w, jnp.where(work > 0, work, 1), span)
+    return Units(w, jnp.where(f > 0, f, 1), span)
 
 
-def sizes(model: Model, span: Array, work: Array | None = None) -> Array:
+def sizes(model: Model, span: Array, f: Array | None = None) -> Array:
     """|x|, or if it is more, the move that the Lagrangian would notice, within reason."""
-    work = _work(model) if work is None else work
+    f = work(model) if f is None else f
     reach = jnp.maximum(span, trees.divide(1.0, _share(model, model.scales)))
-    noticed = 1 / jnp.maximum(_resistance(model, work), 1 / reach)
-    return jnp.maximum(abs(model.x), jnp.where(work > 0, noticed, 0))
+    noticed = 1 / jnp.maximum(_resistance(model, f), 1 / reach)
+    return jnp.maximum(abs(model.x), jnp.where(f > 0, noticed, 0))
 
 
 def updated(old: Units, model: Model) -> Units:
     """The units at a new point."""
-    work, span = _work(model), jnp.maximum(old.span, abs(model.x))
-    work = jnp.where(work > 0, jnp.maximum(work, old.f / FADE), old.f)
-    x = sizes(model, span, work)
+    f, span = work(model), jnp.maximum(old.span, abs(model.x))
+    f = jnp.where(f > 0, jnp.maximum(f, old.f / FADE), old.f)
+    x = sizes(model, span, f)
     s = abs(model.jacobian) @ x
-    return Units(jnp.concatenate([x, jnp.where(s > 0, s, old.w[len(x) :])]), work, span)
+    return Units(jnp.concatenate([x, jnp.where(s > 0, s, old.w[len(x) :])]), f, span)
