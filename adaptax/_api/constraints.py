@@ -55,15 +55,15 @@ def _from_dict(name: str, given: Mapping) -> tuple[Callable, Any, Any]:
 
 def _linear(name: str, matrix: Any, variables: Variables) -> Callable:
     """The product with x, whose leaves are taken in order."""
-    matrix, n = matrices.array_or_sparse(matrix), count(variables.start)
-    if len(matrix.shape) != 2 or matrix.shape[1] != n:
-        raise ValueError(
-            f"The matrix of {name} has shape {matrix.shape}, but x0 has {n} variables."
-        )
     if any(map(jnp.iscomplexobj, jax.tree.leaves(variables.start))):
         raise TypeError(
             f"{name} is a LinearConstraint, but x0 is complex. Constrain the real and imaginary "
             "parts of A @ x with a function."
+        )
+    matrix, n = matrices.array_or_sparse(matrix), count(variables.start)
+    if len(matrix.shape) != 2 or matrix.shape[1] != n:
+        raise ValueError(
+            f"The matrix of {name} has shape {matrix.shape}, but x0 has {n} variables."
         )
     return lambda x: matrices.Matrix(matrix)(ravel_pytree(variables.only(x))[0])
 

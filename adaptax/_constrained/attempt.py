@@ -53,7 +53,7 @@ def _first_state(program: Program, start: Start) -> NewtonState:
     lost = (old.status == Status.DIVERGED) | ~jnp.isfinite(w[:n]).all()
     again = fresh._replace(
         point=fresh.point._replace(w=jnp.where(lost, fresh.point.w, w), y=jnp.where(solved, y, 0)),
-        memory=old.memory,
+        memory=old.memory._replace(last=w[:n]),
         readings=old.readings,
         phase=trees.where(solved, ACTIVE, fresh.phase + START),
         steps=old.steps,

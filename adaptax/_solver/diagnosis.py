@@ -121,6 +121,11 @@ def sentences(found: Any, status: Status, members: np.ndarray) -> list[str]:
     said = []
     if status == Status.NON_FINITE and np.any(found.bad_value & members):
         said.append("The value was not finite.")
+    if status == Status.NON_FINITE and found.unmet is not None:
+        said.append(
+            "Steps may break the constraints, so the functions must be defined beyond them: clip "
+            "an argument, or make it a variable with a bound."
+        )
     if status in (Status.STALLED, Status.PLATEAU) and np.any(found.rounding & members):
         said.append("Rounding hides the answer: use float64.")
     for fault, sentence in _SENTENCES.items():

@@ -12,7 +12,14 @@ from adaptax._constrained import verdict
 from adaptax._constrained.newton import active, optimality, phases, scaling
 from adaptax._constrained.newton.phases import Here, Outcome
 from adaptax._constrained.newton.program import Program
-from adaptax._constrained.newton.state import BARRIER, HANDED_OVER, START, NewtonState, Readings
+from adaptax._constrained.newton.state import (
+    ACTIVE,
+    BARRIER,
+    HANDED_OVER,
+    START,
+    NewtonState,
+    Readings,
+)
 from adaptax._solver import scheduler, tolerances
 from adaptax._solver.journal import Journal, Notes
 from adaptax._solver.problem import Progress
@@ -74,14 +81,16 @@ class Loop:
         program, (w, y, z), old = self.program, state.point, state.readings
         model = program.model(w[: program.n], y, state.units.w[: program.n])
         units = trees.where(state.units.f > 0, state.units, scaling.first(model, program.ends))
-        units = scaling.updated(units, model)
+        units = trees.where(
+            model.finite | (state.phase != ACTIVE), scaling.updated(units, model), units
+        )
         held, sizes = active.identify(program, model), scaling.sizes(model, units.span)
 
         slope = model.slope - jnp.where(state.phase == BARRIER, z[0] - z[1], 0)
         norm, steep = program.space.norms(jnp.where(held.held, 0, slope)[: program.n], model.grad)
         rate = jnp.minimum(trees.divide(norm, old.norm), 1)
         state = state._replace(
-            units=units, readings=Readings(norm, jnp.maximum(old.steepest, steep), rate)
+            units=units, readings=Readings(norm, jnp.fmax(old.steepest, steep), rate)
         )
         return Here(state, model, held, sizes, optimality.values(program, model, sizes))
 
@@ -104,11 +113,12 @@ class Loop:
             starts=trees.plus(old.starts, old.phase == START),
             steps=old.steps + 1,
         )
+        goes_on = finite | (old.phase == ACTIVE)
         stayed = old._replace(
-            readings=state.readings, phase=jnp.where(finite, old.phase, HANDED_OVER)
+            readings=state.readings, phase=jnp.where(goes_on, old.phase, HANDED_OVER)
         )
         evals = old.grad_evals + 1 + self.program.n + outcome.evals
-        new = trees.where(finite & (status == RUNNING), moved, stayed)
+        new = trees.where(goes_on & (status == RUNNING), moved, stayed)
         return new._replace(status=status, grad_evals=evals)
 
     def _stops(self, here: Here) -> Array | bool:

@@ -105,6 +105,7 @@ def _along_path(program: Program, here: Here, newton: _Newton, due: Array) -> Ou
     bend, square = program.space.sums(dx * (model.hessian @ dx), dx * dx)
     curvature = jnp.maximum(trees.divide(bend, square), 0)
     memory = Memory(
+        model.x,
         weights,
         shift=jnp.where(delta > 0, delta, old.shift),
         full=search.trials == 1,
@@ -149,18 +150,24 @@ def _on_active_set(
     )
     if limits.rtol is not None:
         small = state.readings.norm <= limits.atol + limits.rtol * state.readings.steepest
+        small &= model.finite
         stationary, curved = stationary | small, curved | small
     status = verdict.status(verdict.Findings(feasible, complementary, stationary, curved))
 
-    trusted = (abs(dx / state.units.w[: program.n]).max() <= 1) & (state.age < ACTIVE_STEPS)
+    # Where f or a derivative is not finite on the active set, x can only come near it.
+    last = jnp.where(model.finite, model.x, state.memory.last)
+    back = state.point.w.at[: program.n].set(last + barrier.BOUNDARY * (model.x - last))
     moved = active.moved(program, state.point, dx, dy, state.units)
+    moved = trees.where(model.finite, moved, state.point._replace(w=back))
+    trusted = ~model.finite | (abs(dx / state.units.w[: program.n]).max() <= 1)
+    trusted &= state.age < ACTIVE_STEPS
     hopeless = kkt | (~trusted & (state.starts >= STARTS))
     # The multipliers of a point that is not stationary may have run away.
-    kept = state.point._replace(y=jnp.where(kkt, model.y, 0))
+    kept = Point(state.point.w.at[: program.n].set(last), jnp.where(kkt, model.y, 0), state.point.z)
     return Outcome(
         trees.where(trusted & ~kkt, moved, kept),
         trees.first_of([(hopeless, HANDED_OVER), (~trusted, START)], ACTIVE),
-        state.memory,
+        state.memory._replace(last=last),
         optimality.PROBES * probed.astype(jnp.int32),
         status == Status.CONVERGED,
     )

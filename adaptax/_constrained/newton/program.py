@@ -94,6 +94,7 @@ class Program:
         # A constraint that is slack may have a kink, as a norm does at zero.
         used = jnp.where((y != 0).any(), bent, 0), jnp.where((y != 0)[:, None], jacobian, 0)
         finite = jnp.isfinite(jnp.concatenate([grad[None], objective + used[0], used[1]])).all()
+        finite &= jnp.isfinite(value + c.sum())
         hessian, jacobian = _finite(objective) - _finite(bent), _finite(jacobian)
         return Model(x, y, value, grad, c, jacobian, hessian, finite)
 

@@ -30,8 +30,9 @@ class Units(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What one barrier step leaves for the next."""
+    """What one step leaves for the next."""
 
+    last: Array  # The last x at which all was finite.
     weights: Array  # Those of the constraints in the merit function.
     shift: Array  # The last multiple of the identity that the Hessian needed.
     full: Array  # Whether the line search took its first trial.
@@ -72,7 +73,7 @@ def init(x: Array, c: Array) -> NewtonState:
         version=none + FORMAT,
         point=Point(w, y, jnp.zeros((2, len(w)), x.dtype)),
         units=Units(jnp.ones_like(w), zero, jnp.ones_like(x)),
-        memory=Memory(y, zero, jnp.asarray(True), none, zero + jnp.inf, zero),
+        memory=Memory(x, y, zero, jnp.asarray(True), none, zero + jnp.inf, zero),
         readings=Readings(zero + jnp.inf, zero, zero),
         phase=none + START,
         age=none,
