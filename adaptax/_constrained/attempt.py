@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -39,7 +38,7 @@ class Attempt(NamedTuple):
 
 def _first_state(program: Program, start: Start) -> NewtonState:
     """A state that was cut short goes on, and a solution's active set is tried first."""
-    x0, n = program.space.vector(start.x0), program.n
+    x0, n = program.x0, program.n
     fresh = trees.vary(states.init(x0, program.ranges.lower), program.space.batch or frozenset())
     if start.state is None:
         return fresh
@@ -107,13 +106,14 @@ def run(
     return batching.with_rule(lambda *own: member(True, None, *own), rule, *arguments)
 
 
-def handover_point(attempt: Attempt, space: Space) -> tuple[jax.Array, Array]:
-    """The x and the multipliers to go on from: the last, unless they were running away."""
-    x0, (w, y, _) = space.vector(space.like), attempt.state.point
-    x = w[: len(x0)]
-    near = abs(x).max() * space.eps**0.5 <= 1 + abs(x0).max()
-    return trees.where(
-        (near & jnp.isfinite(y).all()) | (attempt.state.status != RUNNING),
-        (x, y),
-        (x0, jnp.zeros_like(y)),
-    )
+def last_point(attempt: Attempt, space: Space) -> tuple[Array, Array]:
+    """The x and the multipliers to report, or to go on from.
+
+    If x was running away or its slope fading, that is the start. The check of L knows a tail only
+    by the way there.
+    """
+    state, x0 = attempt.state, space.vector(space.like)
+    x, y = state.point.w[: len(x0)], state.point.y
+    near = (abs(x).max() * space.eps**0.5 <= 1 + abs(x0).max()) & jnp.isfinite(y).all()
+    faded = attempt.tried & (state.readings.norm <= space.eps**2 * state.readings.steepest)
+    return trees.where((state.status != RUNNING) | (near & ~faded), (x, y), (x0, jnp.zeros_like(y)))

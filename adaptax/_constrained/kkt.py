@@ -32,6 +32,20 @@ from adaptax._step.auto.face import Face
 REFINEMENTS = 8  # The corrections that take the regularisation out of a dense solve.
 
 
+def _pressed(problem: Problem, x: Tree, grad: Tree) -> Tree:
+    """A gradient that holds every variable which is on a bound.
+
+    At a degenerate vertex some choices of the multipliers leave such a variable with no slope, but
+    the constraints still keep it there.
+    """
+
+    def leaf(g: Array, x: Array, inside: Array) -> Array:
+        push = jnp.sign(inside - x) * (2 * abs(g) + float(jnp.finfo(g.dtype).tiny) ** 0.5)
+        return g + jax.lax.stop_gradient(push)
+
+    return grad if problem.inside is None else jax.tree.map(leaf, grad, x, problem.inside(x))
+
+
 def _saddle_point(problem: Problem, ranges: Ranges, z: tuple[Tree, Vector]) -> Problem:
     """The problem in z. An equality is active even if its multiplier is zero."""
     active = (z[1] != 0) | (ranges.lower == ranges.upper)
@@ -45,7 +59,9 @@ def _saddle_point(problem: Problem, ranges: Ranges, z: tuple[Tree, Vector]) -> P
     def face(z: tuple, grad: tuple) -> Face:
         zeros = trees.zeros_like(z[1])
         free = grad[1], grad[1], zeros, zeros, zeros - jnp.inf, zeros + jnp.inf
-        return Face(*zip(problem.face_at(z[0], grad[0]), free, strict=True))
+        return Face(
+            *zip(problem.face_at(z[0], _pressed(problem, z[0], grad[0])), free, strict=True)
+        )
 
     def on_x(fun: Any, *rest: Array) -> Any:
         return fun and capture(lambda z, *rest: (fun(z[0], *rest), z[1]), z, *rest)

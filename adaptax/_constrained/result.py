@@ -7,7 +7,7 @@ from jax import Array, lax
 from adaptax._arrays import trees
 from adaptax._arrays.space import Space
 from adaptax._constrained import kkt, outer
-from adaptax._constrained.attempt import Attempt, handover_point
+from adaptax._constrained.attempt import Attempt, last_point
 from adaptax._constrained.outer import Ending
 from adaptax._constrained.ranges import Constraints, Ranges
 from adaptax._constrained.state import InteriorState
@@ -29,7 +29,7 @@ def _after_newton(
 ) -> Ending:
     """Newton's ending or, where the solve was handed over, the augmented Lagrangian's."""
     newton, space = attempt.state, Space(start.x0, True, ranges.space.batch)
-    x, y = handover_point(attempt, space)
+    x, y = last_point(attempt, space)
     point, handed, readings = space.tree(x), newton.status == RUNNING, newton.readings
     fresh, met = Start(point, None, None), newton.memory
     state, diagnosis = outer.unstarted(settings, problem, ranges, fresh, limits, y)
@@ -51,11 +51,11 @@ def _after_newton(
     if not settings.rounds:
         return own._replace(state=InteriorState(newton, state))
 
+    # The rounds begin as a warm start, so that their check still refers to x0.
     if start.state is not None:
-        x0, state = trees.where(attempt.tried, (point, state), (start.x0, start.state.lagrangian))
-        fresh = Start(x0, None, state)
+        state = trees.where(attempt.tried, state, start.state.lagrangian)
     limits = limits._replace(max_steps=limits.max_steps - attempt.steps)
-    end = outer.solve(settings, problem, ranges, fresh, limits, y, handed)
+    end = outer.solve(settings, problem, ranges, start._replace(state=state), limits, y, handed)
     end = end._replace(
         steps=newton.steps + end.steps - jnp.maximum(state.inner.steps, 0),
         grad_evals=newton.grad_evals + end.grad_evals - state.inner.grad_evals,

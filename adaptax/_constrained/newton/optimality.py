@@ -16,7 +16,7 @@ from adaptax._solver import tolerances
 
 UNCERTAIN = 0.01  # The most of the objective's gradient that the rounding of J^T y may hide.
 INVERSE_ITERATIONS = 4
-PROBES = 2  # The gradients that `rises_both_ways` takes.
+PROBES = 2  # The gradients that `curves_upwards` takes.
 
 
 def values(program: Program, model: Model, sizes: Array) -> Values:
@@ -60,41 +60,46 @@ def slope_is_resolved(program: Program, model: Model, active: ActiveSet, sizes: 
 
 
 def curves_upwards(program: Program, model: Model, system: System) -> Array:
-    """p.H.p >= 0, up to rounding, for each p along the active constraints; and `rises_both_ways`."""
-    matrix, blur = condensed(system)
-    factor = cholesky(matrix)
-    return ~jnp.isnan(factor[-1, -1]) & rises_both_ways(program, model, system, factor, blur)
+    """p.H.p >= 0, up to rounding, for each p along the active constraints. The softest is probed."""
+    # A penalty on the normals hides the curvature across them. They are first made orthonormal,
+    # since those of discretised dynamics are all but dependent.
+    gram = system.jacobian @ system.jacobian.T
+    ridge = 16 * program.eps * jnp.maximum(gram.diagonal(), 1)
+    normals = linalg.solve_triangular(cholesky(gram + jnp.diag(ridge)), system.jacobian, lower=True)
+    normals /= program.eps**0.25
+    factor = cholesky(condensed(system, normals))
+
+    def soften(_: Array, p: Array) -> Array:
+        p = linalg.cho_solve((factor, True), p)
+        return p / abs(p).max()
+
+    free = system.balance[: program.n] > 0.5
+    p = jnp.where(free, scatter(model.x, jnp.zeros((), jnp.int32)), 0)
+    p = lax.fori_loop(0, INVERSE_ITERATIONS, soften, p)
+    p = jnp.where(free & jnp.isfinite(p), p, 0)
+    penalty = system.units.f * ((normals @ p) ** 2).sum()
+    rises = _rises_both_ways(program, model, p * system.units.w[: program.n], penalty)
+    return ~jnp.isnan(factor[-1, -1]) & rises
 
 
-def rises_both_ways(
-    program: Program, model: Model, system: System, factor: Array, blur: Array
-) -> Array:
-    """The slope turns upwards on both sides along the softest direction p, or on neither.
+def _rises_both_ways(program: Program, model: Model, p: Array, penalty: Array) -> Array:
+    """The slope along p turns upwards on both sides, or on neither. `penalty` adds to p.H.p.
 
-    H alone cannot tell a level floor from an inflection or a tail. If it has no curvature, p is as
-    long as x. Otherwise p only reaches past the tolerance.
+    H alone cannot tell a level floor from an inflection or a tail. So the probe goes as far as
+    rounding leaves x in doubt: at least past the tolerance, and with no curvature all of p.
     """
-    n, x, unit = program.n, model.x, system.units
-
-    def soften(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        p = linalg.cho_solve((factor, True), blur * old[0])
-        return p / abs(p).max(), old[1] * abs(p).max()
-
-    free = system.balance[:n] > 0.5
-    start = jnp.where(free, scatter(x, jnp.zeros((), jnp.int32)), 0), jnp.ones_like(model.value)
-    p, length = lax.fori_loop(0, INVERSE_ITERATIONS, soften, start)
-    p = jnp.where(free & jnp.isfinite(p), p * trees.clip(length, 10 * tolerances.of(x).loose, 1), 0)
-    # What takes p off the constraints is charged for, as it was in the factorisation.
-    charge = unit.f * system.stiffness @ (system.jacobian @ p) ** 2
-    p = p * unit.w[:n]
+    x, ends = model.x, program.ends[:, : program.n]
     noise = 16 * program.eps * abs(p) @ (model.forces + abs(model.hessian) @ (abs(x) + abs(p)))
+    curvature = p @ model.hessian @ p + penalty
+    length = jnp.where(curvature > noise, noise / curvature, 1)
+    length = jnp.maximum(length, 10 * tolerances.of(x).loose)
 
-    def rise(move: Array) -> tuple[Array, Array]:
-        room = jnp.where(INWARDS * move < 0, (program.ends[:, :n] - x) / move, 1).min()
-        share = jnp.minimum(room, 1)
-        change = program.slope(program.clip(x + share * move), model.y) - model.slope[:n]
-        return change @ move + share * charge, share
+    def rise(way: Array) -> tuple[Array, Array]:
+        room = jnp.where(INWARDS * way < 0, (ends - x) / way, 1).min()
+        t = jnp.minimum(room, length)
+        change = program.slope(program.clip(x + t * way), model.y) - model.slope[: program.n]
+        return change @ way + t * penalty, t
 
-    rises, shares = lax.map(rise, INWARDS * p)
-    tail = (rises.min() <= noise) & (rises.max() > 100 * noise) & (shares.min() > 0.1)
+    rises, reached = lax.map(rise, INWARDS * p)
+    tail = (rises.min() <= noise) & (rises.max() > 100 * noise) & (reached.min() > length / 10)
     return ~(rises < -noise).any() & ~tail

@@ -7,9 +7,10 @@ from jax import Array
 
 from adaptax._arrays import control, trees
 from adaptax._constrained import verdict
-from adaptax._constrained.newton import active, barrier, merit, optimality
+from adaptax._constrained.newton import active, barrier, optimality
 from adaptax._constrained.newton.active import ActiveSet
 from adaptax._constrained.newton.program import Model, Program
+from adaptax._constrained.newton.search import remembered, search
 from adaptax._constrained.newton.state import (
     ACTIVE,
     BARRIER,
@@ -18,17 +19,22 @@ from adaptax._constrained.newton.state import (
     Memory,
     NewtonState,
     Point,
+    empty_filter,
 )
 from adaptax._constrained.newton.system import Factored, System, correction
 from adaptax._solver import tolerances
 from adaptax._solver.status import Status
 from adaptax._solver.stopping import Limits
 
-BARRIER_STEPS = 300  # The most in one run of the barrier,
+BARRIER_STEPS = 200  # The most in one run of the barrier,
 STARTS = 2  # and the most runs.
-ACTIVE_STEPS = 10  # The most on the active set in a row,
+ACTIVE_STEPS = 25  # The most on the active set in a row,
 PATIENCE = 3  # and those after which the loose tolerance will do.
 SHORT, STALL = 1e-3, 6  # So many steps in a row of at most this share of their length are a stall.
+# The second run is wary. It starts nearer to x0, and its constraints give by a share of their
+# violation, so that linearisations which contradict the bounds do not jam it against them.
+PUSH, WARY_PUSH, GIVE = 0.1, 0.01, 0.01
+RETREAT = 0.9  # The share of a step that is kept, if it led where something is not finite.
 FIRST_DELTA = 0.01  # The first step has no multipliers yet to give it the constraints' curvature.
 
 
@@ -61,10 +67,11 @@ class _Newton(NamedTuple):
 def start(program: Program, here: Here) -> Outcome:
     """Move inside the ends."""
     zero, none = jnp.zeros_like(here.model.value), jnp.zeros_like(here.state.age)
+    push = jnp.where(here.state.starts == 0, PUSH, WARY_PUSH + zero)
+    point = barrier.start(program, here.model, here.state.units, push)
     memory = here.state.memory._replace(
-        weights=jnp.zeros_like(here.model.y), shift=zero, full=jnp.asarray(True), short=none
+        filter=empty_filter(point.w, point.y), shift=zero, full=jnp.asarray(True), short=none
     )
-    point = barrier.start(program, here.model, here.state.units)
     return Outcome(point, none + BARRIER, memory, none, jnp.asarray(False))
 
 
@@ -80,7 +87,9 @@ def step(program: Program, limits: Limits, here: Here, due: Array) -> Outcome:
         ),
         (here.active.sigma, here.active.dual, here.active.primal),
     )
-    matrix = System.of(model, state.units, sigma)
+    violation = abs(residuals[1] / state.units.w[program.n :]).max()
+    give = jnp.where(on_path & (state.starts > 1), GIVE * violation, 0)
+    matrix = System.of(model, state.units, sigma, give)
     least = jnp.where(on_path & (state.age == 0), FIRST_DELTA, 0).astype(sigma.dtype)
     delta = correction(matrix, least, state.memory.shift, due & on_path)
     system = Factored.of(matrix, model, delta)
@@ -97,33 +106,38 @@ def _along_path(program: Program, here: Here, newton: _Newton, due: Array) -> Ou
     state, model, delta = here.state, here.model, newton.delta
     at, units, old = state.point, state.units, state.memory
     along = barrier.direction(program, newton.system, at, newton.step, old.full)
-    weights = merit.weights(old.weights, at, along)
-    search = merit.search(program, model, at, along, units, weights, due)
-    point = barrier.moved(program, at, along, search.alpha)
+    past = remembered(program, old.filter, model, at)
+    alpha, trials, found = search(program, model, at, along, units, past, due)
+    point = barrier.moved(program, at, along, alpha)
 
     dx = along.step.w[: program.n]
     bend, square = program.space.sums(dx * (model.hessian @ dx), dx * dx)
     curvature = jnp.maximum(trees.divide(bend, square), 0)
+    # Constraints that give can take whole steps and come no nearer to being met.
+    near, (now, before) = program.eps**0.4, (past.residual[:2] / units.w[program.n :]).sum(axis=1)
+    idle = (state.starts > 1) & (now > near**0.5) & (abs(now - before) < GIVE * now)
     memory = Memory(
         model.x,
-        weights,
+        past,
         shift=jnp.where(delta > 0, delta, old.shift),
-        full=search.trials == 1,
-        short=jnp.where(search.alpha < SHORT, old.short + 1, 0),
+        full=trials == 1,
+        short=jnp.where((alpha < SHORT) | idle, old.short + 1, 0),
         lowest=jnp.where(square > 0, jnp.minimum(old.lowest, curvature), old.lowest),
         highest=jnp.maximum(old.highest, curvature),
     )
 
     # The error is that before the step, which squares it unless the Hessian was shifted.
-    near, error = program.eps**0.4, barrier.error(program, model, at, units)
+    error = barrier.error(program, model, at, units)
     small = error <= jnp.where(delta > 0, near**2, near**0.5)
-    arrived = small & (barrier.indecision(program, point, units) <= near)
+    arrived = small & memory.full & (barrier.indecision(program, point, units) <= near)
     away = abs(point.w[: program.n]).max() * program.eps**2 > 1 + abs(model.x).min()
-    failed = ~search.found | (memory.short >= STALL) | (state.age >= BARRIER_STEPS) | away
+    failed = ~found | (memory.short >= STALL) | (state.age >= BARRIER_STEPS) | away
     point = trees.where(arrived, barrier.crossover(program, point, units), point)
-    point = trees.where(failed, at._replace(y=jnp.zeros_like(at.y)), point)
-    phase = trees.first_of([(failed, HANDED_OVER), (arrived, ACTIVE)], BARRIER)
-    return Outcome(point, phase, memory, search.trials, jnp.asarray(False))
+    again = failed & (state.starts < STARTS)
+    w = jnp.where(again, at.w.at[: program.n].set(program.x0), at.w)
+    point = trees.where(failed, Point(w, jnp.zeros_like(at.y), at.z), point)
+    phase = trees.first_of([(again, START), (failed, HANDED_OVER), (arrived, ACTIVE)], BARRIER)
+    return Outcome(point, phase, memory, trials, jnp.asarray(False))
 
 
 def _on_active_set(
@@ -156,7 +170,7 @@ def _on_active_set(
 
     # Where f or a derivative is not finite on the active set, x can only come near it.
     last = jnp.where(model.finite, model.x, state.memory.last)
-    back = state.point.w.at[: program.n].set(last + barrier.BOUNDARY * (model.x - last))
+    back = state.point.w.at[: program.n].set(last + RETREAT * (model.x - last))
     moved = active.moved(program, state.point, dx, dy, state.units)
     moved = trees.where(model.finite, moved, state.point._replace(w=back))
     trusted = ~model.finite | (abs(dx / state.units.w[: program.n]).max() <= 1)

@@ -58,7 +58,7 @@ class Program:
     def __init__(self, problem: Problem, ranges: Ranges, x0: Tree, widest: int) -> None:
         self.problem, self.ranges = problem, ranges
         self.space = space = Space(x0, True, ranges.space.batch)
-        x = space.vector(x0)
+        self.x0 = x = space.vector(x0)
         self.n, self.eps, self.tiny = len(x), space.eps, float(jnp.finfo(x.dtype).tiny) ** 0.5
         self._columns = max(MEMORY // widest, 1)
         box = (space.vector(problem.feasible(space.tree(jnp.full_like(x, end)))) for end in _FAR)

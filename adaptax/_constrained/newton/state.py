@@ -11,6 +11,7 @@ from adaptax._step.trail import FORMAT
 # The phases: to move inside the bounds; to follow the central path; to solve for the active set;
 # and to leave the rest to the augmented Lagrangian.
 START, BARRIER, ACTIVE, HANDED_OVER = range(4)
+ENTRIES = 5  # In the filter.
 
 
 class Point(NamedTuple):
@@ -29,11 +30,27 @@ class Units(NamedTuple):
     span: Array  # The greatest size that each variable has had.
 
 
+class Filter(NamedTuple):
+    """The last few points of the line search, newest first."""
+
+    value: Array
+    gaps: Array
+    residual: Array  # |c - s|.
+
+
+def empty_filter(w: Array, y: Array) -> Filter:
+    """One that bars nothing."""
+    value = jnp.full(ENTRIES, jnp.inf, w.dtype)
+    return Filter(
+        value, jnp.ones((ENTRIES, 2, len(w)), w.dtype), jnp.zeros((ENTRIES, len(y)), w.dtype)
+    )
+
+
 class Memory(NamedTuple):
     """What one step leaves for the next."""
 
     last: Array  # The last x at which all was finite.
-    weights: Array  # Those of the constraints in the merit function.
+    filter: Filter
     shift: Array  # The last multiple of the identity that the Hessian needed.
     full: Array  # Whether the line search took its first trial.
     short: Array  # The steps in a row that were very short.
@@ -73,7 +90,7 @@ def init(x: Array, c: Array) -> NewtonState:
         version=none + FORMAT,
         point=Point(w, y, jnp.zeros((2, len(w)), x.dtype)),
         units=Units(jnp.ones_like(w), zero, jnp.ones_like(x)),
-        memory=Memory(x, y, zero, jnp.asarray(True), none, zero + jnp.inf, zero),
+        memory=Memory(x, empty_filter(w, y), zero, jnp.asarray(True), none, zero + jnp.inf, zero),
         readings=Readings(zero + jnp.inf, zero, zero),
         phase=none + START,
         age=none,

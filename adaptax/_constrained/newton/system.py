@@ -44,7 +44,8 @@ class System(NamedTuple):
     softness: Array  # The other block of the diagonal, negated.
 
     @staticmethod
-    def of(model: Model, units: Units, sigma: Array) -> "System":
+    def of(model: Model, units: Units, sigma: Array, give: Array | float = 0.0) -> "System":
+        """With `give`, a constraint is left unmet by so much times the change in its multiplier."""
         n, tiny = len(model.x), float(jnp.finfo(sigma.dtype).tiny) ** 0.5
         sigma = trees.clip(sigma * units.w / units.f * units.w, tiny, 1 / tiny)
         free, held = 1 / (1 + sigma), sigma / (1 + sigma)
@@ -52,7 +53,7 @@ class System(NamedTuple):
         columns, rows = balance[:n] * units.w[:n], balance[n:] / units.w[n:]
         hessian = (columns / units.f)[:, None] * model.hessian * columns + _diagonal(held[:n])
         jacobian = rows[:, None] * model.jacobian * columns
-        return System(units, sigma, balance, hessian, jacobian, free[n:])
+        return System(units, sigma, balance, hessian, jacobian, free[n:] + give * held[n:])
 
     @property
     def n(self) -> int:
@@ -62,33 +63,29 @@ class System(NamedTuple):
     def eps(self) -> float:
         return float(jnp.finfo(self.sigma.dtype).eps)
 
-    @property
-    def stiffness(self) -> Array:
-        """The inverse of `softness`, but no more than leaves half the digits of H."""
-        return 1 / (self.softness + self.eps**0.5)
-
     def shifted(self, delta: Array) -> Array:
         return _diagonal((delta + regularisation(self.eps)) * self.balance[: self.n] ** 2)
 
 
-def condensed(system: System) -> tuple[Array, Array]:
-    """H + Sigma_x + J^T Sigma_s J with room for its rounding, and what that added to the diagonal.
-
-    The system has n positive eigenvalues if this is positive definite. JAX has no LDL^T to count
-    them with.
-    """
-    rows = jnp.sqrt(system.stiffness)[:, None] * system.jacobian
+def condensed(system: System, rows: Array) -> Array:
+    """H + Sigma_x + rows^T rows, with room on the diagonal for its rounding."""
     matrix = system.hessian + rows.T @ rows
     blur = BLUR * system.eps * abs(matrix.diagonal()) + regularisation(system.eps)
-    return matrix + _diagonal(blur), blur
+    return matrix + _diagonal(blur)
 
 
 def correction(system: System, least: Array, last: Array, due: Array) -> Array:
-    """The delta that gives the right inertia (Algorithm B.1). The `last` one needed is a guide."""
+    """The delta that gives the right inertia (Algorithm B.1). The `last` one needed is a guide.
+
+    JAX has no LDL^T to count eigenvalues with. But n are positive if H + Sigma_x + J^T Sigma_s J is
+    positive definite.
+    """
     first = jnp.where(last > 0, last / 3, FIRST_SHIFT)
 
     def search(least: Array, due: Array) -> Array:
-        matrix, _ = condensed(system)
+        matrix = condensed(
+            system, system.jacobian / jnp.sqrt(system.softness + system.eps**0.5)[:, None]
+        )
 
         def attempt(old: tuple) -> tuple:
             delta = old[1]
