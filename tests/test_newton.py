@@ -148,7 +148,9 @@ def test_an_objective_that_is_defined_only_where_a_constraint_holds(dtype, no_ro
     a = [1, 2] + spread * [-1.3, 2]
     result = jax.vmap(solve)([4, 1] + spread * [3, -1], a)
     assert result.success.all() and result.grad_evals.max() < 500
-    assert_allclose(result.x, a.mean(1, keepdims=True) * [1, 1], rtol=1e-4)
+    assert_allclose(
+        result.x, a.mean(1, keepdims=True) * [1, 1], rtol=1e-3 if dtype is np.float32 else 1e-6
+    )
 
 
 def test_derivatives_at_a_degenerate_vertex_and_off_it(dtype, no_rounds):

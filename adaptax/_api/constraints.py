@@ -47,7 +47,7 @@ def _from_dict(name: str, given: Mapping) -> tuple[Callable, Any, Any]:
         raise TypeError(f'The "fun" of {name} must be a function, got {fun!r}.')
     # SciPy unpacks an array of arguments too.
     listed = isinstance(args, tuple | list) or (
-        getattr(args, "shape", ()) and not _takes_one_more(fun)
+        getattr(args, "ndim", 0) > 0 and not _takes_one_more(fun)
     )
     args = args if listed else (args,)
     return lambda x: fun(x, *args), *_RANGES[kind.lower()]

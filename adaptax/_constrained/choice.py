@@ -1,4 +1,4 @@
-"""Whether to begin with Newton steps: where their matrix fits, and they are predicted to be quicker.
+"""Whether to begin with Newton steps: where they fit, and are predicted to be quicker.
 
 Times are in nanoseconds, as in `cost`.
 """

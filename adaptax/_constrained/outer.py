@@ -260,7 +260,7 @@ def solve(
     y: Vector = None,
     due: Array | bool = True,
 ) -> Ending:
-    """If `due`, run rounds until there is a verdict. They begin with a state's multipliers, or y."""
+    """If `due`, run rounds until there is a verdict. Multipliers begin as a state's, or as y."""
     loop = _Loop(settings, problem, ranges, start, limits)
     first = loop.begin(start.state, y)
     status = trees.where(due, first.outer.status, int(Status.STOPPED))

@@ -32,7 +32,7 @@ class Constraints(NamedTuple):
 
     @property
     def equalities(self) -> int:
-        """How many there may be. Traced ends may meet, unless one of them is known to be infinite."""
+        """How many there may be. Traced ends may meet, unless one is known to be infinite."""
 
         def meet(low: Any, high: Any) -> Any:
             known = [end for end in (low, high) if not checks.is_traced(end)]

@@ -55,7 +55,7 @@ class Surveyor(NamedTuple):
         """The problem at a point, and the gradients that this took."""
         space, problem, x = self.space, self.problem, self.space.vector(point)
         value, grad, twice = boundary.evaluate(problem, point, space.batch)
-        # At first the mean is added, since a penalty that starts too low costs less than one too high.
+        # At first the mean is added: a penalty that starts too low costs less than one too high.
         total, nonzero = space.sums(abs(x), x != 0)
         mean = trees.where(nonzero > 0, trees.divide(total, nonzero), 1)
         size = abs(x) + trees.where(outer.rounds == 0, mean, 0)
@@ -99,7 +99,7 @@ class Surveyor(NamedTuple):
         return ~(left > UNCERTAIN * allowed)
 
     def violation_is_least(self, at: Survey, multipliers: Vector, due: Array) -> Array:
-        """Whether no move lowers phi, the sum of the squared violations v_i weighted by |y_i| / v_i.
+        """Whether no move lowers phi, the sum of squared violations v_i weighted by |y_i| / v_i.
 
         To first order, no point within x's size / sqrt(tolerance) meets the constraints. And phi
         does not fall along its steepest descent or a random line, which shows where x has no size.

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Start(NamedTuple):
 
     x0: Tree
     lipschitz: Scalar | None
-    state: SolverState | None
+    state: Any  # A `SolverState` or None; or with constraints, a state that holds one.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,6 +16,7 @@ from adaptax._solver import tolerances
 
 UNCERTAIN = 0.01  # The most of the objective's gradient that the rounding of J^T y may hide.
 INVERSE_ITERATIONS = 4
+FARTHEST = 0.8  # The longest probe, in sizes. A whole one would land on zero, which may be level.
 PROBES = 2  # The gradients that `curves_upwards` takes.
 
 
@@ -47,7 +48,7 @@ def step_is_short(
 def multipliers_are_settled(
     program: Program, model: Model, active: ActiveSet, dy: Array, sizes: Array, tolerance: Array
 ) -> Array:
-    """|J^T dy| <= tolerance * the gradient's terms. What redundant constraints trade is not seen."""
+    """|J^T dy| <= tolerance * the gradient's terms. Redundant constraints may trade freely."""
     rounding = program.eps * trees.divide(scaling.work(model), sizes)
     settled = abs(dy @ model.jacobian) <= tolerance * (model.forces + model.bending) + rounding
     return (settled | active.held[: program.n]).all()
@@ -60,7 +61,7 @@ def slope_is_resolved(program: Program, model: Model, active: ActiveSet, sizes: 
 
 
 def curves_upwards(program: Program, model: Model, system: System) -> Array:
-    """p.H.p >= 0, up to rounding, for each p along the active constraints. The softest is probed."""
+    """p.H.p >= 0, up to rounding, for p along the active constraints. The softest is probed."""
     # A penalty on the normals hides the curvature across them. They are first made orthonormal,
     # since those of discretised dynamics are all but dependent.
     gram = system.jacobian @ system.jacobian.T
@@ -86,13 +87,13 @@ def _rises_both_ways(program: Program, model: Model, p: Array, penalty: Array) -
     """The slope along p turns upwards on both sides, or on neither. `penalty` adds to p.H.p.
 
     H alone cannot tell a level floor from an inflection or a tail. So the probe goes as far as
-    rounding leaves x in doubt: at least past the tolerance, and with no curvature all of p.
+    rounding leaves x in doubt: at least past the tolerance, and with no curvature most of p.
     """
     x, ends = model.x, program.ends[:, : program.n]
     noise = 16 * program.eps * abs(p) @ (model.forces + abs(model.hessian) @ (abs(x) + abs(p)))
     curvature = p @ model.hessian @ p + penalty
     length = jnp.where(curvature > noise, noise / curvature, 1)
-    length = jnp.maximum(length, 10 * tolerances.of(x).loose)
+    length = trees.clip(length, 10 * tolerances.of(x).loose, FARTHEST)
 
     def rise(way: Array) -> tuple[Array, Array]:
         room = jnp.where(INWARDS * way < 0, (ends - x) / way, 1).min()

@@ -61,7 +61,8 @@ class Program:
         self.x0 = x = space.vector(x0)
         self.n, self.eps, self.tiny = len(x), space.eps, float(jnp.finfo(x.dtype).tiny) ** 0.5
         self._columns = max(MEMORY // widest, 1)
-        box = (space.vector(problem.feasible(space.tree(jnp.full_like(x, end)))) for end in _FAR)
+        far = -np.inf, np.inf
+        box = (space.vector(problem.feasible(space.tree(jnp.full_like(x, end)))) for end in far)
         sides = zip(box, (ranges.lower, ranges.upper), strict=True)
         self.ends = jnp.stack([jnp.concatenate(side) for side in sides])
         self.fixed = self.ends[0] == self.ends[1]
@@ -109,7 +110,7 @@ class Program:
         """g, J^T y and c."""
         c, pull_back = jax.vjp(self._constraints, x)
         grad = self.space.vector(self.problem.value_and_grad(self.space.tree(x))[1])
-        return grad, *pull_back(trees.vary(y, trees.varying(c))), c
+        return grad, pull_back(trees.vary(y, trees.varying(c)))[0], c
 
     def _each(self, fun: Callable, like: Array, together: int | None = None) -> Tree:
         """`fun` of each column of the identity."""
@@ -137,9 +138,6 @@ class Program:
             return [jnp.sign(step) * trees.divide(new - old, abs(step)) for new, old in pairs]
 
         return grad, *((h + h.T) / 2 for h in self._each(difference, x)), *self._each(pull_back, c)
-
-
-_FAR = -np.inf, np.inf
 
 
 def _finite(matrix: Array) -> Array:

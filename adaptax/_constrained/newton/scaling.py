@@ -6,12 +6,13 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._constrained.newton.program import Model
 from adaptax._constrained.newton.state import Units
+from adaptax._solver.boundary import nudge
 
 FADE = 4.0  # The objective's unit falls by at most this in a step, or at x = 0 it would have none.
 
 
 def _share(model: Model, scales: Array) -> Array:
-    """The greatest share of its scale by which a unit move of each variable changes a constraint."""
+    """The greatest share of its scale by which a unit move of each variable changes a c_i."""
     return (abs(model.jacobian) * trees.divide(1.0, scales)[:, None]).max(axis=0)
 
 
@@ -30,8 +31,10 @@ def first(model: Model, ends: Array) -> Units:
     n, f = len(model.x), work(model)
     distance = abs(model.c - ends[:, n:]).min(axis=0)
     distance = jnp.where(distance < jnp.inf, distance, 0)
-    to_minimum = trees.divide(abs(model.hessian.diagonal()), model.forces)
-    by_objective = jnp.where(f > 0, _resistance(model, f), to_minimum)
+    # At x = 0 it is the fall that H predicts, but for a slope that only comes of leaving a bound.
+    real = model.forces > 2 * abs(model.hessian) @ nudge(model.x)
+    falls = model.forces * trees.divide(model.forces, abs(model.hessian.diagonal()))
+    by_objective = _resistance(model, jnp.where(f > 0, f, jnp.where(real, falls, 0).max()))
     by_bounds = trees.divide(1.0, ends[1, :n] - ends[0, :n])
     share = jnp.maximum(
         _share(model, model.scales + distance), jnp.maximum(by_objective, by_bounds)
