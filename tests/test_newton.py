@@ -121,7 +121,7 @@ def test_a_gradient_is_enough_and_is_never_taken_outside_the_bounds(no_rounds):
     assert result.history.value[result.steps] == pytest.approx(result.value)
 
 
-def test_stop_when_and_progress(capsys, no_rounds):
+def test_stop_when_and_progress(capsys, strict, no_rounds):
     disc = dict(type="ineq", fun=lambda x: 1 - x @ x)
     result = minimize(
         jnp.sum, [0.0, 0.0], constraints=disc, stop_when=lambda at: at.value < -1, progress=True

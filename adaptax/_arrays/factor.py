@@ -1,9 +1,23 @@
 """Dense factorisations, without the work that JAX's own add around LAPACK."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+
+@contextlib.contextmanager
+def as_numpy() -> Iterator[None]:
+    """Matrix algebra with NumPy's broadcasting and precision, whatever the user has set."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def cholesky(matrix: Array) -> Array:

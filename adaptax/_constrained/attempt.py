@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from adaptax._arrays import batching, checks, trees
 from adaptax._arrays.batching import Batch
+from adaptax._arrays.factor import as_numpy
 from adaptax._arrays.space import Space
 from adaptax._constrained import choice
 from adaptax._constrained.newton import state as states
@@ -76,6 +77,7 @@ def run(
         return None
     widest = max(map(cost.widest, (problem.value_and_grad, constraints.fun)))
 
+    @as_numpy()
     def member(
         tries: bool,
         work: Work | None,

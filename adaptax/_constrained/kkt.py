@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from adaptax._arrays import control, reduce, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.capture import capture
+from adaptax._arrays.factor import as_numpy
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
@@ -127,6 +128,7 @@ def _by_multipliers(penalty: Vector, matvec: Any, b: tuple, sound: Array) -> tup
     return trees.combine((jnp.where(end.change <= loose * end.largest, 1.0, jnp.nan), end.z))
 
 
+@as_numpy()
 def _by_factoring(point: Tree, y: Array, matvec: Any, b: tuple, sound: Array) -> tuple:
     """Solve it with the dense matrix, and iterative refinement. NaN if it has no solution."""
     space = Space(point, True)
@@ -139,20 +141,19 @@ def _by_factoring(point: Tree, y: Array, matvec: Any, b: tuple, sound: Array) ->
 
     matrix = jax.vmap(product)(trees.vary(jnp.eye(len(right), dtype=x.dtype), axes))
     jacobian, zero = -matrix[n:, :n], jnp.zeros((), x.dtype)
-    with jax.default_matmul_precision("highest"):
-        model = Model(x, y, zero, y @ jacobian, jnp.zeros_like(y), jacobian, matrix[:n, :n], sound)
-        units = scaling.updated(scaling.first(model, jnp.zeros((2, len(right)), x.dtype)), model)
-        sigma = jnp.where(jnp.arange(len(right)) < n, zero, jnp.inf)
-        system = Factored.of(System.of(model, units, sigma), model, zero)
+    model = Model(x, y, zero, y @ jacobian, jnp.zeros_like(y), jacobian, matrix[:n, :n], sound)
+    units = scaling.updated(scaling.first(model, jnp.zeros((2, len(right)), x.dtype)), model)
+    sigma = jnp.where(jnp.arange(len(right)) < n, zero, jnp.inf)
+    system = Factored.of(System.of(model, units, sigma), model, zero)
 
-        def refine(_: Array, v: Array) -> Array:
-            residual = matrix @ v - right
-            dw, dy = system.solve(residual.at[n:].set(0), -residual[n:])
-            return v + jnp.concatenate([dw[:n], dy])
+    def refine(_: Array, v: Array) -> Array:
+        residual = matrix @ v - right
+        dw, dy = system.solve(residual.at[n:].set(0), -residual[n:])
+        return v + jnp.concatenate([dw[:n], dy])
 
-        v = jax.lax.fori_loop(0, REFINEMENTS, refine, 0 * right)
-        weights = jnp.concatenate([units.w[:n] / units.f, 1 / units.w[n:]])
-        left, whole = (abs(weights * r).max() for r in (matrix @ v - right, right))
+    v = jax.lax.fori_loop(0, REFINEMENTS, refine, 0 * right)
+    weights = jnp.concatenate([units.w[:n] / units.f, 1 / units.w[n:]])
+    left, whole = (abs(weights * r).max() for r in (matrix @ v - right, right))
     v = jnp.where(left <= tolerances.of(point).gradient ** 0.4 * whole, v, jnp.nan)
     return space.tree(v[:n]), v[n:]
 

@@ -1,4 +1,4 @@
-"""Constrained problems beside SciPy: a sweep of portfolios, and one large nonlinear problem."""
+"""Constrained problems beside SciPy: portfolios, a control problem and a large nonlinear one."""
 
 import functools
 import time
@@ -159,12 +159,56 @@ def leash(links: int, names: tuple[str, ...] = ("SLSQP", "trust-constr")) -> lis
     ]
 
 
+def swing_up(steps: int) -> list[list]:
+    """The least effort that raises a pendulum with a weak motor, by the trapezoid rule."""
+    h, limit = 6 / steps, np.tile([np.inf, np.inf, 4.0], steps + 1)
+    ends = np.array([[0, 0], [np.pi, 0]])
+    z0 = np.c_[np.linspace(*ends, steps + 1), np.zeros(steps + 1)].ravel()
+
+    def effort(z: Any) -> Any:
+        return h * (z[2::3] ** 2).sum()
+
+    def defects(z: Array) -> Array:
+        angle, speed, torque = z.reshape(-1, 3).T
+        x = jnp.stack([angle, speed], 1)
+        slopes = jnp.stack([speed, torque - 9.81 * jnp.sin(angle) - 0.1 * speed], 1)
+        gaps = jnp.diff(x, axis=0) - h * (slopes[1:] + slopes[:-1]) / 2
+        return jnp.concatenate([gaps, x[::steps] - ends]).ravel()
+
+    bounds, dynamics = scipy.optimize.Bounds(-limit, limit), dict(type="eq", fun=defects)
+    result, ours, compiling = _ours(
+        lambda z0: adaptax.minimize(effort, z0, bounds=bounds, constraints=dynamics), z0
+    )
+    slsqp = functools.partial(
+        scipy.optimize.minimize,
+        effort,
+        z0,
+        jac=lambda z: 2 * h * z * np.tile([0, 0, 1], steps + 1),
+        method="SLSQP",
+        bounds=bounds,
+        constraints=dict(type="eq", fun=jax.jit(defects), jac=jax.jit(jax.jacfwd(defects))),
+        options=dict(ftol=1e-10, maxiter=1000),
+    )
+    z, taken = slsqp().x, float(np.median([_timed(slsqp)[1] for _ in range(3)]))
+    name = f"a swing-up in {steps} steps"
+    status, excess = adaptax.Status(int(result.status)).name, effort(z) / float(result.value) - 1
+    return [
+        [name, f"adaptax, {status}", 1.0, 0.0, float(result.violation), compiling / ours],
+        [name, "SLSQP", taken / ours, excess, float(abs(defects(z)).max()), np.nan],
+    ]
+
+
 def constraints(out: Path, quick: bool) -> None:
     """Constrained problems beside SLSQP and trust-constr."""
     rows = (
         leash(4)
         if quick
-        else [*portfolios(1000, 60, False), *portfolios(1000, 60, True), *leash(1000)]
+        else [
+            *portfolios(1000, 60, False),
+            *portfolios(1000, 60, True),
+            *swing_up(60),
+            *leash(1000),
+        ]
     )
     header = ["problem", "solver", "run time", "excess value", "violation", "compile time"]
     cells = (

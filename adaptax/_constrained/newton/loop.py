@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -66,11 +65,10 @@ class Loop:
             new = phases.step(program, self.limits, here, due)
             return compiler.fence(trees.where(due, new, started))
 
-        with jax.default_matmul_precision("highest"):
-            here = self._evaluate(old)
-            outcome = compiler.when_dear(
-                program.n**2, due & (old.phase != START), step, phases.start(program, here)
-            )
+        here = self._evaluate(old)
+        outcome = compiler.when_dear(
+            program.n**2, due & (old.phase != START), step, phases.start(program, here)
+        )
         unmet = ~verdict.is_met(program.ranges, here.values, tolerances.of(here.sizes).loose)
         new = self._following(old, here, outcome), unmet
         state, unmet = compiler.fence(trees.where(due, new, (old, carry.unmet)))
