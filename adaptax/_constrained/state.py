@@ -20,7 +20,7 @@ class Outer(NamedTuple):
     residual: Vector  # |r| where this round began,
     x: Vector  # and x.
     span: Vector  # The greatest |x| at the start of any round.
-    moved: Array  # How far the last round went, as a share of that.
+    moved: Array  # How far the last round went, as a share of that. Only checkpoints need it.
     enough: Array  # The predicted decrease at which this round ends,
     last: Array  # unless it may be the last, and ends with a check.
     steepest: Array  # The greatest norm of the objective's gradient, to which `rtol` refers.

@@ -163,7 +163,7 @@ def swing_up(steps: int) -> list[list]:
     """The least effort that raises a pendulum with a weak motor, by the trapezoid rule."""
     h, limit = 6 / steps, np.tile([np.inf, np.inf, 4.0], steps + 1)
     ends = np.array([[0, 0], [np.pi, 0]])
-    z0 = np.c_[np.linspace(*ends, steps + 1), np.zeros(steps + 1)].ravel()
+    z0 = np.c_[np.linspace(ends[0], ends[1], steps + 1), np.zeros(steps + 1)].ravel()
 
     def effort(z: Any) -> Any:
         return h * (z[2::3] ** 2).sum()
