@@ -71,9 +71,8 @@ def following(
     """The next round, or the status, after a round with this `ending`."""
     c, scales, _ = at.constraints
     r, multipliers = estimate(ranges, c, old.multipliers, old.penalty)
-    # A penalty that has shown it holds a constraint gives a scale for progress, as x = 0 does not.
-    r = abs(r)
-    held = vec.where(r <= old.residual / 2, vec.each(jnp.sqrt, at.size / old.penalty), 0)
+    # The penalty gives a scale for progress where x = 0 does not, and so cannot run away there.
+    r, held = abs(r), vec.each(jnp.sqrt, at.size / old.penalty)
     worst, previous = ranges.space.maxima(*(_ratio(v, scales + held) for v in (r, old.residual)))
     (squares,) = ranges.space.sums(old.penalty * r * r)
     (moved,) = space.maxima(_ratio(abs(at.x - old.x), vec.maximum(old.span, abs(at.x))))
