@@ -9,7 +9,7 @@ import pytest
 
 import adaptax
 
-LAYERS = ["_arrays", "_step", "_methods", "_solver", "_constrained", "_api"]
+LAYERS = ["_arrays", "_step", "_methods", "_solver", "_constrained", "_covariance", "_api"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -1,7 +1,7 @@
 """SciPy's forms of constraints, as one function and its ranges."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -46,10 +46,10 @@ def _from_dict(name: str, given: Mapping) -> tuple[Callable, Any, Any]:
     if not callable(fun):
         raise TypeError(f'The "fun" of {name} must be a function, got {fun!r}.')
     # SciPy unpacks an array of arguments too.
-    listed = isinstance(args, tuple | list) or (
+    several = isinstance(args, tuple | list) or (
         getattr(args, "ndim", 0) > 0 and not _takes_one_more(fun)
     )
-    args = args if listed else (args,)
+    args = args if several else (args,)
     return lambda x: fun(x, *args), *_RANGES[kind.lower()]
 
 
@@ -109,6 +109,11 @@ def _real(name: str, values: Any, x: Tree) -> Tree:
         return array.astype(trees.scalar_dtype(x))
 
     return jax.tree.map(leaf, values, is_leaf=lambda node: node is None or scalars(node))
+
+
+def listed(given: Any) -> Any:
+    """A generator of constraints as a list, which can be read again."""
+    return list(given) if isinstance(given, Iterator) else given
 
 
 def prepare(given: Any, variables: Variables) -> Constraints | None:

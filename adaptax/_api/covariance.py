@@ -1,92 +1,129 @@
 """The inverse Hessian at a result, and the standard errors that follow from it."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.flatten_util import ravel_pytree
+from jax import Array, lax
 
-from adaptax._api.objective import objective
+from adaptax._api import box, reuse
+from adaptax._api import constraints as forms
+from adaptax._api.objective import Objective, chosen, objective
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
+from adaptax._arrays.capture import fresh
+from adaptax._arrays.factor import as_numpy
+from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._constrained.ranges import Constraints, Ranges
+from adaptax._covariance import inverse, reduced
+from adaptax._covariance.report import Assumptions, Covariance
 from adaptax._solver import boundary
-from adaptax._solver.diagnosis import Fault, names
+from adaptax._solver.diagnosis import Fault, as_codes
 from adaptax._solver.result import Result
-
-ROUNDINGS = 10.0  # An eigenvalue below so many roundings of the greatest is taken for zero.
-BATCH = 32  # The Hessian's columns that are computed at a time.
+from adaptax._solver.traits import Traits
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Covariance:
-    """What `covariance` returns.
-
-    Attributes:
-        matrix: n by n, in the order of `jax.flatten_util.ravel_pytree(x)`. A variable that is not
-            free has a row of zeros, and one that is not determined has NaN beside its infinity.
-        standard_errors: The roots of its diagonal, shaped like x.
-        singular: Whether the Hessian over the free variables fails to be positive definite.
-    """
-
-    matrix: Array
-    standard_errors: Tree
-    singular: Array
-
-    @property
-    def message(self) -> str:
-        """Whether the Hessian is singular and, if so, which variables it leaves undetermined."""
-        if checks.is_traced(self.singular):
-            return "This is not known until the traced computation has run."
-        if not np.any(self.singular):
-            return "The Hessian is positive definite."
-        unknown = jax.tree.map(lambda error: ~np.isfinite(error), self.standard_errors)
-        advice = (
-            "" if self.matrix.dtype == np.float64 else " If only rounding makes it so, use float64."
-        )
-        listed = names("x0", unknown, np.ndim(self.singular))
-        return f"The Hessian is singular or indefinite, and does not determine {listed}.{advice}"
+class _Inputs(NamedTuple):
+    objective: Objective
+    bounds: tuple[Tree, Tree] | None
+    constraints: Constraints | None
 
 
-@jax.jit
-def _inverse(hessian: Array, free: Array) -> tuple[Array, Array]:
-    """The inverse over the free variables, and those of them that it does not determine."""
-    both, eps = free[:, None] & free[None, :], jnp.finfo(hessian.dtype).eps
-    hessian = jnp.where(both, (hessian + hessian.T) / 2, jnp.eye(len(free), dtype=hessian.dtype))
-    # With a unit diagonal, the eigenvalues owe nothing to the variables' units.
-    diagonal = abs(jnp.diag(hessian))
-    scale = 1 / jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-    curvatures, axes = jnp.linalg.eigh(scale[:, None] * hessian * scale[None, :])
-    positive = curvatures > ROUNDINGS * eps * curvatures.max()
-    root = (
-        scale[:, None]
-        * axes
-        * trees.divide(1.0, jnp.sqrt(jnp.where(positive, curvatures, 0)))[None, :]
+class _Fit(NamedTuple):
+    """What is read of a result."""
+
+    x: Tree
+    sides: Tree  # Its `active_mask`.
+    faults: Tree
+    multipliers: Tree
+    grad_norm: Array
+    status: Array
+    traits: Array
+
+
+def _binding(given: Constraints, space: Space, fit: _Fit) -> tuple[reduced.Binding, Tree]:
+    """The constraints in terms of vectors, and a mask of those that are active."""
+    ranges = Ranges.of(given, fit.x, trees.varying(fit.x))
+    y = ranges.space.vector(fit.multipliers)
+    active = (y != 0) | (ranges.lower == ranges.upper)
+    mask = jax.tree.map(jnp.bool_, ranges.space.tree(active.astype(y.dtype)))
+    return reduced.Binding(lambda x: ranges.values(space.tree(x)), y, active), mask
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@as_numpy()
+def _run(_: None, inputs: _Inputs, fit: _Fit, scale: Scalar) -> Covariance:
+    space = Space(fit.x, True)
+    x = space.vector(fit.x)
+    sides = jnp.zeros_like(x) if fit.sides is None else space.vector(fit.sides)
+    held = (0 * sides if fit.faults is None else space.vector(fit.faults)) == Fault.HELD.value
+    free, room = (sides == 0) & ~held, jnp.full_like(x, jnp.inf)
+
+    def evaluate(x: Array) -> tuple[Array, Array]:
+        value, grad = inputs.objective.value_and_grad(space.tree(x))
+        return value, space.vector(grad)
+
+    ends = -room, room
+    if inputs.bounds is not None:
+        ends = tuple(space.vector(jax.tree.map(trees.spread_like, b, fit.x)) for b in inputs.bounds)
+        room = jnp.minimum(x - ends[0], ends[1] - x)
+    if fit.sides is not None:  # There may be no gradient on a bound itself.
+        nudged = trees.clip(x - sides * lax.stop_gradient(boundary.nudge(x)), *ends)
+        x = jnp.where(jnp.isfinite(evaluate(lax.stop_gradient(x))[1]).all(), x, nudged)
+    binding, active = (
+        _binding(inputs.constraints, space, fit) if inputs.constraints else (None,) * 2
     )
-    undetermined = ~(jnp.where(positive[None, :], 0, axes**2).sum(1) <= ROUNDINGS**2 * eps)
-    return jnp.where(both, jnp.matmul(root, root.T, precision="highest"), 0), undetermined & free
+    # A prox balances the gradient of fun, but for as much as the result reports.
+    proximal = (fit.traits & (Traits.PENALTY | Traits.OPAQUE).value) != 0
+    most = jnp.where(proximal, fit.grad_norm, jnp.inf)
+    found = reduced.inverse_at(evaluate, x, free, room, space.eps, most, binding)
+
+    def mask(flags: Array) -> Tree:
+        return jax.tree.map(jnp.bool_, as_codes(space.tree(flags.astype(x.dtype))))
+
+    matrix = inverse.marked(found, jnp.asarray(scale, x.dtype))
+    masks = mask(sides != 0), mask(held & (sides == 0)), active
+    return Covariance(
+        matrix,
+        space.tree(trees.sqrt(jnp.diag(matrix))),
+        found.undetermined.any(),
+        Assumptions(*masks, found.finite, fit.status, fit.traits),
+    )
 
 
 def covariance(
-    fun: Callable, result: Result, *, args: Any = (), has_aux: bool = False, scale: Scalar = 1.0
+    fun: Callable,
+    result: Result,
+    *,
+    args: Any = (),
+    has_aux: bool = False,
+    scale: Scalar = 1.0,
+    grad: Callable | None = None,
+    value_and_grad: bool | Callable = False,
+    bounds: Any = None,
+    constraints: Any = None,
 ) -> Covariance:
-    """The inverse of the Hessian of `fun` at `result.x`, over the free variables.
+    """The inverse of the Hessian of `fun` at `result.x`, over the moves that are free there.
 
     A variable on a bound, or held at zero by a penalty, is not free, and has a standard error of 0.
-    One that a singular Hessian does not determine has an infinite one. For a batch, use `vmap`.
+    One that a singular Hessian does not determine has an infinite one. Read `message` before you
+    use the errors. For a batch, use `vmap`.
 
     Args:
-        fun: The objective, as `minimize` took it. JAX must be able to differentiate it twice.
+        fun: The objective, as `minimize` took it. If JAX cannot differentiate its gradient, the
+            Hessian comes from differences of gradients.
         result: What `minimize` returned.
         args: As in `minimize`.
         has_aux: As in `minimize`.
         scale: What the inverse is multiplied by: 1 for a negative log-likelihood, 2 for a
             chi-square, and `2 * result.value / (points - parameters)` for a plain sum of squares.
+        grad: As in `minimize`.
+        value_and_grad: As in `minimize`.
+        bounds: As in `minimize`. They are needed only to keep `fun` from being evaluated outside.
+        constraints: Those that `minimize` took. The covariance is along the active ones.
 
     >>> import adaptax
     >>> def surprise(mean):
@@ -98,34 +135,27 @@ def covariance(
         raise TypeError(f"result must be what minimize returns, got {type(result).__name__}.")
     if jnp.ndim(result.status):
         raise ValueError("result is a batch. Map covariance over it with jax.vmap.")
-    if result.multipliers is not None:
-        raise ValueError(
-            "covariance takes no result with constraints. Eliminate them, or use bounds."
-        )
     checks.scalar("scale", scale, zero=True)
-    variables = Variables("result.x", result.x)
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(variables.start))):
-        raise TypeError("covariance needs real parameters. Split complex ones into their parts.")
-    smooth = objective(fun, variables, args, has_aux=has_aux)
-    x, unravel = ravel_pytree(variables.start)
-    free = jnp.ones_like(x, bool)
-    if result.active_mask is not None:
-        free &= ravel_pytree(result.active_mask)[0] == 0
-    if result._diagnosis is not None:
-        free &= ravel_pytree(result._diagnosis.faults)[0] != Fault.HELD
-
-    def gradient(x: Array) -> Array:
-        return ravel_pytree(smooth.value_and_grad(unravel(x))[1])[0]
-
-    if result.active_mask is not None:  # There may be no gradient on a bound itself.
-        inwards = -ravel_pytree(result.active_mask)[0].astype(x.dtype) * boundary.nudge(x)
-        x = jnp.where(jnp.isfinite(jnp.where(free, gradient(x), 0)).all(), x, x + inwards)
-    pull_back, dtype = jax.vjp(gradient, x)[1], trees.scalar_dtype(x)
-    hessian = jax.lax.map(pull_back, jnp.eye(len(x), dtype=x.dtype), batch_size=BATCH)[0]
-    matrix, undetermined = _inverse(hessian.astype(dtype), free)
-    unknown = jnp.where(jnp.eye(len(x), dtype=bool), jnp.inf, jnp.nan)
-    lost = undetermined[:, None] | undetermined[None, :]
-    matrix = jnp.where(lost, unknown, jnp.asarray(scale, dtype) * matrix)
-    return Covariance(
-        matrix, unravel(jnp.sqrt(jnp.diag(matrix)).astype(x.dtype)), undetermined.any()
+    fun, variables = chosen(fun, grad, value_and_grad), Variables("result.x", result.x)
+    inputs = _Inputs(
+        objective(fun, variables, args, has_aux=has_aux, grad=grad, both=bool(value_and_grad)),
+        None if bounds is None else jax.tree.map(fresh, box.prepare(bounds, variables, None)),
+        forms.prepare(forms.listed(constraints), variables),
     )
+    _check_constraints(inputs.constraints, result.multipliers)
+    faults = result._diagnosis and result._diagnosis.faults
+    traits = jnp.int32(0) if result._traits is None else result._traits
+    readings = result.multipliers, result.grad_norm, result.status, traits
+    fit = _Fit(variables.start, result.active_mask, faults, *readings)
+    return reuse.caller(inputs, fit, scale, further=1)(_run, None)
+
+
+def _check_constraints(given: Constraints | None, multipliers: Tree) -> None:
+    if given is None and multipliers is not None:
+        raise ValueError("This result has constraints. Pass the same ones, as constraints=.")
+    shapes = [kind.shape for kind in given.fun.shapes] if given else []
+    if shapes != (expected := list(map(jnp.shape, jax.tree.leaves(multipliers)))):
+        raise ValueError(
+            f"constraints must be those that gave this result, whose values have the shapes "
+            f"{expected}; got {shapes}."
+        )

@@ -1,8 +1,8 @@
 """What `minimize` and `solve` share: their options, one compiled call and the result."""
 
 import dataclasses
+import functools
 import numbers
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from adaptax import _methods
-from adaptax._arrays import checks, compiler, control, jaxprs
+from adaptax._api import reuse
+from adaptax._arrays import checks, compiler, control
 from adaptax._arrays.capture import fresh
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._constrained import attempt as attempts
@@ -19,7 +20,7 @@ from adaptax._constrained.attempt import Attempt
 from adaptax._constrained.ranges import Constraints
 from adaptax._constrained.state import ConstrainedState, InteriorState
 from adaptax._methods.auto import Auto, auto_rule, refuse_metric, refuse_tuning
-from adaptax._solver import cost, derivatives, handover, linear
+from adaptax._solver import cost, derivatives, handover, linear, traits
 from adaptax._solver.call import Call, Settings, Start
 from adaptax._solver.derivatives import Solution
 from adaptax._solver.loop import Carry
@@ -154,6 +155,7 @@ def _unconstrained(settings: Settings, problem: Problem, start: Start, limits: L
     )
 
 
+@compiler.brisk
 def _attempt(
     static: tuple[Settings, int], inputs: Any, start: Start, limits: Limits
 ) -> tuple[Attempt | None, jax.Array | bool]:
@@ -164,6 +166,7 @@ def _attempt(
     return attempt, attempt is None or control.for_any(attempt.state.status == RUNNING)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _run(
     settings: Settings, inputs: Inputs, start: Start, limits: Limits, attempt: Attempt | None
 ) -> Result:
@@ -176,13 +179,9 @@ def _run(
             settings, problem, start._replace(state=_inner(start.state)), limits
         )
     success = fields["status"] == Status.CONVERGED
-    return Result(**fields, **inputs.describe(fields["x"]), success=success)
-
-
-_COMPILED: dict[Callable, Callable] = {
-    _attempt: compiler.brisk(_attempt),
-    _run: jax.jit(_run, static_argnums=0),
-}
+    kind = traits.of(settings.rule, problem, limits, inputs.constraints is not None)
+    fields |= inputs.describe(fields["x"])
+    return Result(**fields, success=success, _traits=jnp.int32(kind.value))
 
 
 def _may_hold(flag: jax.Array) -> bool:
@@ -193,10 +192,6 @@ def _may_hold(flag: jax.Array) -> bool:
         return True
 
 
-def _is_function(node: object) -> bool:
-    return hasattr(node, "settled")
-
-
 def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Result:
     """Solve a problem in one compiled call, or with constraints in two."""
     checks.scalar("lipschitz", options.lipschitz)
@@ -204,19 +199,7 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
     rows = int(limits.max_steps) + 1 if options.history else 0
     settings = Settings(rule, rows, bool(options.progress))
     start = jax.tree.map(fresh, Start(x0, _floating(options.lipschitz), options.state))
-    order = jaxprs.differentiations((inputs, start, limits))
-    parts, structure = jax.tree.flatten(inputs, is_leaf=_is_function)
-    if order is not None:
-        inputs = jax.tree.unflatten(
-            structure, [f.settled(order) if _is_function(f) else f for f in parts]
-        )
-
-    def call(fun: Callable, static: object, *rest: Tree) -> Any:
-        if order is None and any(_is_function(f) and f.has_rules for f in parts):
-            # No later call could equal this one, so nothing of it is kept.
-            return jax.jit(lambda *given: fun(static, *given))(inputs, start, limits, *rest)
-        return _COMPILED[fun](static, inputs, start, limits, *rest)
-
+    call = reuse.caller(inputs, start, limits)
     if inputs.constraints is None:
         return call(_run, settings, None)
     attempt, pending = call(_attempt, (settings, inputs.constraints.equalities))

@@ -1,7 +1,7 @@
 """The solver for a function."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from adaptax._api import box, driver, faces
 from adaptax._api import constraints as forms
-from adaptax._api.objective import Objective, like_x, objective, traced
+from adaptax._api.objective import Objective, chosen, like_x, objective, traced
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
 from adaptax._arrays.capture import Captured, capture, fresh
@@ -187,18 +187,8 @@ def minimize(
     >>> bool(result.success), [round(float(x), 3) for x in result.x]
     (True, [3.0, 3.0])
     """
-    if callable(value_and_grad):
-        fun = value_and_grad
-    elif not isinstance(value_and_grad, bool):
-        raise TypeError(
-            f"value_and_grad must be True, False or a function, got {value_and_grad!r}."
-        )
-    if value_and_grad and grad is not None:
-        raise ValueError("Pass grad or value_and_grad, not both.")
-    for name, function in dict(fun=fun, grad=grad, prox=prox, stop_when=stop_when).items():
-        if not callable(function) and (function is not None or name == "fun"):
-            raise TypeError(f"{name} must be a function, got {function!r}.")
-
+    fun = chosen(fun, grad, value_and_grad)
+    checks.functions(prox=prox, stop_when=stop_when)
     variables = Variables("x0", x0)
     if rtol is None and not (isinstance(atol, int | float) and atol == 0):
         rtol = tolerances.of(variables.start).gradient
@@ -235,7 +225,7 @@ def minimize(
     limits = None if bounds is None else jax.tree.map(fresh, box.prepare(bounds, variables, prox))
     weights = prox if hasattr(prox, "_kinks") else None
     variables.start = trees.vary(variables.start, trees.varying((limits, weights)))
-    constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
+    constraints = forms.listed(constraints)
     if constraints is not None and jax.sharding.get_abstract_mesh().manual_axes:
         swept = jax.eval_shape(
             lambda: (c := forms.prepare(constraints, variables)) and (c.fun(variables.start), c[1:])

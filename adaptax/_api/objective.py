@@ -107,7 +107,12 @@ def _checked_value(out: Any, has_aux: bool, x: Tree) -> tuple[Array, Any]:
             "has_aux=True, and for (value, gradient), value_and_grad=True."
         )
     if jnp.ndim(value) != 0:
-        raise ValueError(f"fun must return a scalar, got shape {jnp.shape(value)}.")
+        advice = (
+            "Take its one entry, as in value.sum()."
+            if jnp.size(value) == 1
+            else "For residuals r, as SciPy's least_squares takes, return jnp.sum(r**2)."
+        )
+        raise ValueError(f"fun must return a scalar, got shape {jnp.shape(value)}. {advice}")
     if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         raise TypeError(f"fun must return a real float, got {jnp.result_type(value)}.")
     return jnp.asarray(value, trees.scalar_dtype(x)), aux
@@ -118,6 +123,22 @@ def _is_data(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind not in "OSUMm"
     return isinstance(leaf, jax.Array | np.inexact) or type(leaf) in (float, complex)
+
+
+def chosen(fun: Callable, grad: Callable | None, value_and_grad: bool | Callable) -> Callable:
+    """The function to call, once the ways of giving an objective have been checked."""
+    if callable(value_and_grad):
+        fun = value_and_grad
+    elif not isinstance(value_and_grad, bool):
+        raise TypeError(
+            f"value_and_grad must be True, False or a function, got {value_and_grad!r}."
+        )
+    if value_and_grad and grad is not None:
+        raise ValueError("Pass grad or value_and_grad, not both.")
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, got {fun!r}.")
+    checks.functions(grad=grad)
+    return fun
 
 
 def objective(

@@ -20,6 +20,13 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def functions(**given: Any) -> None:
+    """Require None or a function for each."""
+    for name, function in given.items():
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function, got {function!r}.")
+
+
 def window(value: Any) -> None:
     """Require None or a whole number from 1."""
     if value is None:

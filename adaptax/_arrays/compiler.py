@@ -46,6 +46,7 @@ def brisk(fun: Callable) -> Callable:
         return plain
     quick = jax.jit(fun, static_argnums=0, compiler_options={"xla_cpu_use_fusion_emitters": False})
 
+    @functools.wraps(fun)
     def call(static: object, *arguments: Tree) -> Tree:
         traced = checks.is_traced((arguments, jax.device_put(np.False_)))
         return (quick if on_one_cpu() and not traced else plain)(static, *arguments)

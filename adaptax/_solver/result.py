@@ -64,6 +64,7 @@ class Result:
     multipliers: Tree = None
     violation: Array | None = None
     _diagnosis: diagnosis.Diagnosis | None = None
+    _traits: Array | None = None
 
     def _labels(self) -> str | dict[str, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
