@@ -24,6 +24,8 @@ from adaptax._step.estimator import rate_estimator
 from adaptax._step.method import Coefficients, Method
 from adaptax._step.transform import adaptive
 
+__version__ = "0.1.0"
+
 _pickles.register()
 
 __all__ = [

@@ -90,13 +90,26 @@ def test_a_batch_takes_vmap():
         covariance(fun, results, args=4.0)
 
 
-def test_a_product_of_parameters_is_undetermined_in_any_units(dtype):
+@jax.custom_vjp
+def once(x):
+    """The identity, which JAX can differentiate only once."""
+    return x
+
+
+once.defvjp(lambda x: (x, None), lambda _, cotangent: (once(cotangent),))
+
+
+@pytest.mark.parametrize("exact", [True, False], ids=["exact", "differences"])
+def test_a_product_of_parameters_is_undetermined_in_any_units(dtype, exact):
     def misfit(p, t, y):
         return jnp.sum((p[0] * p[1] * t + p[2] - y) ** 2) / 2
 
+    def opaque(p, t, y):
+        return misfit(once(p), t, y)
+
     def one(x0, t, y):
         result = minimize(misfit, x0, args=(t, y), metric="dense", max_steps=2000)
-        return covariance(misfit, result, args=(t, y)), result.success
+        return covariance(misfit if exact else opaque, result, args=(t, y)), result.success
 
     rng = np.random.default_rng(0)
     units = 10 ** rng.uniform(-2, 2, (150, 3))

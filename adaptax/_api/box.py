@@ -103,7 +103,7 @@ def _reads_as_pairs(bounds: Any) -> bool:
         if not holes and not isinstance(bounds, list):
             raise ValueError(text)
         reading = "pairs" if released else "lower and upper bounds"
-        warnings.warn(f"{text} They are taken as {reading}.", stacklevel=5)
+        warnings.warn(f"{text} They are taken as {reading}.", stacklevel=6)
     return released or bool(as_pairs and not as_sides)
 
 

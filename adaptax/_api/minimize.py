@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from adaptax._api import box, driver, faces
+from adaptax._api import box, driver, faces, scipy_habits
 from adaptax._api import constraints as forms
 from adaptax._api.objective import Objective, chosen, like_x, objective, traced
 from adaptax._api.variables import Variables
@@ -115,6 +115,7 @@ def _stop_when(condition: Callable | None, variables: Variables) -> Captured | N
     return traced("stop_when", checked, Progress(variables.start, number, number, jnp.int32(0)))
 
 
+@scipy_habits.redirected(scipy_habits.MINIMIZE)
 def minimize(
     fun: Callable,
     x0: Tree,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from adaptax._api import driver, matrices
+from adaptax._api import driver, matrices, scipy_habits
 from adaptax._api.matrices import Matrix
 from adaptax._arrays import checks, reduce, trees
 from adaptax._arrays.capture import capture
@@ -58,6 +58,7 @@ def _promoted(b: Tree, other: Scalar) -> Tree:
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x.dtype, other)), b)
 
 
+@scipy_habits.redirected(scipy_habits.SOLVE)
 def solve(
     A: Any,
     b: Tree,

@@ -62,9 +62,15 @@ class _Exact:
         return Reading(products[0], error, (nearby - products[0]) / h)
 
 
+class _Rung(NamedTuple):
+    length: Array
+    product: Array
+    error: Array
+
+
 class _Ladder(NamedTuple):
-    best: Reading
-    last: Reading  # Its error is how far it is from the one before.
+    best: _Rung
+    last: _Rung  # Its error is how far it is from the one before.
     going: Array
 
 
@@ -76,35 +82,43 @@ class _Differences:
         self.gradient, self.x, self.eps, self.centre = gradient, x, eps, gradient(x)
 
     def product(self, line: Line) -> Array:
-        return self.read(line).product
+        return self._best(line).product
 
     def read(self, line: Line) -> Reading:
+        best = self._best(line)
+        # A second difference has to be longer, to rise above rounding.
+        h = jnp.maximum(best.length, jnp.minimum(self.eps ** (1 / 3) * line.size, line.limit))
+        third = (self._ends(h * line.v) - self.centre).sum(axis=0) / h / h
+        # A gradient that never changes has no curvature, and no error in that.
+        return Reading(best.product, jnp.where(best.error < jnp.inf, best.error, 0), third)
+
+    def _ends(self, step: Array) -> Array:
+        return lax.map(self.gradient, jnp.stack([self.x - step, self.x + step]))
+
+    def _best(self, line: Line) -> _Rung:
         v = line.v
         shortest = self.eps**0.75 * jnp.minimum(line.size, line.limit)
 
-        def agrees(reading: Reading) -> Array:
-            return reading.error < AGREEMENT * abs(v @ reading.product)
+        def agrees(rung: _Rung) -> Array:
+            return rung.error < AGREEMENT * abs(v @ rung.product)
 
         def climb(old: _Ladder, h: Array) -> _Ladder:
-            behind, ahead = lax.map(self.gradient, jnp.stack([self.x - h * v, self.x + h * v]))
+            behind, ahead = self._ends(h * v)
             product = (ahead - behind) / (2 * h)
             felt = (ahead != behind).any() & (old.last.product != 0).any()
             gap = jnp.where(felt, abs(v @ (product - old.last.product)), jnp.inf)
-            new = Reading(product, gap, ((ahead - self.centre) + (behind - self.centre)) / h / h)
             middle = old.last._replace(error=jnp.maximum(old.last.error, gap))
             found, held = agrees(middle), agrees(old.best)
             better = (found & ~held) | ((found == held) & (middle.error < old.best.error))
             past = held & ~(middle.error <= RUNG * old.best.error)
             going = ~past & jnp.isfinite(product).all() & (RUNG * h <= line.limit)
-            return _Ladder(trees.where(better, middle, old.best), new, going)
+            return _Ladder(trees.where(better, middle, old.best), _Rung(h, product, gap), going)
 
         def rung(old: _Ladder, k: Array) -> tuple[_Ladder, None]:
             h = lax.stop_gradient(jnp.minimum(shortest * RUNG**k, line.limit))
             new = control.when(old.going, lambda s, due: trees.where(due, climb(s, h), s), old)
             return new, None
 
-        nothing = Reading(0 * v, 0 * shortest + jnp.inf, 0 * v)
+        nothing = _Rung(0 * shortest, 0 * v, 0 * shortest + jnp.inf)
         start = _Ladder(nothing, nothing, (v != 0).any())
-        best = lax.scan(rung, start, jnp.arange(RUNGS, dtype=v.dtype))[0].best
-        # A gradient that never changes has no curvature, and no error in that.
-        return best._replace(error=jnp.where(best.error < jnp.inf, best.error, 0))
+        return lax.scan(rung, start, jnp.arange(RUNGS, dtype=v.dtype))[0].best

@@ -106,10 +106,11 @@ def of(
             known.weights.at[k].set(trees.divide(1.0, jnp.where(kept, curvature, 0))),
             jnp.where(kept, step, known.step),
         )
-        return new, (curvature, noise, third, finite)
+        return new, (curvature, noise, third, finite, abs(v - line.v))
 
     none = _Conjugated(0 * basis, 0 * basis, jnp.zeros_like(at.x), jnp.zeros_like(at.x))
-    found, (curvatures, noises, thirds, finite) = lax.scan(add, none, jnp.arange(len(basis)))
+    found, readings = lax.scan(add, none, jnp.arange(len(basis)))
+    curvatures, noises, thirds, finite, corrections = readings
     kept = (found.weights > 0) & is_determined(curvatures, noises, thirds, found.step)
     root = found.directions * trees.sqrt(jnp.where(kept, found.weights, 0))[:, None]
     matrix = root.T @ root
@@ -117,6 +118,7 @@ def of(
     # A null direction adds at least v_i^2 / (the most curvature that it could have) to a variance.
     most = abs(curvatures) + noises + STEADY * abs(thirds @ found.step)
     allowed = jnp.sqrt(NEGLIGIBLE * most)[:, None] * jnp.sqrt(jnp.diag(matrix))
+    allowed += CLEAR * corrections  # The last correction to a direction shows its own error.
     undetermined = (~kept[:, None] & ~(abs(found.directions) <= allowed)).any(axis=0)
     return Inverse(matrix, undetermined & at.free, finite.all())
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from adaptax._arrays import checks
 from adaptax._arrays.trees import Tree
-from adaptax._solver.diagnosis import names
+from adaptax._solver.messages import names
 from adaptax._solver.status import Status
 from adaptax._solver.traits import Traits
 

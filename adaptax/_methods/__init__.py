@@ -14,6 +14,16 @@ from adaptax._step.method import Method
 
 NAMED = dict(gd=GD, nag=NAG, hb=HB, tmm=TMM, hnag=TMM, c2m=C2M, item=ITEM, aor_hb=AOR_HB)
 
+# SciPy's names, and what the default does in their place.
+_SCIPY = {
+    "bfgs l-bfgs-b l-bfgs lbfgs cg newton-cg tnc dogleg trust-ncg trust-krylov trust-exact": (
+        "learns a quasi-Newton metric and takes bounds"
+    ),
+    "slsqp trust-constr cobyla cobyqa": "takes the same bounds and constraints",
+    "nelder-mead powell": "uses the gradient that JAX computes",
+    "lm trf dogbox": "fits residuals r if fun returns jnp.sum(r**2)",
+}
+
 
 def resolve(method: str | Method) -> Method:
     """The method that a user's argument stands for."""
@@ -21,6 +31,12 @@ def resolve(method: str | Method) -> Method:
         return method
     if isinstance(method, str) and method in NAMED:
         return NAMED[method]
+    for names, job in _SCIPY.items():
+        if isinstance(method, str) and method.lower() in names.split():
+            raise ValueError(
+                f"Unknown method {method!r}, which is SciPy's. Leave method out: minimize's "
+                f'default, "auto", {job}.'
+            )
     raise ValueError(
         f"Unknown method {method!r}. Use one of {', '.join(NAMED)}, an adaptax.Method or, where "
         "mu and L are not given, auto."

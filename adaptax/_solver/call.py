@@ -103,8 +103,7 @@ class Call:
         self.last_eval = state.grad_evals + jnp.where(unbounded, 2**30, allowed)
         if self.checked and start.state is not None:
             state = self._review().begin_check(state)
-        opaque = self.checked and self.problem.opaque
-        scratch = Scratch(self.x0, trees.zeros_like(self.x0)) if opaque else None
+        scratch = Scratch.of(self.problem, self.x0, state.best.value) if self.checked else Scratch()
         self.first = Carry(state, scratch, self.journal.open(space.dtype), Trouble.none(self.x0))
 
     def _first_state(self, start: Start) -> SolverState:
@@ -184,9 +183,8 @@ class Call:
         held = Trouble.none(self.x0).grad
         if face.bounded:
             held = jax.tree.map(jnp.equal, face.lower, face.upper)
-        found = diagnosis.diagnose(
-            state, self.x0, face.slope, held, carry.trouble, self.space.batch
-        )
+        evidence = carry.trouble, carry.scratch.symptoms
+        found = diagnosis.diagnose(state, self.x0, face.slope, held, *evidence, self.space.batch)
         return found._replace(faults=diagnosis.as_codes(self.unpack(found.faults)))
 
     def finish(self, carry: Carry) -> tuple[SolverState, History | None, Diagnosis]:

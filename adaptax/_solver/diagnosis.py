@@ -1,4 +1,4 @@
-"""Which variables are at fault, and the sentences that name them."""
+"""Why a solve failed, and which variables are at fault."""
 
 import enum
 from typing import Any, NamedTuple
@@ -11,12 +11,16 @@ from jax import Array
 from adaptax._arrays import reduce, trees
 from adaptax._arrays.trees import Tree
 from adaptax._solver.check import newton
+from adaptax._solver.check.noise import ULPS
+from adaptax._solver.check.symptoms import Symptoms
 from adaptax._solver.state import SolverState
 from adaptax._solver.status import Status
 from adaptax._solver.steps import Evaluation
+from adaptax._step.auto.difference import CLEAR
 
 GROWN = 0.01  # The share of the greatest growth from which a variable shares in a divergence.
-SHOWN = 5  # The most names in a sentence.
+FADED = 0.01  # The share of the first norm below which a solve can have stalled on a tail.
+LOUD = 1e3  # Noise of this many times what rounding explains has another source.
 
 
 class Fault(enum.IntEnum):
@@ -36,6 +40,8 @@ class Diagnosis(NamedTuple):
     bad_value: Array  # Whether the value was not finite, at the last point where something was not.
     rounding: Array  # Whether a check in less than float64 failed with the gradient lost in noise.
     unmet: Tree = None  # Which constraints are violated beyond the tolerance.
+    kink: Array | None = None  # Whether a check failed where a slope jumps,
+    noise: Array | None = None  # or where values and gradients disagree beyond rounding.
 
 
 class Trouble(NamedTuple):
@@ -53,33 +59,65 @@ class Trouble(NamedTuple):
         return Trouble(*jax.tree.map(lambda x: ~jnp.isfinite(x), (point.value, point.grad)))
 
 
+def roughness(state: SolverState, seen: Symptoms, batch: frozenset | None) -> tuple[Array, Array]:
+    """Whether checks found a kink, and whether they found more noise than rounding explains.
+
+    With s a few roundings of x and b = s.H s, rounding changes a sum of squared residuals by about
+    b + sqrt(f b), and its g.s by b + eps sqrt(f b). Terms that cancel may be as large as f0.
+    """
+    noise, value, eps = state.optimizer.check.noise, abs(state.best.value), trees.epsilon(state.x)
+    b, error = reduce.sums(
+        lambda x, *changes: [ULPS * eps * abs(x * y) for y in changes],
+        *(state.best.x, noise.rounding, noise.evaluation),
+        batch=batch,
+    )
+    root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(state.record.first_value))
+    loud = (noise.value > LOUD * (b + root + terms)) | (error > LOUD * (b + eps * (root + terms)))
+    kink, mismatch = (size > CLEAR * (b + root + eps * terms) for size in seen)
+    return kink & ~mismatch, mismatch | (loud & ~kink)
+
+
 def diagnose(
-    state: SolverState, x0: Tree, slope: Tree, held: Tree, trouble: Trouble, batch: frozenset | None
+    state: SolverState,
+    x0: Tree,
+    slope: Tree,
+    held: Tree,
+    trouble: Trouble,
+    symptoms: Symptoms | None,
+    batch: frozenset | None,
 ) -> Diagnosis:
     """From the last state. The faults are in the dtype of x, so that they unpack as it does."""
-    x, status = state.best.x, state.status
+    x, status, eps = state.best.x, state.status, trees.epsilon(state.x)
     check: Any = getattr(state.optimizer, "check", None)
     growth = jax.tree.map(lambda x, x0: abs(x - x0) / jnp.where(x0 == 0, 1, abs(x0)), x, x0)
     growth = jax.tree.map(lambda r: r.astype(trees.scalar_dtype(x)), growth)
     (most,) = reduce.maxima(growth, batch=batch)
     stuck = (status == Status.PLATEAU) | (status == Status.STALLED)
     checked = stuck | (status == Status.CONVERGED)
+    kink = noise = jnp.zeros_like(stuck)
+    if symptoms is not None:
+        # Far enough out, a gradient underflows and so disagrees with the values.
+        near = stuck & (most * eps**2 < 1)
+        kink, noise = (near & found for found in roughness(state, symptoms, batch))
+    smooth = stuck & ~kink & ~noise
+    faded = smooth & (state.best.norm <= FADED * state.record.first_norm)
 
     def leaf(
         x: Array, x0: Array, r: Array, g: Array, held: Array, broken: Array, *signs: Array
     ) -> Array:
         outwards = (abs(x) > abs(x0)) & (reduce.product(x, g) <= 0)
+        vast = r * jnp.where(x0 == 0, eps**2, eps) > 1  # A start of zero tells no unit.
         cases = [
             ((status == Status.NON_FINITE) & ~trouble.value & broken, Fault.NON_FINITE),
             ((status == Status.DIVERGED) & (r > 1) & (r >= GROWN * most), Fault.RUNS_AWAY),
-            ((status == Status.MAX_STEPS) & outwards & (r * trees.epsilon(x) > 1), Fault.RUNS_AWAY),
+            ((status == Status.MAX_STEPS) & outwards & vast, Fault.RUNS_AWAY),
             (held, Fault.HELD),
         ]
         if signs:
             positive, negative, scale = signs
             loose = (scale == 0) | (abs(x) <= scale * jnp.sqrt(check.noise.value))
             cases += [
-                (stuck & outwards & (~(positive & negative) | loose), Fault.RUNS_AWAY),
+                (faded & outwards & (~(positive & negative) | loose), Fault.RUNS_AWAY),
                 (checked & ~positive & ~negative, Fault.NO_EFFECT),
             ]
         fault = jnp.zeros_like(x)
@@ -89,52 +127,11 @@ def diagnose(
 
     signs = (check.positive, check.negative, newton.scales(state.optimizer)) if check else ()
     faults = jax.tree.map(leaf, x, x0, growth, slope, held, trouble.grad, *signs)
-    narrow = trees.epsilon(x) > np.finfo(np.float64).eps
+    narrow = eps > np.finfo(np.float64).eps
     noisy = narrow and check is not None and check.findings.noisy
-    return Diagnosis(faults, trouble.value, stuck & noisy)
+    return Diagnosis(faults, trouble.value, smooth & noisy, None, kink, noise)
 
 
 def as_codes(faults: Tree) -> Tree:
     """Unpacked faults as small integers. A complex variable has the worse of its parts'."""
     return jax.tree.map(lambda x: jnp.maximum(x.real, x.imag).astype(jnp.int8), faults)
-
-
-def names(root: str, mask: Tree, batch: int = 0) -> str:
-    """The paths of the entries that are set, for any member of so many `batch` axes."""
-    found, total = [], 0
-    for path, leaf in jax.tree.leaves_with_path(mask):
-        places = np.argwhere(np.asarray(leaf).any(axis=tuple(range(batch))))
-        name, total = root + jax.tree_util.keystr(path), total + len(places)
-        found += [name + (str(place.tolist()) if place.size else "") for place in places[:SHOWN]]
-    return ", ".join(found[:SHOWN]) + (f" and {total - SHOWN} more" if total > SHOWN else "")
-
-
-_SENTENCES = {
-    Fault.NON_FINITE: "The value was finite, but the gradient was not finite in {}.",
-    Fault.RUNS_AWAY: "The objective keeps falling as these run away: {}.",
-    Fault.NO_EFFECT: "These have no effect on the objective at x: {}.",
-}
-
-
-def sentences(found: Any, status: Status, members: np.ndarray) -> list[str]:
-    """What a `Diagnosis` says of the `members` of a batch that ended with this status."""
-    said = []
-    if status == Status.NON_FINITE and np.any(found.bad_value & members):
-        said.append("The value was not finite.")
-    if status == Status.NON_FINITE and found.unmet is not None:
-        said.append(
-            "Steps may break the constraints, so the functions must be defined beyond them: clip "
-            "an argument, or make it a variable with a bound."
-        )
-    if status in (Status.STALLED, Status.PLATEAU) and np.any(found.rounding & members):
-        said.append("Rounding hides the answer: use float64.")
-    for fault, sentence in _SENTENCES.items():
-        mask = jax.tree.map(
-            lambda codes, fault=fault: np.asarray(codes)[members] == fault, found.faults
-        )
-        if status != Status.INFEASIBLE and (listed := names("x0", mask, 1)):
-            said.append(sentence.format(listed))
-    unmet = jax.tree.map(lambda mask: np.asarray(mask)[members], found.unmet)
-    if status != Status.CONVERGED and (listed := names("constraints", unmet, 1)):
-        said.append(f"These are not met: {listed}.")
-    return said

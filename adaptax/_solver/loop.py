@@ -32,7 +32,7 @@ class Carry(NamedTuple):
     """What the loop carries. Only the state is saved."""
 
     state: SolverState
-    scratch: Scratch | None
+    scratch: Scratch
     notes: Notes
     trouble: Trouble
 
@@ -125,7 +125,7 @@ class Loop:
             state = state._replace(grad_evals=trees.plus(state.grad_evals, twice & due))
         return state, Evaluation(state.x, value, grad)
 
-    def _phase(self, state: SolverState, scratch: Scratch | None, due: Flag) -> tuple:
+    def _phase(self, state: SolverState, scratch: Scratch, due: Flag) -> tuple:
         phased, review, phase = self.phased, self.review, state.optimizer.phase
         assert phased and review
         when = phased.when

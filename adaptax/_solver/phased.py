@@ -14,6 +14,7 @@ from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._solver.check import phases as check
 from adaptax._solver.check.prox import Smoothed
+from adaptax._solver.check.symptoms import Symptoms
 from adaptax._solver.problem import Problem
 from adaptax._solver.state import SolverState
 from adaptax._solver.steps import Evaluation, Reading
@@ -37,11 +38,24 @@ class Mirror(NamedTuple):
     finite: Array
 
 
-class Scratch(NamedTuple):
+class Shifted(NamedTuple):
     """Under a prox whose kinks are not known: the point z that a phase named, and the shift."""
 
     named: Vector
     shift: Vector
+
+
+class Scratch(NamedTuple):
+    """What a check keeps that is not saved. Under such a prox, it can read no symptoms."""
+
+    shifted: Shifted | None = None
+    symptoms: Symptoms | None = None
+
+    @staticmethod
+    def of(problem: Problem, x: Vector, scalar: Array) -> "Scratch":
+        if problem.opaque:
+            return Scratch(shifted=Shifted(x, trees.zeros_like(x)))
+        return Scratch(symptoms=Symptoms.none(scalar))
 
 
 def mirror(x: Vector) -> Mirror:
@@ -84,8 +98,8 @@ class Phased:
         )
 
     def propose(
-        self, state: SolverState, scratch: Scratch | None, due: Array
-    ) -> tuple[SolverState, Scratch | None]:
+        self, state: SolverState, scratch: Scratch, due: Array
+    ) -> tuple[SolverState, Scratch]:
         """Put the next point to evaluate in the state."""
         optimizer, at = state.optimizer, self._iterate(state)
         if optimizer.dense and at.face.bounded:
@@ -106,21 +120,21 @@ class Phased:
             pending = due & ~old.measured & (self.space.sums(reflected != at.x)[0] > 0)
             x = vec.where(pending, reflected, x)
             optimizer = optimizer._replace(mirror=old._replace(pending=pending))
-        if scratch:
-            x, shift = self._smoothed(optimizer).point(named, scratch.shift, optimizer.last_grad)
-            scratch = trees.where(due, Scratch(named, shift), scratch)
+        if shifted := scratch.shifted:
+            x, shift = self._smoothed(optimizer).point(named, shifted.shift, optimizer.last_grad)
+            scratch = Scratch(trees.where(due, Shifted(named, shift), shifted))
         x = trees.where(due, self.space.rounded(x), state.x)
         return state._replace(x=x, optimizer=optimizer), scratch
 
     def observe(
-        self, state: SolverState, scratch: Scratch | None, found: Evaluation, due: Array
-    ) -> tuple[SolverState, Scratch | None, Reading]:
+        self, state: SolverState, scratch: Scratch, found: Evaluation, due: Array
+    ) -> tuple[SolverState, Scratch, Reading]:
         """Take in the objective there."""
         old, at, x, grad = state.optimizer, self._iterate(state), state.x, found.grad
-        if scratch:
-            grad = self._smoothed(old).residual(scratch.named, x, grad, self.space.eps)
+        if shifted := scratch.shifted:
+            grad = self._smoothed(old).residual(shifted.named, x, grad, self.space.eps)
         face = self.problem.face_at(x, grad)
-        trial = machine.trial_at(at, scratch.named if scratch else x, face, found.value)
+        trial = probe = machine.trial_at(at, shifted.named if shifted else x, face, found.value)
         optimizer, complete = old, due
         if part := old.mirror:
             complete = ~part.pending & due
@@ -134,11 +148,15 @@ class Phased:
         optimizer, report = self._machine(old, state.record).observe(optimizer, at, trial, complete)
         if old.check:
 
-            def note(both: tuple, due: Array) -> tuple:
-                return trees.where(due, check.note(phase, both[0], at, trial, both[1]), both)
+            def note(notes: tuple, due: Array) -> tuple:
+                optimizer, report, symptoms = notes
+                symptoms = symptoms and check.note_symptoms(symptoms, old, at, probe)
+                new = *check.note(old.phase, optimizer, at, trial, report), symptoms
+                return trees.where(due, new, notes)
 
-            phase = old.phase
-            optimizer, report = self.when(at.checking & complete, note, (optimizer, report))
+            notes = optimizer, report, scratch.symptoms
+            optimizer, report, symptoms = self.when(at.checking & complete, note, notes)
+            scratch = scratch._replace(symptoms=symptoms)
         kept = trees.where(report.accepted, self.metric.lift(grad), old.last_grad)
         reading = Reading(
             found.value,
@@ -154,10 +172,10 @@ class Phased:
         return state._replace(optimizer=optimizer._replace(last_grad=kept)), scratch, reading
 
 
-def leave(state: SolverState, scratch: Scratch | None, due: Array) -> SolverState:
-    """After a check with a `Scratch`, put the gradient that the prox balances back in the state."""
-    if scratch is None:
+def leave(state: SolverState, scratch: Scratch, due: Array) -> SolverState:
+    """After a check with a shift, put the gradient that the prox balances back in the state."""
+    if scratch.shifted is None:
         return state
     old = state.optimizer
-    grad = trees.where(due, -old.tuning.lipschitz.value * scratch.shift, old.last_grad)
+    grad = trees.where(due, -old.tuning.lipschitz.value * scratch.shifted.shift, old.last_grad)
     return state._replace(optimizer=old._replace(last_grad=grad))

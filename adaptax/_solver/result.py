@@ -1,16 +1,35 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from adaptax._arrays import checks
 from adaptax._arrays.trees import Tree
-from adaptax._solver import diagnosis
-from adaptax._solver.status import MESSAGES, Status
+from adaptax._solver import diagnosis, messages
+from adaptax._solver.status import Status
+from adaptax._solver.traits import Traits
+
+_SCIPY = {
+    "fun": "result.value",
+    "cost": "result.value",
+    "nit": "result.steps",
+    "nfev": "result.grad_evals",
+    "njev": "result.grad_evals",
+    "nhev": "result.grad_evals, which counts Hessians too",
+    "jac": "result.grad_norm, or jax.grad(fun)(result.x)",
+    "grad": "result.grad_norm, or jax.grad(fun)(result.x)",
+    "optimality": "result.grad_norm",
+    "hess": "jax.hessian(fun)(result.x)",
+    "hess_inv": "adaptax.covariance(fun, result).matrix",
+    "maxcv": "result.violation",
+    "constr_violation": "result.violation",
+    "v": "result.multipliers",
+}
 
 
 class History(NamedTuple):
@@ -66,6 +85,19 @@ class Result:
     _diagnosis: diagnosis.Diagnosis | None = None
     _traits: Array | None = None
 
+    if not TYPE_CHECKING:  # A type checker would take these to allow any name.
+
+        def __getattr__(self, name: str) -> None:
+            advice = f" Use {_SCIPY[name]}." if name in _SCIPY else ""
+            raise AttributeError(f"A Result has no {name!r}.{advice}", name=name, obj=self)
+
+        def __getitem__(self, key: object) -> None:
+            if isinstance(key, str):
+                raise TypeError(f"A Result is no dict. Use {_SCIPY.get(key, f'result.{key}')}.")
+            raise TypeError("For member i of a batch, use jax.tree.map(lambda a: a[i], result).")
+
+        __iter__ = None
+
     def _labels(self) -> str | dict[str, int]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         tally = {Status(code).name: int(count) for code, count in zip(codes, counts, strict=True)}
@@ -86,11 +118,16 @@ class Result:
         return "\n".join(f"{n} of {total}: {self._explain(Status[k])}" for k, n in labels.items())
 
     def _explain(self, status: Status) -> str:
-        said, members = [MESSAGES[status]], np.asarray(self.status) == status
+        traits = Traits(0 if self._traits is None else int(np.max(self._traits)))
+        floats = (x for x in jax.tree.leaves(self.x) if isinstance(x, jax.Array | np.ndarray))
+        narrow = any(
+            jnp.issubdtype(x.dtype, jnp.inexact) and jnp.finfo(x.dtype).bits < 64 for x in floats
+        )
+        facts = messages.Facts(traits, narrow)
         leaves = jax.tree.leaves(self._diagnosis)
-        if leaves and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
-            said += diagnosis.sentences(self._diagnosis, status, members)
-        return " ".join(said)
+        if self._diagnosis and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+            facts = facts.diagnosed(self._diagnosis, np.asarray(self.status) == status)
+        return messages.explain(status, facts)
 
     def __repr__(self) -> str:
         def show(leaf: object) -> str:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._solver.check import newton, noise, verdict
+from adaptax._solver.check import newton, noise, symptoms, verdict
+from adaptax._solver.check.symptoms import Symptoms
 from adaptax._solver.stopping import Record
 from adaptax._step.auto import probes
 from adaptax._step.auto.difference import DESCENT, LEVEL, RISING
@@ -58,3 +59,15 @@ def note(
     search = trees.where(report.accepted, state.search._replace(value=trial.value), state.search)
     phase = trees.where(escapes, state.method, state.phase)
     return state._replace(phase=phase, search=search, check=check), report
+
+
+def note_symptoms(old: Symptoms, state: QuasiNewtonState, at: Iterate, trial: Trial) -> Symptoms:
+    """Add a probe's, given the state that named it. A check in a new place starts with none."""
+    check, centre = state.check, state.phase == CENTRE
+    kept = ~centre | (check.failures.stalls > 0)
+    measured = ~centre & ((state.phase != NOISE) | (check.findings.trials > 0))
+    new = symptoms.seen(at, trial, state.search.value, check.noise)
+    none = Symptoms.none(old.mismatch)
+    return Symptoms(
+        *map(jnp.maximum, trees.where(kept, old, none), trees.where(measured, new, none))
+    )

@@ -55,8 +55,13 @@ def curves_upwards(shape: Array, free: Array) -> Array:
 def signs_seen(
     phase: Array, state: QuasiNewtonState, at: Iterate, trial: Trial
 ) -> tuple[Vector, Vector]:
-    """Where a probe shows a partial derivative above zero, and where below."""
-    g, y = at.face.slope, trial.change
+    """Where a probe shows a partial derivative above zero, and where below.
+
+    One that ends higher, and on its way down, has crossed a maximum. Its signs bracket no minimum.
+    """
+    g, rise = at.face.slope, trial.value - state.search.value
+    (slope,) = at.space.sums(trial.step * (g + trial.change))
+    y = vec.where((rise > CLEAR * state.check.noise.value) & (slope < 0), 0, trial.change)
     if state.diagonal:
         # Stiff variables can push a soft one's slope through zero at second order, but only one
         # way. So each sign counts only from a probe that moved the slope towards it.

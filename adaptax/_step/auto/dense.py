@@ -141,7 +141,7 @@ def decouple(old: DenseMetric, mask: Array) -> DenseMetric:
         axis, size = trees.one_hot(len(left), i), reduce.norm(factor[i])
         # A Householder reflection turns row i onto axis i, and leaves J J^T as it is.
         normal = trees.divide(factor[i], size)
-        v = normal + trees.select(axis, trees.select(normal < 0, -1, 1), 0)
+        v = normal + trees.select(axis, jnp.copysign(1.0, normal), 0)
         factor -= jnp.outer(factor @ v, v / (1 + abs(normal[i])))
         across, down = axis[:, None], axis[None, :]
         return trees.select(

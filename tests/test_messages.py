@@ -1,0 +1,102 @@
+"""A message has the sentences that are true of its call, and no others."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import chosen, quadratic
+from jax.experimental.ode import odeint
+from kinds import KINDS, ROWS
+
+from adaptax import Status, minimize, prox, solve
+
+SIGNS = {
+    "kink": "looks like a kink",
+    "no minimum": "run away: x0[2].",
+    "plateau": "on a plateau",
+    "noise": "noisy",
+    "digits": "Rounding hides the answer: use float64.",
+}
+FUNCTIONS = [fun for family in KINDS.values() for fun in family]
+ANY = chosen(FUNCTIONS)
+
+
+def in_units(x, index, unit, scale, *data):
+    value, gradient = ANY(x / unit, index, *data)
+    return scale * value, scale * gradient / unit
+
+
+@jax.jit
+def attempt(x0, *args):
+    return minimize(in_units, x0, args=args, value_and_grad=True, max_steps=1000)
+
+
+def family(kind):
+    rng = np.random.default_rng(0)
+    for fun in KINDS[kind]:
+        for _ in range(20):
+            unit, scale = 10 ** rng.uniform(-2, 2, 3), 10 ** rng.uniform(-2, 2)
+            data = rng.standard_normal((ROWS, 3)), rng.standard_normal(ROWS)
+            yield attempt(unit * rng.standard_normal(3), FUNCTIONS.index(fun), unit, scale, *data)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_failure_names_its_own_cause(kind, dtype):
+    """Rounding decides a few cases either way."""
+    results = list(family(kind))
+    if kind == "digits" and dtype is np.float64:
+        assert all(result.success for result in results)
+        return
+    messages = [r.message for r in results if r.status not in (Status.CONVERGED, Status.MAX_STEPS)]
+    named = [{name for name, sign in SIGNS.items() if sign in message} for message in messages]
+    assert len(named) > len(results) / 3
+    assert np.mean([names == {kind} for names in named]) >= 0.9
+    assert dtype is np.float32 or not any("float64" in message for message in messages)
+
+
+def test_a_probe_across_a_maximum_confirms_no_tail(x64):
+    """Far out on 1 / (1 + x^2), a probe back to the origin finds a slope of the other sign."""
+    assert not any(result.success for result in family("no minimum"))
+
+
+def test_a_kink_at_the_answer():
+    result = minimize(lambda x: abs(x[0] - 1) + abs(x[1] + 2), np.zeros(2))
+    assert np.allclose(result.x, [1, -2], atol=1e-5) and "kink" in result.message
+    assert not any(word in result.message for word in ("run away", "float64", "x0"))
+
+
+def test_a_loose_ode_solver_is_named(x64):
+    times, rng = np.linspace(0, 5, 20), np.random.default_rng(0)
+
+    def path(p, tolerance):
+        def rates(y, _):
+            return jnp.array([y[0] * (p[0] - y[1]), y[1] * (y[0] - p[1])])
+
+        return odeint(rates, jnp.array([2.0, 1.0]), times, rtol=tolerance, atol=tolerance)
+
+    truth = np.array([1.5, 1.0])
+    exact = path(truth, 1e-8)
+    for _ in range(5):
+        data = exact + 0.05 * rng.standard_normal((20, 2))
+        result = minimize(lambda p, y: jnp.sum((path(p, 1e-3) - y) ** 2), 1.1 * truth, args=data)
+        assert np.allclose(result.x, truth, atol=0.05)
+        assert result.success or "Tighten the tolerances of any solver" in result.message
+
+
+def test_a_success_says_which_test_it_passed_and_advice_fits_the_call(dtype):
+    spectrum = np.array([1, 10, 1e3])
+
+    def says(*words, **options):
+        message = minimize(quadratic, np.zeros(3), args=spectrum, **options).message
+        return [word in message for word in words]
+
+    assert says("passed the check", "rtol") == [True, False]
+    assert says("passed the check", "rtol", method="hb", rtol=1e-3) == [False, True]
+    words, narrow = ("max_steps", '"auto"', "float64"), dtype is np.float32
+    assert says(*words, max_steps=2) == [True, False, narrow]
+    assert says(*words, max_steps=2, method="hb", rtol=1e-3) == [True, True, narrow]
+    projection = prox.projection(lambda x: jnp.maximum(x, 0))
+    assert says(*words, max_steps=2, prox=projection, rtol=1e-3) == [True, False, narrow]
+    assert "|A x - b|" in solve(np.diag(spectrum), np.ones(3)).message
+    diverged = solve(np.diag(-spectrum), np.ones(3)).message
+    assert "positive definite" in diverged and "safeguard" not in diverged
