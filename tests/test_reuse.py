@@ -154,6 +154,38 @@ def test_a_callback_is_compiled_once_unless_it_reads_other_objects(compilations)
     assert not compilations
 
 
+def test_a_debug_callback_is_compiled_once_unless_it_reads_other_objects(compilations):
+    def fit(log, label):
+        def loss(x):
+            jax.debug.callback(lambda x, name: log.append(name), x, name=label)
+            return (x - 1) ** 2
+
+        compilations.clear()
+        minimize(loss, 0.0).x.block_until_ready()
+        jax.effects_barrier()
+        return bool(compilations), log[-1]
+
+    first, second = [], []
+    calls = [(first, "a"), (first, "a"), (first, "b"), (second, "b")]
+    assert [fit(*call) for call in calls] == [(True, "a"), (False, "a"), (True, "b"), (True, "b")]
+
+
+def test_a_number_in_a_loop_or_a_branch_is_seen_without_compiling_again(compilations):
+    def loss(x):
+        def step(total, weight):
+            term = jax.lax.cond(weight > 1, lambda: (x - 3 * t) ** 2, lambda: (x - t) ** 2)
+            return total + term, weight * t
+
+        total, rows = jax.lax.scan(step, 0.0, jnp.array([1.0, 2.0]), reverse=True)
+        power = jax.lax.while_loop(lambda c: c < 10 * t, lambda c: c * (1 + t), 1.0)
+        return total - 4 * x * (rows[0] + power)
+
+    for t, power in ((1.0, 16), (2.0, 27)):
+        compilations.clear()
+        assert_allclose(minimize(loss, 0.0).x, 3 * t + power, rtol=1e-5)
+    assert not compilations
+
+
 def test_an_ode_with_a_new_lambda_is_compiled_once(compilations):
     def fit(end):
         def loss(rate):

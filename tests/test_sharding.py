@@ -79,6 +79,32 @@ def sweep(s):
     return fit(s, x0=jnp.zeros(8), **options)
 
 
+def weighted(s):
+    """Unlike the default, a momentum method gives its prox a step that varies with the device."""
+    return fit(s, x0=jnp.zeros(8), prox=adaptax.prox.l1(WEIGHT + 0 * s), method="hb")
+
+
+def centre(s, total=lambda value: value):
+    return adaptax.minimize(lambda x: total(jnp.sum((x - s) ** 2)), 0.0, **HB).x
+
+
+def every_field(s):
+    """JAX lowers nothing for a field that is dropped, such as `mu`."""
+    result = adaptax.minimize(lambda x: jnp.sum((x - s[:3]) ** 2), jnp.zeros(3))
+    return jnp.where(result.success, jnp.round(result.mu, 1), 0) + 0 * s
+
+
+def errors(s, total=lambda value: value):
+    def fun(x):
+        return total(jnp.sum(s * x**2 / 2 - x))
+
+    return adaptax.covariance(fun, adaptax.minimize(fun, jnp.zeros_like(s), **HB)).standard_errors
+
+
+def constrained(s):
+    return fit(s, x0=jnp.zeros(8), constraints=dict(type="ineq", fun=lambda x: TOP - x))
+
+
 def matrix(s):
     return adaptax.solve(jnp.diag(s), jnp.ones(8)).x
 
@@ -115,12 +141,25 @@ FORMS = {
     "a projected optax loop": (projected, False, (1 / S).clip(0, TOP)),
     "sweep of solve": (jax.vmap(matrix), False, 1 / S),
 }
+# Those that go wrong in one way of sharding only.
+SPECIAL = {
+    "Auto": {},
+    "Explicit": {
+        "every field of a sweep": (jax.vmap(every_field), False, 2 + 0 * S),
+        "covariance": (errors, False, S**-0.5),
+        "sweep with constraints": (jax.vmap(constrained), False, (1 / S).clip(0, TOP)),
+    },
+    "shard_map": {
+        "sweep of weights": (jax.vmap(weighted), False, (1 - WEIGHT) / S),
+        "derivative of a scalar": (slope(centre), True, 1 / 64 + 0 * S),
+    },
+}
 
 
 def every_form(kind):
     axis = AxisType.Explicit if kind == "Explicit" else AxisType.Auto
     mesh = jax.make_mesh((4,), ("d",), (axis,))
-    for name, (form, sums, answer) in FORMS.items():
+    for name, (form, sums, answer) in (FORMS | SPECIAL[kind]).items():
         if kind == "shard_map":
             rest = [lambda value: jax.lax.psum(value, "d")] * sums
             specs = dict(mesh=mesh, in_specs=P("d"), out_specs=P("d"))

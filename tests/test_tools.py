@@ -89,6 +89,8 @@ def constrained(a, **options):
 )
 def test_our_products_have_the_highest_precision(run):
     """On a TPU or a GPU, the default is bfloat16 or TF32."""
-    found = [e for e in jaxprs.walk(jax.make_jaxpr(run)(jnp.eye(12)).eqns) if "precision" in e.params]
+    found = [
+        e for e in jaxprs.walk(jax.make_jaxpr(run)(jnp.eye(12)).eqns) if "precision" in e.params
+    ]
     assert found
     assert {e.params["precision"] for e in found} == {(jax.lax.Precision.HIGHEST,) * 2}

@@ -44,6 +44,17 @@ class _Fit(NamedTuple):
     traits: Array
 
 
+def _replicated(x: Array) -> Array:
+    """A copy on every device of an Explicit mesh, as the matrix has."""
+    sharding = jax.typeof(x).sharding
+    return jax.reshard(x, sharding.update(spec=jax.P())) if any(sharding.spec) else x
+
+
+def _sharded_like(x: Array, like: Array) -> Array:
+    sharding = jax.typeof(like).sharding
+    return jax.reshard(x, sharding) if any(sharding.spec) else x
+
+
 def _binding(given: Constraints, space: Space, fit: _Fit) -> tuple[reduced.Binding, Tree]:
     """The constraints in terms of vectors, and a mask of those that are active."""
     ranges = Ranges.of(given, fit.x, trees.varying(fit.x))
@@ -56,15 +67,19 @@ def _binding(given: Constraints, space: Space, fit: _Fit) -> tuple[reduced.Bindi
 @functools.partial(jax.jit, static_argnums=0)
 @as_numpy()
 def _run(_: None, inputs: _Inputs, fit: _Fit, scale: Scalar) -> Covariance:
+    given, fit = fit.x, jax.tree.map(_replicated, fit)
     space = Space(fit.x, True)
     x = space.vector(fit.x)
     sides = jnp.zeros_like(x) if fit.sides is None else space.vector(fit.sides)
     held = (0 * sides if fit.faults is None else space.vector(fit.faults)) == Fault.HELD.value
     free, room = (sides == 0) & ~held, jnp.full_like(x, jnp.inf)
 
+    def sharded(x: Array) -> Tree:
+        return jax.tree.map(_sharded_like, space.tree(x), given)
+
     def evaluate(x: Array) -> tuple[Array, Array]:
-        value, grad = inputs.objective.value_and_grad(space.tree(x))
-        return value, space.vector(grad)
+        value, grad = inputs.objective.value_and_grad(sharded(x))
+        return value, space.vector(jax.tree.map(_replicated, grad))
 
     ends = -room, room
     if inputs.bounds is not None:

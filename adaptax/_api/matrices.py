@@ -18,6 +18,7 @@ class Matrix(NamedTuple):
 
     entries: Any
 
+    @jax.default_matmul_precision("highest")
     def __call__(self, x: Array) -> Array:
         return self._usable().astype(x.dtype) @ x
 

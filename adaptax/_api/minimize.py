@@ -46,7 +46,8 @@ class _Inputs(NamedTuple):
             landed = x if prox is None else trees.cast_like(prox(x, step), x)
             return landed if bounds is None else box.clip(landed, *bounds)
 
-        problem = problem._replace(prox=capture(proximal, x0, slight_step(x0)))
+        step = trees.vary(slight_step(x0), problem.batch(x0))
+        problem = problem._replace(prox=capture(proximal, x0, step))
         if bounds is not None:
             problem = problem._replace(inside=capture(lambda x: boundary.inside(x, *bounds), x0))
         if not _shows_kinks(prox, x0):
@@ -70,14 +71,16 @@ def _shows_kinks(prox: Any, x: Tree) -> bool:
     return prox is None or (hasattr(prox, "_kinks") and real)
 
 
-def _prox_and_penalty(prox: Any, variables: Variables) -> tuple[Any, Callable | None]:
+def _prox_and_penalty(
+    prox: Any, variables: Variables, batch: frozenset
+) -> tuple[Any, Callable | None]:
     if hasattr(prox, "_kinks"):
         prox = prox._spread(variables)
         return prox, Partial(type(prox)._local, prox)
     if prox is None:
         return None, None
     x0 = variables.start
-    captured = like_x("prox", prox, variables, slight_step(x0))
+    captured = like_x("prox", prox, variables, trees.vary(slight_step(x0), batch))
     if not hasattr(prox, "penalty"):
         return captured, None
     return captured, traced("penalty", lambda x: jnp.asarray(prox.penalty(variables.whole(x))), x0)
@@ -101,7 +104,9 @@ def _precondition(given: Any, variables: Variables) -> Callable | None:
     return Partial(_times, jax.tree.map(fresh, diagonal))
 
 
-def _stop_when(condition: Callable | None, variables: Variables) -> Captured | None:
+def _stop_when(
+    condition: Callable | None, variables: Variables, batch: frozenset
+) -> Captured | None:
     def checked(progress: Progress) -> Array:
         assert condition is not None
         answer = jnp.asarray(condition(progress._replace(x=variables.whole(progress.x))))
@@ -111,8 +116,8 @@ def _stop_when(condition: Callable | None, variables: Variables) -> Captured | N
 
     if condition is None:
         return None
-    number = slight_step(variables.start)
-    return traced("stop_when", checked, Progress(variables.start, number, number, jnp.int32(0)))
+    number, steps = trees.vary((slight_step(variables.start), jnp.int32(0)), batch)
+    return traced("stop_when", checked, Progress(variables.start, number, number, steps))
 
 
 @scipy_habits.redirected(scipy_habits.MINIMIZE)
@@ -233,12 +238,13 @@ def minimize(
         )
         variables.start = trees.vary(variables.start, trees.varying(swept))
     smooth = objective(fun, variables, args, has_aux=has_aux, grad=grad, both=bool(value_and_grad))
+    batch = trees.axes_of(smooth.function.shapes[0])  # As for `Problem`.
     inputs = _Inputs(
         smooth,
-        *_prox_and_penalty(prox, variables),
+        *_prox_and_penalty(prox, variables, batch),
         limits,
         _precondition(preconditioner, variables),
-        _stop_when(stop_when, variables),
+        _stop_when(stop_when, variables, batch),
         forms.prepare(constraints, variables),
     )
     result = driver.drive(inputs, variables.start, rule, options)

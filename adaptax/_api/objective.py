@@ -74,7 +74,8 @@ def _differentiated(fun: Callable[[Tree], Evaluated], x: Tree) -> Evaluated:
 def traced(name: str, fun: Callable, *examples: Tree, advice: str = _NUMPY) -> Captured:
     """`capture`, with advice for a function that JAX cannot trace."""
     try:
-        return capture(fun, *examples)
+        # A loop is quicker with constants, and under `jit` a change in one compiles anyway.
+        return capture(fun, *examples, deep=not checks.is_staged())
     except _UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace {name}, which uses an array's value in NumPy or in Python. Use "

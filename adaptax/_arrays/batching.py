@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays.trees import Tree
 
 
@@ -22,7 +22,8 @@ class Batch(NamedTuple):
     def map(self, fun: Callable, *own: Tree) -> Tree:
         """`fun(*arguments, *own)` for each member."""
         axes = *self.axes, *(0 for _ in own)
-        return jax.vmap(fun, axes, axis_size=self.size)(*self.arguments, *own)
+        mapped = jax.vmap(lambda *each: control.placed(fun(*each)), axes, axis_size=self.size)
+        return mapped(*self.arguments, *own)
 
     def take(self, rows: Array) -> "Batch":
         """Some of the members."""
@@ -30,6 +31,10 @@ class Batch(NamedTuple):
             lambda x, axis: x if axis is None else take(x, rows), self.arguments, self.axes
         )
         return Batch(len(rows), self.axes, parts)
+
+    @property
+    def is_explicitly_sharded(self) -> bool:
+        return any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(self.arguments))
 
     @property
     def shared_bytes(self) -> int:
@@ -74,7 +79,7 @@ def with_rule(alone: Callable, rule: Callable[[Batch], Tree], *arguments: Tree) 
         out = rule(Batch(size, axes, arguments))
         return out, jax.tree.map(lambda _: True, out)
 
-    wrapped = jax.custom_batching.custom_vmap(lambda *arguments: alone(*arguments))
+    wrapped = jax.custom_batching.custom_vmap(lambda *arguments: control.placed(alone(*arguments)))
     wrapped.def_vmap(batched)
     return wrapped(*arguments)
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from adaptax._arrays import flow, trees
 from adaptax._arrays.jaxprs import RULES, key, operation_key, snapshot, walk
 from adaptax._arrays.trees import Tree
 
@@ -30,14 +31,14 @@ class _Operation(NamedTuple):
 class _Program:
     """A traced function's operations in one list. Programs are equal if they compute the same."""
 
-    def __init__(self, traced: Any, structure: Any, order: int | None) -> None:
+    def __init__(self, traced: Any, structure: Any, order: int | None, deep: bool = False) -> None:
         self.order = order  # To which it may be differentiated, if that is known.
         self.operations: list[_Operation] = []
         self.data: dict[int, Any] = {}  # By place. `capture` takes them away.
         self.numbers: dict[str, dict[int, Any]] = {}  # Likewise, for each dtype.
         self.types: list[Hashable] = []
         self.arguments = [self._place(v.aval) for v in traced.invars]
-        self.results, self.structure = self._add(traced, self.arguments), structure
+        self.results, self.structure = self._add(traced, self.arguments, deep), structure
 
     @functools.cached_property
     def _key(self) -> Hashable:
@@ -53,7 +54,7 @@ class _Program:
         self.types.append(aval)
         return len(self.types) - 1
 
-    def _add(self, traced: Any, arguments: Sequence[_Ref]) -> list[_Ref]:
+    def _add(self, traced: Any, arguments: Sequence[_Ref], deep: bool) -> list[_Ref]:
         places: dict[Any, _Ref] = dict(zip(traced.invars, arguments, strict=True))
         for variable, value in zip(traced.constvars, traced.consts, strict=True):
             places[variable] = place = self._place(variable.aval)
@@ -74,7 +75,9 @@ class _Program:
             primitive, params = equation.primitive, equation.params
             inputs = tuple(find(atom, primitive.name == "pow") for atom in equation.invars)
             if (body := _inlined(equation, self.order)) is not None:
-                outputs: Sequence[_Ref] = self._add(body, inputs)
+                outputs: Sequence[_Ref] = self._add(body, inputs, deep)
+            elif deep and (body := _opened(equation)) is not None:
+                outputs = self._add(body, inputs, False)
             else:
                 outputs = new = tuple(self._place(v.aval) for v in equation.outvars)
                 self.operations.append(
@@ -116,6 +119,26 @@ def _has_rules(operations: Sequence[Any], skip: str = "") -> bool:
     return any(o.primitive.name in RULES for o in walk(operations, skip))
 
 
+def _opened(equation: Any) -> Any:
+    """A loop or a branch with what its bodies read as the constants of a program around it."""
+    parts = [
+        _take_data(_Program(body, jax.tree.structure([0] * len(body.outvars)), None, True))
+        for body in flow.bodies(equation)
+    ]
+    if not any(part.numbers for part in parts):
+        return None
+
+    def around(*inputs: Any) -> list:
+        # The numbers are unpacked once, and not at every turn.
+        apart = [
+            dataclasses.replace(p, numbers=[list(jax.device_put(a)) for a in p.numbers])
+            for p in parts
+        ]
+        return flow.again(equation, [p.__call__ for p in apart], inputs)
+
+    return jax.make_jaxpr(around)(*(atom.aval for atom in equation.invars))
+
+
 def _inlined(equation: Any, order: int | None) -> Any:
     """The body to put in a call's place: to get at its data, or to drop rules that hold theirs."""
     name, params = equation.primitive.name, equation.params
@@ -135,7 +158,12 @@ class Captured:
 
     def __call__(self, *args: Tree) -> Any:
         program = self.program
-        table = self.data | dict(zip(program.arguments, jax.tree.leaves(args), strict=True))
+        given = jax.tree.leaves(args)
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            given = list(
+                map(trees.vary, given, map(trees.axes_of, program.types_of(program.arguments)))
+            )
+        table = self.data | dict(zip(program.arguments, given, strict=True))
         for places, values in zip(program.numbers.values(), self.numbers, strict=True):
             table.update(zip(places, values, strict=True))
         return program.run(table)
@@ -187,10 +215,15 @@ def fresh(leaf: Any) -> Any:
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
-def capture(fun: Callable, *examples: Tree, order: int | None = None) -> Captured:
-    """Trace `fun` as it is now."""
+def capture(
+    fun: Callable, *examples: Tree, order: int | None = None, deep: bool = False
+) -> Captured:
+    """Trace `fun` as it is now. If `deep`, the numbers in its loops and branches are data too."""
     traced, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    program = _Program(traced, jax.tree.structure(shape), order)
+    return _take_data(_Program(traced, jax.tree.structure(shape), order, deep))
+
+
+def _take_data(program: _Program) -> Captured:
     if any(isinstance(value, jax.Ref) for value in program.data.values()):
         raise TypeError(
             "A solver's function cannot use a jax.Ref from outside it. Read the Ref before "

@@ -27,6 +27,11 @@ def functions(**given: Any) -> None:
             raise TypeError(f"{name} must be a function, got {function!r}.")
 
 
+def is_staged() -> bool:
+    """Whether operations are being recorded, as under `jit`, and not run."""
+    return is_traced(jax.device_put(np.False_))
+
+
 def window(value: Any) -> None:
     """Require None or a whole number from 1."""
     if value is None:

@@ -48,7 +48,7 @@ def brisk(fun: Callable) -> Callable:
 
     @functools.wraps(fun)
     def call(static: object, *arguments: Tree) -> Tree:
-        traced = checks.is_traced((arguments, jax.device_put(np.False_)))
+        traced = checks.is_traced(arguments) or checks.is_staged()
         return (quick if on_one_cpu() and not traced else plain)(static, *arguments)
 
     return call
@@ -303,6 +303,13 @@ def when_dear(
 ) -> T:
     """`when`, for a body that reads so many numbers. A few do not repay a branch."""
     return when(due, body, carry) if size >= _DEAR else body(carry, due)
+
+
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
+    """One slice. Along an Explicit axis, `vmap` gathers only from an array that it has batched."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        array = jnp.where(False, index.astype(array.dtype), array)
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def put_row(stacks: T, rows: Tree, index: Array) -> T:

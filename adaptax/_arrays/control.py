@@ -34,7 +34,7 @@ def for_any(flag: Array) -> Array:
 @jax.custom_batching.custom_vmap
 def in_batch(flag: Array) -> Array:
     """A flag that `for_any` found set: the constant True, unless `vmap` has batched it."""
-    return _placed(jnp.ones_like(flag))
+    return placed(jnp.ones_like(flag))
 
 
 @in_batch.def_vmap
@@ -42,7 +42,7 @@ def _in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, 
     return (flag, True) if batched[0] else (in_batch(flag), False)
 
 
-def _placed(carry: Carry) -> Carry:
+def placed(carry: Carry) -> Carry:
     """Put constants on an explicit mesh, without which `vmap` cannot batch them along it."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return carry
@@ -54,7 +54,7 @@ def _placed(carry: Carry) -> Carry:
 
 def varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Inside `shard_map`, give a carry the varying axes that the body's result will have."""
-    carry = _placed(carry)
+    carry = placed(carry)
     while jax.sharding.get_abstract_mesh().manual_axes:
         axes = [trees.varying(leaf) for leaf in jax.tree.leaves(jax.eval_shape(body, carry))]
         leaves, structure = jax.tree.flatten(carry)
@@ -67,7 +67,7 @@ def varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
 def _steady(body: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
     """A body whose result varies along all the axes that its carry does."""
     return lambda old: jax.tree.map(
-        lambda a, b: trees.vary(a, trees.varying(b)), _placed(body(old)), old
+        lambda a, b: trees.vary(a, trees.varying(b)), placed(body(old)), old
     )
 
 

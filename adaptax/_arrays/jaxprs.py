@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend import core
 
 RULES = "custom_jvp_call", "custom_vjp_call"
+_DEBUG = "_flat_callback"  # The function that `jax.debug.callback` wraps a user's in.
 
 
 def _is_jaxpr(value: object) -> bool:
@@ -91,10 +92,18 @@ class _Held:
         return alike and self.same(self.value, other.value)  # type: ignore[attr-defined]
 
 
-def _same_callback(a: Any, b: Any, depth: int = 3) -> bool:
+class _Static(dict):
+    """A dict that nothing changes, so that its entries can stand for it."""
+
+
+def _same_callback(a: Any, b: Any, depth: int = 4) -> bool:
     """Whether two functions have the same code and read the same variables or objects."""
     if a is b or (isinstance(a, types.MethodType) and a == b):
         return True
+    if type(a) is type(b) and isinstance(a, str | int | jax.tree_util.PyTreeDef):
+        return a == b
+    if type(a) is type(b) is _Static:
+        return a.keys() == b.keys() and all(_same_callback(a[k], b[k], depth) for k in a)
     if depth == 0 or not all(isinstance(f, types.FunctionType) for f in (a, b)):
         return False
     if a.__code__ is not b.__code__ or a.__globals__ is not b.__globals__:
@@ -107,7 +116,10 @@ def _same_callback(a: Any, b: Any, depth: int = 3) -> bool:
 
     def held(f: Any, side: int) -> list:
         defaults = *(f.__defaults__ or ()), *(f.__kwdefaults__ or {}).values()
-        return [*defaults, *(pair[side].cell_contents for pair in cells)]
+        contents = [pair[side].cell_contents for pair in cells]
+        if f.__name__ == _DEBUG:  # It keeps the arguments that are no arrays in a dict.
+            contents = [_Static(c) if type(c) is dict else c for c in contents]
+        return [*defaults, *contents]
 
     try:
         return all(
@@ -137,6 +149,8 @@ def key(value: Any, order: int | None = None) -> Hashable:
         return known[order]
     if hasattr(value, "callback_func"):
         return _Held(value.callback_func, value.in_tree, _same_callback)
+    if getattr(value, "__name__", None) == _DEBUG:
+        return _Held(value, value.__code__, _same_callback)
     try:
         hash(value)
     except TypeError:

@@ -172,10 +172,15 @@ def sqrt(square: Array) -> Array:
     return select(zero, 0, jnp.sqrt(select(zero, 1, square)))
 
 
+def axes_of(kind: Any) -> frozenset:
+    """The `shard_map` axes along which an array of this type differs from device to device."""
+    manual = getattr(kind, "manual_axis_type", None)
+    return frozenset() if manual is None else manual.varying
+
+
 def varying(tree: Tree) -> frozenset:
-    """The `shard_map` axes along which any leaf differs from device to device."""
-    kinds = (getattr(jax.typeof(leaf), "manual_axis_type", None) for leaf in jax.tree.leaves(tree))
-    return frozenset().union(*(kind.varying for kind in kinds if kind is not None))
+    """Those along which any leaf does."""
+    return frozenset().union(*(axes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
 
 
 def vary(tree: Tree, axes: frozenset) -> Tree:

@@ -100,7 +100,9 @@ def run(
     def rule(batch: Batch) -> Attempt:
         size = batch.size if isinstance(batch.size, int) and batch.size > 0 else 1
         work = prediction.newton._replace(steps=math.inf)
-        return batch.map(lambda *own: member(prediction.favours_newton(size), work, *own))
+        # JAX cannot batch all of a Newton step's operations along an Explicit axis.
+        tries = prediction.favours_newton(size) and not batch.is_explicitly_sharded
+        return batch.map(lambda *own: member(tries, work, *own))
 
     arguments = lax.stop_gradient((problem, constraints, start, limits))
     if settings.progress:

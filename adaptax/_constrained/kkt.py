@@ -70,7 +70,7 @@ def _saddle_point(problem: Problem, ranges: Ranges, z: tuple[Tree, Vector]) -> P
     penalty: Any = problem.penalty
     return Problem(
         capture(value_and_grad, z),
-        prox=on_x(problem.prox, slight_step(z)),
+        prox=on_x(problem.prox, trees.vary(slight_step(z), problem.batch(z[0]))),
         penalty=penalty and capture(lambda z: penalty(z[0]), z),
         face=problem.face and capture(face, z, z),
         inside=on_x(problem.inside),

@@ -61,6 +61,12 @@ def random_like(tree: Tree) -> Tree:
     return space.tree(scatter(space.vector(tree), jnp.zeros((), jnp.int32)))
 
 
+def _has_shards(matvec: Callable, b: Tree, sound: Array) -> bool:
+    """Whether b, or any data of the matrix, is spread over the devices of a `shard_map`."""
+    mapped = jax.sharding.get_abstract_mesh().manual_axes
+    return bool(mapped) and not trees.varying((b, capture(matvec, b))) <= trees.varying(sound)
+
+
 def solve(method: Callable, matvec: Callable, b: Tree, sound: Array) -> Tree:
     """`method(matvec, b, sound)` for a symmetric matrix, as a linear function of b.
 
@@ -75,7 +81,7 @@ def solve(method: Callable, matvec: Callable, b: Tree, sound: Array) -> Tree:
         return forward(matvec, jax.tree.map(lambda u, b: jnp.where(u == 0, 0, b), used, b))
 
     b = compiler.entangled(trees.vary(b, trees.varying(sound)))
-    if trees.varying(b) != trees.varying(sound):
+    if _has_shards(matvec, b, sound):
         # custom_linear_solve cannot mix shards with what they share. This has no second derivative.
         both = [capture(functools.partial(half, matvec), b) for half in (forward, transposed)]
         return jax.custom_derivatives.linear_call(

@@ -53,6 +53,7 @@ def read(state: OptimizerState) -> Estimates:
 def _eigenvalues(factor: Array) -> tuple[Array, Array]:
     """The least and the greatest of (J J^T)^-1. J's rows are evened out before it is inverted."""
     rows = abs(factor).max(axis=1)
-    q, r = jnp.linalg.qr(factor / rows[:, None])
-    inverse = jax.scipy.linalg.solve_triangular(r, q.T) / rows[None, :]
+    # With J = D L Q, the inverse has the norm of L^-1 D^-1. The lower triangle holds L.
+    lower = jnp.linalg.qr((factor / rows[:, None]).T, mode="raw")[0]
+    inverse = jax.scipy.linalg.solve_triangular(lower, jnp.diag(1 / rows), lower=True)
     return jnp.linalg.norm(factor, 2) ** -2, jnp.linalg.norm(inverse, 2) ** 2

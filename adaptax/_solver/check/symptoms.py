@@ -84,4 +84,6 @@ def seen(at: Iterate, trial: Trial, value: Array, noise: Noise) -> Symptoms:
     probe = Probe(before, after, trial.value - value, noise.value, error)
     sound, short = trial.finite & (blocked == 0), long == 0
     kink = sound & ((short & jumps(probe)) | rebounds(probe, at.space.eps**0.5 * abs(value)))
-    return Symptoms(trees.select(kink, probe.excess, 0), trees.select(sound & short, mismatch(probe), 0))
+    return Symptoms(
+        trees.select(kink, probe.excess, 0), trees.select(sound & short, mismatch(probe), 0)
+    )

@@ -6,6 +6,7 @@ In the variables w, where a step is J w, the metric is the identity and the grad
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -132,15 +133,17 @@ def forgotten(old: DenseMetric, condition: Array) -> DenseMetric:
     return trees.where(condition, init(old.sizes, None), old)
 
 
+@jax.default_matmul_precision("highest")
 def decouple(old: DenseMetric, mask: Array) -> DenseMetric:
     """Give each variable in `mask` a column of its own, and the rest their M with it held fixed."""
 
     def one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         factor, left = carry
         i = jnp.argmax(left)
-        axis, size = trees.one_hot(len(left), i), reduce.norm(factor[i])
+        axis, row = trees.one_hot(len(left), i), compiler.pick(factor, i)
+        size = reduce.norm(row)
         # A Householder reflection turns row i onto axis i, and leaves J J^T as it is.
-        normal = trees.divide(factor[i], size)
+        normal = trees.divide(row, size)
         v = normal + trees.select(axis, jnp.copysign(1.0, normal), 0)
         factor -= jnp.outer(factor @ v, v / (1 + abs(normal[i])))
         across, down = axis[:, None], axis[None, :]

@@ -1,9 +1,9 @@
 """The phases that probe the Hessian, for a method's metric and for the check alike."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from adaptax._arrays import control, trees
+from adaptax._arrays import compiler, control, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
@@ -82,7 +82,7 @@ def propose_column(state: State, at: Iterate) -> tuple[State, Vector]:
     """Probe along the next column of J, whose curvature is 1 if J is right."""
     assert state.dense and state.columns
     k = columns.current(state.columns, at.face.free)
-    p = lax.dynamic_index_in_dim(state.dense.factor, k, 1, False, allow_negative_indices=False)
+    p = compiler.pick(state.dense.factor, k, 1)
     size = state.dense.sizes
     if at.absolute:  # A few steps from zero do not show a variable's unit.
         known = at.checking | (size > 0) | (abs(at.x) > 1) | (state.pace.steps > WINDOW)
