@@ -112,3 +112,16 @@ def test_nothing_else_succeeds(name, dtype):
 def test_a_plateau_is_named():
     result = solve("plateau")[0]
     assert result.status == Status.PLATEAU and "plateau" in result.message
+
+
+def test_atoms_at_random_form_a_cluster(x64, optimised):
+    """The Hessian at such a start is concave in most directions. The least energy is -173.9."""
+    i, j = np.triu_indices(38, 1)
+
+    def lennard_jones(x):
+        attraction = jnp.sum((x[i] - x[j]) ** 2, axis=1) ** -3
+        return 4 * jnp.sum(attraction**2 - attraction)
+
+    for x0 in np.random.default_rng(0).uniform(0, 10, (6, 38, 3)):
+        result = minimize(lennard_jones, x0)
+        assert result.success and result.value < -130 and np.ptp(result.x, axis=0).max() < 10

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import chosen, quadratic
 from jax.experimental.ode import odeint
+from jax.scipy.stats import norm
 from kinds import KINDS, ROWS
 
 from adaptax import Status, minimize, prox, solve
@@ -100,3 +101,16 @@ def test_a_success_says_which_test_it_passed_and_advice_fits_the_call(dtype):
     assert "|A x - b|" in solve(np.diag(spectrum), np.ones(3)).message
     diverged = solve(np.diag(-spectrum), np.ones(3)).message
     assert "positive definite" in diverged and "safeguard" not in diverged
+
+
+def test_a_posterior_with_no_mode_ends_promptly(x64):
+    """The deviation between 150 groups tends to zero."""
+
+    def surprise(p, y):
+        between = norm.logpdf(p["groups"], p["mean"], p["deviation"])
+        return -jnp.sum(norm.logpdf(y, p["groups"]) + between)
+
+    for y in 0.5 * np.random.default_rng(0).standard_normal((6, 150)):
+        result = minimize(surprise, dict(groups=y, mean=0.0, deviation=1.0), args=y)
+        assert not result.success and result.grad_evals < 6000
+        assert "funnel" in result.message or result.status == Status.NON_FINITE

@@ -16,6 +16,7 @@ from adaptax._solver.check.symptoms import Symptoms
 from adaptax._solver.state import SolverState
 from adaptax._solver.status import Status
 from adaptax._solver.steps import Evaluation
+from adaptax._solver.stopping import has_steepened
 from adaptax._step.auto.difference import CLEAR
 
 GROWN = 0.01  # The share of the greatest growth from which a variable shares in a divergence.
@@ -42,6 +43,7 @@ class Diagnosis(NamedTuple):
     unmet: Tree = None  # Which constraints are violated beyond the tolerance.
     kink: Array | None = None  # Whether a check failed where a slope jumps,
     noise: Array | None = None  # or where values and gradients disagree beyond rounding.
+    funnel: Array | None = None  # Whether the gradient grew vastly as the value fell.
 
 
 class Trouble(NamedTuple):
@@ -94,12 +96,14 @@ def diagnose(
     (most,) = reduce.maxima(growth, batch=batch)
     stuck = (status == Status.PLATEAU) | (status == Status.STALLED)
     checked = stuck | (status == Status.CONVERGED)
+    funnel = stuck & has_steepened(state.best.norm, state.record, eps)
+    funnel &= state.record.lowest_value < state.record.first_value
     kink = noise = jnp.zeros_like(stuck)
     if symptoms is not None:
         # Far enough out, a gradient underflows and so disagrees with the values.
-        near = stuck & (most * eps**2 < 1)
+        near = stuck & ~funnel & (most * eps**2 < 1)
         kink, noise = (near & found for found in roughness(state, symptoms, batch))
-    smooth = stuck & ~kink & ~noise
+    smooth = stuck & ~funnel & ~kink & ~noise
     faded = smooth & (state.best.norm <= FADED * state.record.first_norm)
 
     def leaf(
@@ -129,7 +133,7 @@ def diagnose(
     faults = jax.tree.map(leaf, x, x0, growth, slope, held, trouble.grad, *signs)
     narrow = eps > np.finfo(np.float64).eps
     noisy = narrow and check is not None and check.findings.noisy
-    return Diagnosis(faults, trouble.value, smooth & noisy, None, kink, noise)
+    return Diagnosis(faults, trouble.value, smooth & noisy, None, kink, noise, funnel)
 
 
 def as_codes(faults: Tree) -> Tree:

@@ -35,6 +35,7 @@ class Facts(NamedTuple):
     rounding: bool = False
     kink: bool = False
     noise: bool = False
+    funnel: bool = False
     runaway: str = ""  # These are lists of names.
     idle: str = ""
     broken: str = ""
@@ -50,7 +51,7 @@ class Facts(NamedTuple):
         def having(fault: Fault) -> str:
             return names("x0", jax.tree.map(lambda codes: codes == fault, own.faults), 1)
 
-        flags = "bad_value", "rounding", "kink", "noise"
+        flags = "bad_value", "rounding", "kink", "noise", "funnel"
         return self._replace(
             **{flag: bool(np.any(getattr(own, flag))) for flag in flags},  # type: ignore[arg-type]
             runaway=having(Fault.RUNS_AWAY),
@@ -104,6 +105,8 @@ def _causes(facts: Facts) -> Sentences:
         "the tolerances of any solver inside the objective, and check any gradient written by "
         "hand.": facts.noise,
         "If large terms cancel in the objective, use float64.": facts.noise and facts.narrow,
+        "The gradient grew vastly as the value fell, as it does in a funnel where a variance tends "
+        "to zero. There may be no minimum: bound such a variable away from zero.": facts.funnel,
         # A slope that has faded away is lost in rounding too, but more digits would not help.
         "Rounding hides the answer: use float64.": facts.rounding
         and not (facts.runaway or facts.idle),
@@ -129,7 +132,7 @@ def _stalled(facts: Facts) -> Sentences:
 
 def _plateau(facts: Facts) -> Sentences:
     causes = _causes(facts)
-    if facts.kink or facts.noise:
+    if facts.kink or facts.noise or facts.funnel:
         return {"x was not confirmed as a minimum.": True} | causes
     unexplained = not (any(causes.values()) or facts.runaway)
     return {

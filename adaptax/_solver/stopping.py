@@ -17,6 +17,7 @@ from adaptax._step import lipschitz
 
 FLOOR = 10.0  # Rounding x alone moves the gradient by up to about FLOOR * eps * L * |x|.
 MARGIN = 10.0  # By which a method's estimate of the distance is then inside the tolerance.
+CRAWL = 0.01  # The share of the fall so far below which one in a funnel is no progress.
 VALUE_NOISE = 1000.0  # Values this many roundings apart count as equal.
 
 
@@ -115,6 +116,11 @@ def is_spent(record: Record, eps: float) -> Array:
     return record.lowest_norm <= FLOOR**2 * eps * record.first_norm
 
 
+def has_steepened(norm: Array, record: Record, eps: float) -> Array:
+    """Whether |g| > |g0| / sqrt(eps), as it comes to be in a funnel."""
+    return norm * eps**0.5 > record.first_norm
+
+
 def goal(limits: Limits, record: Record) -> Array:
     """The norm at which a solve has converged, which no norm reaches if there is no `rtol`."""
     if limits.rtol is None:
@@ -203,13 +209,16 @@ def _real_lows(
 ) -> tuple[Array, Array]:
     """Whether the value has fallen, and whether the norm has halved.
 
-    It does not count to crawl towards a singular minimum, by tiny steps at a vanishing value. Nor,
-    for a `brisk` method, to stride along a tail, whose slope the check must see before it fades.
+    It does not count to crawl towards a singular minimum, by tiny steps at a vanishing value, or
+    into a funnel, by tiny steps on ever steeper walls. Nor, for a `brisk` method, does it count to
+    stride along a tail, whose slope the check must see before it fades.
     """
     value, tiny = abs(reading.value), policy.tolerances.loose * jnp.maximum(origin, reading.size)
     strides = (reading.distance > tiny) & ~reading.probing
-    crawls = (value <= policy.eps * abs(record.first_value)) & ~strides
     fall = record.lowest_value - reading.value
+    funnel = has_steepened(reading.norm, record, policy.eps)
+    funnel &= fall <= CRAWL * (record.first_value - reading.value)
+    crawls = ((value <= policy.eps * abs(record.first_value)) | funnel) & ~strides
     tail = strides & brisk & (fall <= slight(record, reading.value, policy.eps))
     return (fall > 0) & ~crawls & ~tail, (reading.norm < record.lowest_norm / 2) & ~tail
 

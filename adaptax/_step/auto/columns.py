@@ -21,7 +21,7 @@ class Columns(NamedTuple):
     todo: Array  # The columns still to be probed. An active variable's waits until it is free.
     done: Array  # Those that are conjugate, and of unit curvature.
     diagonal: Array  # Of the Hessian, as far as they show it.
-    repeats: Array
+    repeats: Array  # Of a check's column. A method makes none, and counts its concave columns here.
 
 
 def init(todo: Array, dtype: jnp.dtype) -> Columns:

@@ -8,12 +8,12 @@ from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
-from adaptax._step.auto import columns, diagonal, difference, limited
-from adaptax._step.auto.difference import CLEAR, LEVEL, OPEN, UNRESOLVED, Difference
+from adaptax._step.auto import columns, dense, diagonal, difference, limited, search
+from adaptax._step.auto.difference import CLEAR, DESCENT, LEVEL, OPEN, UNRESOLVED, Difference
 from adaptax._step.auto.iterate import Iterate, Trial
-from adaptax._step.auto.schedule import WINDOW
+from adaptax._step.auto.schedule import HANDFUL, WINDOW
 from adaptax._step.auto.search import ROUNDINGS
-from adaptax._step.auto.state import DIAGONAL, LIMITED, QuasiNewtonState, Report
+from adaptax._step.auto.state import COLUMNS, DIAGONAL, LIMITED, QuasiNewtonState, Report
 
 State = QuasiNewtonState
 
@@ -113,6 +113,8 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     floor = trees.select(at.checking, 0, at.space.eps**0.5 * found.uncoupled)
     column = trees.one_hot(len(p), columns.current(old, at.face.free)), p
     left, factor = columns.absorb(old, factor, column, product, found, (shape, again, floor))
+    concave = trees.plus(old.repeats, shape == DESCENT)
+    left = left._replace(repeats=trees.where(at.checking, left.repeats, concave))
     state = state._replace(
         phase=trees.where((left.todo & at.face.free).any(), state.phase, state.method),
         difference=new,
@@ -121,7 +123,27 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
             factor=factor, alone=state.dense.alone & ~(left.done | ~left.todo)
         ),
     )
-    return state, Report.of(curvature, shape=shape)
+    return _unless_concave(state, at), Report.of(curvature, shape=shape)
+
+
+def _unless_concave(state: State, at: Iterate) -> State:
+    """If a third of the columns that a solver probed in mid-run were concave, start BFGS afresh.
+
+    The Hessian is then far from a minimum's. Its small pivots would throw some variables far off,
+    in steps whose value the others make good.
+    """
+    assert state.dense and state.columns
+    n = len(state.dense.sizes)
+    if not at.absolute or n < HANDFUL:
+        return state
+
+    def afresh(old: tuple, due: Array) -> tuple:
+        return dense.forgotten(old[0], due), trees.where(due, search.init(at.space.dtype), old[1])
+
+    ended = at.due & ~at.checking & (state.phase != COLUMNS) & (state.pace.steps > 0)
+    misled = ended & (3 * state.columns.repeats > n)
+    metric, line = compiler.when_in_place(misled, afresh, (state.dense, state.search))
+    return state._replace(dense=metric, search=line)
 
 
 def _random_move(state: State, at: Iterate) -> Vector:
