@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from adaptax._arrays.factor import LU
 from adaptax._solver import tolerances
 from adaptax._solver.check import state as checks
 from adaptax._solver.check import verdict
@@ -170,3 +171,10 @@ def test_probes_of_the_diagonal_back_off():
     assert not scheduled(plan, LIMITED, 0.8 ** np.arange(2000))[1].any()
     (asked,) = np.nonzero(scheduled(plan, LIMITED, 0.999 ** np.arange(2000))[1])
     assert asked[0] == 15 and len(asked) > 2 and np.all(asked[1:] >= 3 * asked[:-1])
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 33])
+def test_the_permutation_of_an_lu_factorisation_is_that_of_its_swaps(n):
+    matrices = np.random.default_rng(n).standard_normal((20, n, n))
+    found = jax.jit(jax.vmap(LU.of))(matrices).permutation
+    np.testing.assert_array_equal(found, jax.lax.linalg.lu(matrices)[2])

@@ -33,6 +33,11 @@ class Batch(NamedTuple):
         return Batch(len(rows), self.axes, parts)
 
     @property
+    def priced_size(self) -> int:
+        """The size to predict times for, which is 1 if it is zero or symbolic."""
+        return self.size if isinstance(self.size, int) and self.size > 0 else 1
+
+    @property
     def is_explicitly_sharded(self) -> bool:
         return any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(self.arguments))
 

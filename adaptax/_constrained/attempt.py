@@ -72,8 +72,9 @@ def run(
     equalities: int,
 ) -> Attempt | None:
     """Take Newton steps. None if this solve is the augmented Lagrangian's alone."""
-    prediction = choice.predict(settings, problem, constraints, start.x0, equalities)
-    if prediction is None or not isinstance(start.state, InteriorState | None):
+    if not isinstance(start.state, InteriorState | None):
+        return None
+    if (prediction := choice.predict(settings, problem, constraints, start.x0, equalities)) is None:
         return None
     widest = max(map(cost.widest, (problem.value_and_grad, constraints.fun)))
 
@@ -98,10 +99,9 @@ def run(
         return Attempt(state, history, unmet, state.steps - first.steps, tried)
 
     def rule(batch: Batch) -> Attempt:
-        size = batch.size if isinstance(batch.size, int) and batch.size > 0 else 1
         work = prediction.newton._replace(steps=math.inf)
         # JAX cannot batch all of a Newton step's operations along an Explicit axis.
-        tries = prediction.favours_newton(size) and not batch.is_explicitly_sharded
+        tries = prediction.favours_newton(batch.priced_size) and not batch.is_explicitly_sharded
         return batch.map(lambda *own: member(tries, work, *own))
 
     arguments = lax.stop_gradient((problem, constraints, start, limits))

@@ -1,4 +1,4 @@
-"""Least-squares multipliers (18.21), without a Jacobian in memory.
+"""Least-squares multipliers, without a Jacobian in memory.
 
 The augmented Lagrangian's own, lambda - rho r, magnify the rounding of a constraint by its penalty.
 """
@@ -32,7 +32,7 @@ class _Fit(NamedTuple):
 
 
 def fitted(at: Surveyor, x: Tree, outer: Outer, active: Vector) -> Vector:
-    """The y near a converged solve's that best solves J^T y = g, with zero where not `active`."""
+    """The y near a converged solve's that best solves J^T y = g. Only `active` entries change."""
     (problem, ranges, space), y = at, outer.multipliers
     along = jaxprs.if_supported(
         lambda v: jax.vmap(lambda v: jax.jvp(ranges.values, (x,), (v,))[1])(v),

@@ -221,10 +221,11 @@ class _Loop:
         low, high = (verdict.is_at(end, at, loose) for end in (ranges.lower, ranges.upper))
         y = multipliers.fitted(self.surveyor, inner.best.x, outer, low | high)
         allowed = vec.where(y > 0, low, high) | (outer.status != Status.CONVERGED)
-        y, status, evals = vec.where(allowed, y, 0), outer.status, inner.grad_evals + 2
+        y, status, evals = vec.where(allowed, y, 0), outer.status, inner.grad_evals + 1
         if self.limits.rtol is None and not self.problem.opaque:
             sloping = (status == Status.CONVERGED) & ~self.surveyor.is_stationary(inner.best.x, y)
             status = trees.where(sloping, int(Status.STALLED), status)
+            evals += 2
         inner, outer = inner._replace(grad_evals=evals), outer._replace(status=status)
         return Ending(
             x=inner.best.x,

@@ -80,8 +80,7 @@ def solve(settings: Settings, finish: Finish, *arguments: Tree) -> Tree:
         return finish(call, call.loop().run(call.first))
 
     def rule(batch: Batch) -> Tree:
-        size = batch.size if isinstance(batch.size, int) and batch.size > 0 else 1
-        new_call = functools.partial(Call, settings, size=size)
+        new_call = functools.partial(Call, settings, size=batch.priced_size)
         return batch.map(lambda *own: _member(finish, lambda: new_call(*own)))
 
     problem, start, _ = arguments

@@ -11,9 +11,9 @@ from adaptax._constrained.newton.state import Point, Units
 from adaptax._constrained.newton.system import Factored
 
 FIRST_MU = 0.1  # In the objective's unit.
-CENTRING = 1e-4  # The least sigma of (19.22).
+CENTRING = 1e-4  # The least centring parameter sigma.
 LAG = 0.01  # mu stays above this share of the infeasibility, or the iterates would jam at an end.
-BOUNDARY = 0.99  # The least tau of the fraction to the boundary rule (19.9).
+BOUNDARY = 0.99  # The least tau of the fraction to the boundary rule.
 
 
 class Direction(NamedTuple):
@@ -46,13 +46,13 @@ def infeasibility(program: Program, model: Model, at: Point) -> Array:
 
 
 def _with_z(program: Program, at: Point, pull: Array | float, dw: Array, dy: Array) -> Point:
-    """A whole step (19.6), towards z = `pull`, which is mu / gap."""
+    """A whole step, towards z = `pull`, which is mu / gap."""
     dw = jnp.where(program.fixed, 0, dw)
     return Point(dw, dy, pull - at.z - at.z / program.gaps(at.w) * INWARDS * dw)
 
 
 def _to_boundary(program: Program, at: Point, step: Point, tau: Array | float) -> Array:
-    """The fraction to the boundary rule (19.9), for w and for z."""
+    """The fraction to the boundary rule, for w and for z."""
     falls = jnp.stack([-INWARDS * step.w / program.gaps(at.w), trees.divide(-step.z, at.z)])
     return tau / jnp.maximum(jnp.where(program.barred, falls, 0).max(axis=(1, 2)), tau)
 
@@ -60,7 +60,7 @@ def _to_boundary(program: Program, at: Point, step: Point, tau: Array | float) -
 def direction(
     program: Program, system: Factored, at: Point, predictor: tuple[Array, Array], correct: Array
 ) -> Direction:
-    """The `predictor`, Newton's dw and dy for mu = 0, chooses mu (19.21, 19.22).
+    """The `predictor`, Newton's dw and dy for mu = 0, chooses mu.
 
     If asked to `correct`, it also bends the step, as in Mehrotra's method.
     """
@@ -97,7 +97,7 @@ def moved(program: Program, at: Point, along: Direction, alpha: Array) -> Point:
 
 
 def error(program: Program, model: Model, at: Point, units: Units) -> Array:
-    """The greatest residual of stationarity and feasibility (19.10)."""
+    """The greatest residual of stationarity and feasibility."""
     dual = jnp.where(program.fixed, 0, model.slope - at.z[0] + at.z[1]) * units.w / units.f
     primal = infeasibility(program, model, at) / units.w[program.n :]
     return abs(jnp.concatenate([dual, primal])).max()

@@ -1,4 +1,4 @@
-"""The loop of Newton steps (Algorithm 19.2): evaluate, step, and see if the solve has ended."""
+"""The loop of Newton steps: evaluate, step, and see if the solve has ended."""
 
 import dataclasses
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The backtracking line search, with a filter (section 19.4). A step has to lower one of
+"""The backtracking line search, with a filter. A step has to lower one of
 
     phi(w) = f(x) - mu sum(log(gaps))        theta(w) = |c(x) - s|_1
 

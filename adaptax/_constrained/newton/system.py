@@ -1,4 +1,4 @@
-"""The primal-dual system, with the slacks and the multipliers of the ends eliminated (19.14).
+"""The primal-dual system, with the slacks and the multipliers of the ends eliminated.
 
     [ H + Sigma_x + delta I     J^T        ] [  dx ]     [ r_x                 ]
     [ J                        -Sigma_s^-1 ] [ -dy ] = - [ c - s + r_s/Sigma_s ]
