@@ -10,19 +10,19 @@ from adaptax._api.spectrum import estimate_lipschitz, estimate_mu
 from adaptax._api.steppers import classical, optimal_rate, stepper
 from adaptax._compat import pickles as _pickles
 from adaptax._compat.migrate import migrate
-from adaptax._methods.aor_hb import adaptive_aor_hb
-from adaptax._methods.auto import adaptive_auto
-from adaptax._methods.c2m import adaptive_c2m
-from adaptax._methods.gd import adaptive_gd
-from adaptax._methods.hb import adaptive_hb
-from adaptax._methods.item import adaptive_item
-from adaptax._methods.nag import adaptive_nag
-from adaptax._methods.tmm import adaptive_hnag, adaptive_tmm
-from adaptax._solver.result import Result
-from adaptax._solver.status import Status
-from adaptax._step.estimator import rate_estimator
-from adaptax._step.method import Coefficients, Method
-from adaptax._step.transform import adaptive
+from adaptax._metric.auto import adaptive_auto
+from adaptax._momentum.estimator import rate_estimator
+from adaptax._momentum.method import Coefficients, Method
+from adaptax._momentum.methods.aor_hb import adaptive_aor_hb
+from adaptax._momentum.methods.c2m import adaptive_c2m
+from adaptax._momentum.methods.gd import adaptive_gd
+from adaptax._momentum.methods.hb import adaptive_hb
+from adaptax._momentum.methods.item import adaptive_item
+from adaptax._momentum.methods.nag import adaptive_nag
+from adaptax._momentum.methods.tmm import adaptive_hnag, adaptive_tmm
+from adaptax._momentum.optax_shell import adaptive
+from adaptax._solver.report.result import Result
+from adaptax._solver.stopping.status import Status
 
 __version__ = "0.1.0"
 

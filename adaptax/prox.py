@@ -18,8 +18,7 @@ from adaptax._api import box
 from adaptax._api.faces import Kinks
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, reduce, trees
-from adaptax._arrays.capture import fresh
-from adaptax._arrays.trees import Scalar, Tree
+from adaptax._arrays.trees import Scalar, Tree, fresh
 
 __all__ = ["elastic_net", "group_lasso", "l1", "projection"]
 

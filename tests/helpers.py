@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import optax
 
 from adaptax._arrays.space import Space
-from adaptax._methods.auto import auto_rule
-from adaptax._step.auto import machine
-from adaptax._step.auto.face import Face
-from adaptax._step.auto.iterate import Iterate
+from adaptax._metric import machine
+from adaptax._metric.auto import auto_rule
+from adaptax._metric.iterate import Iterate
+from adaptax._problem.face import Face
 
 METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb"]
 # Options for `compile`. The suite skips some passes, and uses the quicker of two code generators.

@@ -7,7 +7,7 @@ from helpers import AS_USERS, quadratic
 from numpy.testing import assert_allclose
 
 from adaptax import minimize
-from adaptax._step.auto.state import DENSE, MOMENTUM
+from adaptax._metric.state import DENSE, MOMENTUM
 
 
 def sweep(s, **options):

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from helpers import iterate, machine_state, trial
 
-from adaptax._solver import stopping, tolerances
-from adaptax._solver.check import newton, noise, verdict
-from adaptax._solver.check import state as checks
-from adaptax._solver.status import RUNNING, STUCK
-from adaptax._solver.steps import Reading
-from adaptax._step import conjugate
-from adaptax._step.auto import difference
-from adaptax._step.auto.difference import CURVED, UNRESOLVED
-from adaptax._step.auto.state import CG, DENSE, LIMITED, NEWTON
+from adaptax._metric.probing import difference
+from adaptax._metric.probing.difference import CURVED, UNRESOLVED
+from adaptax._metric.state import CG, DENSE, LIMITED, NEWTON
+from adaptax._momentum import conjugate
+from adaptax._solver.momentum_steps import Reading
+from adaptax._solver.stopping import tally, tolerances
+from adaptax._solver.stopping.check import newton, noise, verdict
+from adaptax._solver.stopping.check import state as checks
+from adaptax._solver.stopping.status import RUNNING, STUCK
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -34,12 +34,12 @@ def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, statu
     @jax.jit
     def after_ten_slight_falls(one):
         yes, no, ten = one > 0, one < 0, jnp.int32(10)
-        policy = stopping.Policy(True, EPS, tolerances.of(one), True, True, iterative, False)
-        record = stopping.Record(9 * one, one, one, one, ten, no)
-        old = stopping.Tally(stopping.Point(None, one, one), record, ten, ten, jnp.int32(RUNNING))
+        policy = tally.Policy(True, EPS, tolerances.of(one), True, True, iterative, False)
+        record = tally.Record(9 * one, one, one, one, ten, no)
+        old = tally.Tally(tally.Point(None, one, one), record, ten, ten, jnp.int32(RUNNING))
         reading = Reading(one - 1e-9, *[one] * 5, yes, no, no)
-        context = stopping.Context(yes, one, one, yes)
-        return stopping.take_stock(policy, old, reading, stopping.Limits(None, 0, 99), context)[0]
+        context = tally.Context(yes, one, one, yes)
+        return tally.take_stock(policy, old, reading, tally.Limits(None, 0, 99), context)[0]
 
     assert after_ten_slight_falls(1.0).status == status
 
@@ -134,7 +134,7 @@ def passes(x, start, value_noise):
     state, at = checking(x, 0 * x, 1e-300, shape=np.int32(CURVED))
     seen, blur = np.ones(2, bool), state.check.noise._replace(value=value_noise)
     state = state._replace(check=state.check._replace(positive=seen, negative=seen, noise=blur))
-    record = stopping.init(x[0])._replace(first_value=1.0, first_norm=1.0, lowest_norm=1e-99)
+    record = tally.init(x[0])._replace(first_value=1.0, first_norm=1.0, lowest_norm=1e-99)
     found = trial(at, x, 0 * x, 1e-300)
     return verdict.observe_newton(record, state, at._replace(start=start), found)[
         0

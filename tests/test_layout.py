@@ -9,7 +9,17 @@ import pytest
 
 import adaptax
 
-LAYERS = ["_arrays", "_step", "_methods", "_solver", "_constrained", "_covariance", "_api"]
+LAYERS = [
+    "_arrays",
+    "_tracing",
+    "_sweeps",
+    "_momentum",
+    "_problem",
+    "_metric",
+    "_solver",
+    "_constrained",
+]
+LAYERS += ["_derivatives", "_covariance", "_api"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -8,9 +8,10 @@ from helpers import iterate, machine_state, trial
 from numpy.testing import assert_allclose
 
 from adaptax._arrays.space import Space
-from adaptax._step.auto import dense, diagonal, limited, machine, schedule, search
-from adaptax._step.auto.face import Face
-from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM
+from adaptax._metric import dense, limited, machine, schedule, search
+from adaptax._metric.probing import diagonal
+from adaptax._metric.state import DENSE, LIMITED, MOMENTUM
+from adaptax._problem.face import Face
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -130,7 +130,7 @@ def test_power_iteration_on_a_saddle_and_on_changed_data():
 
 def exact_rates(method, mu, top, steps=3000):
     """The library's coefficients, fed the exact spectral radius of the step they give."""
-    rule, s, rates = adaptax._methods.NAMED[method], np.linspace(mu, top, 9), [0.0]
+    rule, s, rates = adaptax._momentum.methods.NAMED[method], np.linspace(mu, top, 9), [0.0]
     for _ in range(steps):
         a, b, c = rule.coefficients(rates[-1])
         trace = 1 + b - (a + c) * s

@@ -6,14 +6,23 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from adaptax._arrays.factor import LU
-from adaptax._solver import tolerances
-from adaptax._solver.check import state as checks
-from adaptax._solver.check import verdict
-from adaptax._step.auto import difference, schedule, search
-from adaptax._step.auto.difference import CURVED, DESCENT, LEVEL, OPEN, RISING, TAIL, UNRESOLVED
-from adaptax._step.auto.iterate import Trial
-from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM
+from adaptax._arrays.matrices import LU
+from adaptax._metric import schedule, search
+from adaptax._metric.iterate import Trial
+from adaptax._metric.probing import difference
+from adaptax._metric.probing.difference import (
+    CURVED,
+    DESCENT,
+    LEVEL,
+    OPEN,
+    RISING,
+    TAIL,
+    UNRESOLVED,
+)
+from adaptax._metric.state import DENSE, LIMITED, MOMENTUM
+from adaptax._solver.stopping import tolerances
+from adaptax._solver.stopping.check import state as checks
+from adaptax._solver.stopping.check import verdict
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -12,8 +12,9 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptax
-from adaptax._solver import cost, scheduler
-from adaptax._solver.scheduler import ENDED, Job, Work
+from adaptax._sweeps import scheduler
+from adaptax._sweeps.scheduler import ENDED, Job, Work
+from adaptax._tracing import timing
 
 SIZE, N = 300, 200
 RNG = np.random.default_rng(0)
@@ -123,7 +124,7 @@ def test_a_member_depends_neither_on_the_others_nor_on_their_order(form, x64, op
 
 
 def test_one_member_that_runs_to_max_steps_costs_a_small_share(dtype, optimised, monkeypatch):
-    monkeypatch.setattr(cost, "_CALLBACK", 0)  # The meter is no part of the objective's time.
+    monkeypatch.setattr(timing, "_CALLBACK", 0)  # The meter is no part of the objective's time.
     meter, spectra = Meter(), np.minimum(SPECTRA, 9).astype(dtype)
     spectra[7] = np.geomspace(1, 1e9, N)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 from adaptax import covariance, minimize, prox, solve
-from adaptax._arrays import jaxprs
+from adaptax._tracing import jaxprs
 
 SUM = LinearConstraint(np.ones((1, 3)), -np.inf, 0.5)
 # The options, the answer and the variances.

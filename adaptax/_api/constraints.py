@@ -14,9 +14,8 @@ from adaptax._api import box, matrices
 from adaptax._api.objective import traced
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
-from adaptax._arrays.capture import fresh
 from adaptax._arrays.space import count
-from adaptax._arrays.trees import Tree
+from adaptax._arrays.trees import Tree, fresh
 from adaptax._constrained.ranges import Constraints
 
 _FORMS = (

@@ -13,17 +13,16 @@ from adaptax._api import constraints as forms
 from adaptax._api.objective import Objective, chosen, objective
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
-from adaptax._arrays.capture import fresh
-from adaptax._arrays.factor import as_numpy
+from adaptax._arrays.matrices import as_numpy
 from adaptax._arrays.space import Space
-from adaptax._arrays.trees import Scalar, Tree
+from adaptax._arrays.trees import Scalar, Tree, fresh
 from adaptax._constrained.ranges import Constraints, Ranges
 from adaptax._covariance import inverse, reduced
 from adaptax._covariance.report import Assumptions, Covariance
-from adaptax._solver import boundary
-from adaptax._solver.diagnosis import Fault, as_codes
-from adaptax._solver.result import Result
-from adaptax._solver.traits import Traits
+from adaptax._problem import boundary
+from adaptax._solver.report.diagnosis import Fault, as_codes
+from adaptax._solver.report.result import Result
+from adaptax._solver.report.traits import Traits
 
 
 class _Inputs(NamedTuple):

@@ -7,33 +7,26 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from adaptax import _methods
-from adaptax._api import reuse
+from adaptax._api import fields, reuse
 from adaptax._arrays import checks, compiler, control
-from adaptax._arrays.capture import fresh
-from adaptax._arrays.trees import Scalar, Tree
-from adaptax._constrained import attempt as attempts
-from adaptax._constrained import result as constrained
-from adaptax._constrained.attempt import Attempt
+from adaptax._arrays.trees import Scalar, Tree, fresh
+from adaptax._constrained.newton import attempt as attempts
+from adaptax._constrained.newton.attempt import Attempt
 from adaptax._constrained.ranges import Constraints
 from adaptax._constrained.state import ConstrainedState, InteriorState
-from adaptax._methods.auto import Auto, auto_rule, refuse_metric, refuse_tuning
-from adaptax._solver import cost, derivatives, handover, linear, traits
-from adaptax._solver.call import Call, Settings, Start
-from adaptax._solver.derivatives import Solution
-from adaptax._solver.loop import Carry
-from adaptax._solver.problem import Problem
-from adaptax._solver.result import Result
+from adaptax._metric.auto import Auto, auto_rule, refuse_metric, refuse_tuning
+from adaptax._momentum import methods
+from adaptax._momentum.method import Method
+from adaptax._momentum.rule import Rule
+from adaptax._momentum.state import AdaptiveState
+from adaptax._problem.problem import Problem
+from adaptax._solver.call import Settings, Start
+from adaptax._solver.report import traits
+from adaptax._solver.report.result import Result
 from adaptax._solver.state import SolverState
-from adaptax._solver.status import RUNNING, Status, reported
-from adaptax._solver.stopping import Limits
-from adaptax._step import estimates
-from adaptax._step.auto.state import MOMENTUM
-from adaptax._step.method import Method
-from adaptax._step.rule import Rule
-from adaptax._step.state import AdaptiveState
+from adaptax._solver.stopping.status import RUNNING, Status
+from adaptax._solver.stopping.tally import Limits
 
 MAX_STEPS = 100_000
 
@@ -84,7 +77,7 @@ class Options(NamedTuple):
             method = "hb" if rolling or given or self.safeguard is not True else "auto"
         if method != "auto":
             refuse_metric(self.metric)
-            return Rule(_methods.resolve(method), self.window, self.safeguard, given)
+            return Rule(methods.resolve(method), self.window, self.safeguard, given)
         refuse_tuning(self.lipschitz, self.safeguard)
         return auto_rule(self.window, self.metric)
 
@@ -112,49 +105,6 @@ def _floating(number: Scalar | None) -> Scalar:
     return float(number) if isinstance(number, numbers.Real) else number
 
 
-def _finish(call: Call, carry: Carry) -> tuple:
-    state, *reports = call.finish(carry)
-    return state, *reports, estimates.read(state.optimizer)
-
-
-def _solve(settings: Settings, problem: Problem, start: Start, limits: Limits) -> tuple:
-    """The last state, the history, the diagnosis and the estimates."""
-    if (system := problem.system) is not None:
-        limits = linear.relative_to(system.b, limits, problem.batch(start.x0))
-        if isinstance(settings.rule, Auto):
-            reports = settings.history, settings.progress, problem.batch(start.x0)
-            work = cost.work(problem, MOMENTUM, start.x0, settings.progress)
-            state, history = linear.run(system, start.x0, start.state, limits, *reports, work)
-            return state, history, None, estimates.read(state.optimizer)
-    return handover.solve(settings, _finish, problem, start, limits)
-
-
-def _unconstrained(settings: Settings, problem: Problem, start: Start, limits: Limits) -> dict:
-    """The fields of a result."""
-    state, history, diagnosis, learned = _solve(
-        settings, *lax.stop_gradient((problem, start, limits))
-    )
-    # Stalling short of a given tolerance is a matter of rounding. Failing the check is not.
-    rounded = (state.status == Status.STALLED) & (limits.rtol is not None)
-    found = Solution(state.best.x, state.best.value, (state.status == Status.CONVERGED) | rounded)
-    if problem.opaque:
-        bound = state.optimizer.tuning.lipschitz
-        found = found._replace(lipschitz=jnp.where(bound.probing, 0, bound.value))
-    x, value = derivatives.differentiable(problem, found)
-    return dict(
-        x=x,
-        value=value,
-        grad_norm=state.best.norm,
-        steps=state.steps,
-        grad_evals=state.grad_evals,
-        status=reported(state.status),
-        history=history,
-        state=state,
-        _diagnosis=diagnosis,
-        **learned._asdict(),
-    )
-
-
 @compiler.brisk
 def _attempt(
     static: tuple[Settings, int], inputs: Any, start: Start, limits: Limits
@@ -173,15 +123,14 @@ def _run(
     problem = inputs.problem(start.x0)
     start = start._replace(x0=problem.feasible(start.x0))
     if inputs.constraints is not None:
-        fields = constrained.solve(settings, problem, inputs.constraints, start, limits, attempt)
+        found = fields.constrained(settings, problem, inputs.constraints, start, limits, attempt)
     else:
-        fields = _unconstrained(
-            settings, problem, start._replace(state=_inner(start.state)), limits
-        )
-    success = fields["status"] == Status.CONVERGED
+        start = start._replace(state=_inner(start.state))
+        found = fields.unconstrained(settings, problem, start, limits)
+    success = found["status"] == Status.CONVERGED
     kind = traits.of(settings.rule, problem, limits, inputs.constraints is not None)
-    fields |= inputs.describe(fields["x"])
-    return Result(**fields, success=success, _traits=jnp.int32(kind.value))
+    found |= inputs.describe(found["x"])
+    return Result(**found, success=success, _traits=jnp.int32(kind.value))
 
 
 def _may_hold(flag: jax.Array) -> bool:

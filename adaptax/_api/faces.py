@@ -8,7 +8,7 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Tree
-from adaptax._step.auto.face import Face
+from adaptax._problem.face import Face
 
 
 class Kinks(NamedTuple):

@@ -15,15 +15,16 @@ from adaptax._api import constraints as forms
 from adaptax._api.objective import Objective, chosen, like_x, objective, traced
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
-from adaptax._arrays.capture import Captured, capture, fresh
-from adaptax._arrays.trees import Scalar, Tree
+from adaptax._arrays.trees import Scalar, Tree, fresh
 from adaptax._constrained.ranges import Constraints
-from adaptax._methods.auto import Auto
-from adaptax._solver import boundary, tolerances
-from adaptax._solver.problem import Problem, Progress, slight_step
-from adaptax._solver.result import Result
+from adaptax._metric.auto import Auto
+from adaptax._momentum.method import Method
+from adaptax._problem import boundary
+from adaptax._problem.problem import Problem, Progress, slight_step
+from adaptax._solver.report.result import Result
 from adaptax._solver.state import SolverState
-from adaptax._step.method import Method
+from adaptax._solver.stopping import tolerances
+from adaptax._tracing.capture import Captured, capture
 
 
 class _Inputs(NamedTuple):

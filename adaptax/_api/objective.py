@@ -11,8 +11,8 @@ from jax import Array
 
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
-from adaptax._arrays.capture import Captured, capture, fresh
-from adaptax._arrays.trees import Tree
+from adaptax._arrays.trees import Tree, fresh
+from adaptax._tracing.capture import Captured, capture
 
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 _NUMPY = (

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from adaptax._solver.result import Result
+from adaptax._solver.report.result import Result
 
 
 def plot_history(result: Result) -> Any:

@@ -6,11 +6,12 @@ from jax import Array
 from adaptax._arrays import checks, control, trees
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
-from adaptax._step import estimates, follow
-from adaptax._step.auto.state import MOMENTUM, QuasiNewtonState
-from adaptax._step.conjugate import ConjugateState
-from adaptax._step.estimates import OptimizerState
-from adaptax._step.trail import Following, Trail
+from adaptax._metric.state import MOMENTUM, QuasiNewtonState
+from adaptax._momentum.conjugate import ConjugateState
+from adaptax._momentum.following import follow
+from adaptax._momentum.following.trail import Following, Trail
+from adaptax._solver.report import estimates
+from adaptax._solver.report.estimates import OptimizerState
 
 
 def _find(state: Tree) -> OptimizerState:

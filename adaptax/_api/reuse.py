@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from adaptax._arrays import jaxprs
 from adaptax._arrays.trees import Tree
+from adaptax._tracing import jaxprs
 
 
 def _is_function(node: object) -> bool:

@@ -11,13 +11,13 @@ from jax.tree_util import Partial
 from adaptax._api import driver, matrices, scipy_habits
 from adaptax._api.matrices import Matrix
 from adaptax._arrays import checks, reduce, trees
-from adaptax._arrays.capture import capture
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._solver import tolerances
-from adaptax._solver.problem import Problem, System
-from adaptax._solver.result import Result
+from adaptax._momentum.method import Method
+from adaptax._problem.problem import Problem, System
+from adaptax._solver.report.result import Result
 from adaptax._solver.state import SolverState
-from adaptax._step.method import Method
+from adaptax._solver.stopping import tolerances
+from adaptax._tracing.capture import capture
 
 
 class _Inputs(NamedTuple):

@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax import _methods
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._methods.auto import adaptive_auto, refuse_metric, refuse_tuning
-from adaptax._step import transform
-from adaptax._step.auto.state import QuasiNewtonState
-from adaptax._step.method import Method
-from adaptax._step.rule import Rule, advance
-from adaptax._step.state import AdaptiveState
-from adaptax._step.trail import Following
-from adaptax._step.update import weigh
+from adaptax._metric.auto import adaptive_auto, refuse_metric, refuse_tuning
+from adaptax._metric.state import QuasiNewtonState
+from adaptax._momentum import methods, optax_shell
+from adaptax._momentum.following.trail import Following
+from adaptax._momentum.method import Method
+from adaptax._momentum.rule import Rule, advance
+from adaptax._momentum.state import AdaptiveState
+from adaptax._momentum.update import weigh
 
 
 class StepState(NamedTuple):
@@ -82,8 +81,8 @@ def stepper(
 
         return _stepper(auto.init, learn)
     refuse_metric(metric)
-    optimizer = transform.adaptive(
-        _methods.resolve(method), lipschitz, window=window, safeguard=safeguard
+    optimizer = optax_shell.adaptive(
+        methods.resolve(method), lipschitz, window=window, safeguard=safeguard
     )
 
     def update(grad: Tree, state: Tree, x: Tree, *, lipschitz: Scalar | None = None) -> tuple:
@@ -108,7 +107,7 @@ def optimal_rate(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Array:
     0.5
     """
     _check_constants(mu, lipschitz)
-    return _methods.resolve(method).rate(jnp.asarray(mu / lipschitz))
+    return methods.resolve(method).rate(jnp.asarray(mu / lipschitz))
 
 
 def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
@@ -121,7 +120,7 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
     0.5
     """
     _check_constants(mu, lipschitz)
-    rule = Rule(_methods.resolve(method), window=1, safeguard=False, given=True)
+    rule = Rule(methods.resolve(method), window=1, safeguard=False, given=True)
 
     def update(
         grad: Tree, state: AdaptiveState, x: Tree, *, mu: Scalar = mu, lipschitz: Scalar = lipschitz

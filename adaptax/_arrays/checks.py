@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaptax._arrays.capture import fresh
-from adaptax._arrays.trees import Tree
+from adaptax._arrays.trees import Tree, fresh
 
 _NUMERIC: Any = numbers.Number | np.ndarray | jax.Array
 

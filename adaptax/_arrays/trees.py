@@ -202,3 +202,8 @@ def gathered(part: Any, batch: frozenset | None) -> Any:
     """The sum over those axes."""
     shards = shard_axes(part, batch)
     return lax.psum(part, shards) if shards else part
+
+
+def fresh(leaf: Any) -> Any:
+    """A copy of a NumPy array, which JAX may otherwise read after its owner has changed it."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf

@@ -12,12 +12,12 @@ from adaptax._arrays import compiler, control, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
-from adaptax._step.auto import machine
-from adaptax._step.auto.limited import LimitedMetric, Pairs
-from adaptax._step.auto.search import Search
-from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
-from adaptax._step.estimator import EstimatorState
-from adaptax._step.state import AdaptiveState, initial
+from adaptax._metric import machine
+from adaptax._metric.limited import LimitedMetric, Pairs
+from adaptax._metric.search import Search
+from adaptax._metric.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
+from adaptax._momentum.estimator import EstimatorState
+from adaptax._momentum.state import AdaptiveState, initial
 
 # Its named tuples, by module. Those of heavy ball and of the estimator have not changed.
 FIELDS = {

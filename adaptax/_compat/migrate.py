@@ -15,9 +15,9 @@ from adaptax._compat import format2
 from adaptax._constrained.newton import state as newton
 from adaptax._constrained.newton.state import HANDED_OVER, NewtonState
 from adaptax._constrained.state import ConstrainedState, InteriorState
-from adaptax._step import trail
-from adaptax._step.auto import layout, region
-from adaptax._step.auto.state import FORMAT, QuasiNewtonState
+from adaptax._metric import layout, region
+from adaptax._metric.state import FORMAT, QuasiNewtonState
+from adaptax._momentum.following import trail
 
 
 def migrate(restored: Any, template: Tree) -> Tree:

@@ -2,33 +2,81 @@
 
 import sys
 import types
+from typing import Any
 
-from adaptax._api import steppers
+from adaptax._api.steppers import StepState
 from adaptax._compat import format2
-from adaptax._solver import result, stopping
-from adaptax._solver import state as solver_state
-from adaptax._solver.status import Status
-from adaptax._step import estimator, lipschitz, method, safeguard, state
+from adaptax._metric import auto, dense, limited, search
+from adaptax._metric.iterate import Noise
+from adaptax._metric.probing import columns, diagonal, difference
+from adaptax._metric.state import Pace, QuasiNewtonState
+from adaptax._momentum import estimator, methods, optax_shell
+from adaptax._momentum.conjugate import ConjugateState
+from adaptax._momentum.lipschitz import LipschitzState
+from adaptax._momentum.method import Coefficients, Method
+from adaptax._momentum.safeguard import SafeguardState
+from adaptax._momentum.state import AdaptiveState, Tuning
+from adaptax._solver.phase_steps import Mirror
+from adaptax._solver.report.diagnosis import Diagnosis
+from adaptax._solver.report.result import History, Result
+from adaptax._solver.state import SolverState
+from adaptax._solver.stopping.check.state import Check, Failures, Findings, NewtonCG
+from adaptax._solver.stopping.status import Status
+from adaptax._solver.stopping.tally import Point, Record
 
-_MOVED: dict[str, list[type]] = {
+_FORMAT_1: dict[str, list[Any]] = {
     "_estimator": [estimator.EstimatorState],
-    "_kernel": [state.AdaptiveState, state.Tuning],
-    "_lipschitz": [lipschitz.LipschitzState],
-    "_loop": [solver_state.SolverState],
-    "_method": [method.Coefficients, method.Method],
-    "_result": [result.History, result.Result, Status],
-    "_safeguard": [safeguard.SafeguardState],
-    "_steppers": [steppers.StepState],
-    "_stopping": [stopping.Point, stopping.Record],
+    "_kernel": [AdaptiveState, Tuning],
+    "_lipschitz": [LipschitzState],
+    "_loop": [SolverState],
+    "_method": [Coefficients, Method],
+    "_result": [History, Result, Status],
+    "_safeguard": [SafeguardState],
+    "_steppers": [StepState],
+    "_stopping": [Point, Record],
+}
+# A saved configuration can name a public function, as a state names its classes.
+_FORMATS_2_AND_3: dict[str, list[Any]] = {
+    "_methods.aor_hb": [methods.aor_hb.adaptive_aor_hb],
+    "_methods.auto": [auto.adaptive_auto],
+    "_methods.c2m": [methods.c2m.adaptive_c2m],
+    "_methods.gd": [methods.gd.adaptive_gd],
+    "_methods.hb": [methods.hb.adaptive_hb],
+    "_methods.item": [methods.item.adaptive_item],
+    "_methods.nag": [methods.nag.adaptive_nag],
+    "_methods.tmm": [methods.tmm.adaptive_hnag, methods.tmm.adaptive_tmm],
+    "_solver.check.state": [Check, Failures, Findings, NewtonCG],
+    "_solver.diagnosis": [Diagnosis],
+    "_solver.phased": [Mirror],
+    "_solver.result": [History, Result],
+    "_solver.status": [Status],
+    "_solver.stopping": [Point, Record],
+    "_step.auto.columns": [columns.Columns],
+    "_step.auto.dense": [dense.DenseMetric],
+    "_step.auto.diagonal": [diagonal.Diagonal],
+    "_step.auto.difference": [difference.Difference, difference.Line],
+    "_step.auto.iterate": [Noise],
+    "_step.auto.limited": [limited.LimitedMetric, limited.Pairs],
+    "_step.auto.search": [search.Search],
+    "_step.auto.state": [format2.AutoState, Pace, QuasiNewtonState],
+    "_step.conjugate": [ConjugateState],
+    "_step.estimator": [estimator.EstimatorState, estimator.rate_estimator],
+    "_step.lipschitz": [LipschitzState],
+    "_step.method": [Coefficients, Method],
+    "_step.safeguard": [SafeguardState],
+    "_step.state": [AdaptiveState, Tuning],
+    "_step.transform": [optax_shell.adaptive],
 }
 
 
 def register() -> None:
-    """Let each old name be imported. A module that is gone is made again, with just its classes."""
-    held = {name: list(classes) for name, classes in _MOVED.items()}
-    for name, classes in format2.FIELDS.items():
-        held[f"_step.auto.{name}"] = [format2.CLASSES[kind] for kind in classes]
-    held["_step.auto.state"].append(format2.AutoState)
-    for name, kinds in held.items():
-        module = sys.modules.setdefault(f"adaptax.{name}", types.ModuleType(f"adaptax.{name}"))
-        vars(module).update({kind.__name__: kind for kind in kinds})
+    """Let each old name be imported. A module that is gone is made again, with just those names."""
+    retired = {
+        f"_step.auto.{name}": [format2.CLASSES[kind] for kind in classes]
+        for name, classes in format2.FIELDS.items()
+    }
+    for table in (_FORMAT_1, _FORMATS_2_AND_3, retired):
+        for name, held in table.items():
+            path = f"adaptax.{name}"
+            module = sys.modules.setdefault(path, types.ModuleType(path))
+            vars(module).update({each.__name__: each for each in held})

@@ -11,13 +11,13 @@ from adaptax._arrays import trees
 from adaptax._arrays.space import count, is_whole
 from adaptax._arrays.trees import Tree
 from adaptax._constrained.ranges import Constraints
-from adaptax._methods.auto import Auto
-from adaptax._solver import cost
+from adaptax._metric import cost, schedule
+from adaptax._metric.auto import Auto
+from adaptax._metric.state import DENSE, LIMITED
+from adaptax._problem.problem import Problem
 from adaptax._solver.call import Settings
-from adaptax._solver.problem import Problem
-from adaptax._solver.scheduler import Work
-from adaptax._step.auto import schedule
-from adaptax._step.auto.state import DENSE, LIMITED
+from adaptax._sweeps.scheduler import Work
+from adaptax._tracing import timing
 
 LARGEST = 2500  # The most variables and constraints together: a matrix of 50 MB in float64.
 NEWTON_STEPS = 15  # Those that a solve usually takes.
@@ -52,7 +52,7 @@ def predict(
     n, m = count(x), sum(kind.size for kind in constraints.fun.shapes)
     if not 0 < n <= LARGEST - m:
         return None
-    launches, gradient = cost.of(problem.value_and_grad) + 2 * cost.of(constraints.fun)
+    launches, gradient = timing.of(problem.value_and_grad) + 2 * timing.of(constraints.fun)
     matrices = 0.03 * (n + m) ** 3 + 0.03 * n * n * (m + n / 3) + 12 * (n + m) ** 2 + 2000
     newton = Work(3 * launches + 30_000, (2 * n + 3) * gradient + matrices, NEWTON_STEPS)
     launch, step = cost.step(DENSE if n <= schedule.FEW else LIMITED, n)

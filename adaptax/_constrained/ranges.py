@@ -9,10 +9,10 @@ import numpy as np
 
 from adaptax._arrays import checks, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.capture import Captured
 from adaptax._arrays.space import Space, is_whole
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
+from adaptax._tracing.capture import Captured
 
 
 class Constraints(NamedTuple):

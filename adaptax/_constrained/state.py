@@ -9,7 +9,7 @@ from adaptax._arrays import trees
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.newton.state import NewtonState
 from adaptax._solver.state import SolverState
-from adaptax._solver.status import RUNNING
+from adaptax._solver.stopping.status import RUNNING
 
 
 class Outer(NamedTuple):

@@ -12,7 +12,7 @@ from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.ranges import Ranges
-from adaptax._solver.status import RUNNING, Status
+from adaptax._solver.stopping.status import RUNNING, Status
 
 
 class Values(NamedTuple):

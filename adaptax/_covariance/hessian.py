@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import control, jaxprs, trees
+from adaptax._arrays import control, trees
+from adaptax._tracing import jaxprs
 
 MULTIPLES = 0.7, 1.3, 1.9  # Of a direction. They round differently, and should give one curvature.
 RUNG = 6.0  # Each difference is this many times as long as the last.

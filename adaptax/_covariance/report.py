@@ -9,9 +9,9 @@ from jax import Array
 
 from adaptax._arrays import checks
 from adaptax._arrays.trees import Tree
-from adaptax._solver.messages import names
-from adaptax._solver.status import Status
-from adaptax._solver.traits import Traits
+from adaptax._solver.report.messages import names
+from adaptax._solver.report.traits import Traits
+from adaptax._solver.stopping.status import Status
 
 
 class Assumptions(NamedTuple):

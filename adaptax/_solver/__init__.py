@@ -1,1 +1,1 @@
-"""A whole solve: the problem, the loop, when it stops, its derivatives and its result."""
+"""The solver's loop around the steps, with its `stopping` rule and what it has to `report`."""

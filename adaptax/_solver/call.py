@@ -11,27 +11,29 @@ import jax.numpy as jnp
 from adaptax._arrays import compiler, trees
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._methods.auto import Auto
-from adaptax._solver import cost, diagnosis, phased, tolerances
+from adaptax._metric import cost, layout, machine, schedule
+from adaptax._metric.auto import Auto
+from adaptax._metric.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
+from adaptax._momentum.preconditioning import IDENTITY
+from adaptax._momentum.rule import Rule
+from adaptax._momentum.state import FORMAT
+from adaptax._problem.problem import Problem
+from adaptax._solver import phase_steps
 from adaptax._solver import state as states
-from adaptax._solver.check import state as check
-from adaptax._solver.diagnosis import Diagnosis, Trouble
-from adaptax._solver.journal import Journal
 from adaptax._solver.loop import Carry, Loop
-from adaptax._solver.phased import Phased, Scratch
-from adaptax._solver.problem import Problem
-from adaptax._solver.result import History
+from adaptax._solver.phase_steps import Phased, Scratch
+from adaptax._solver.report import diagnosis
+from adaptax._solver.report.diagnosis import Diagnosis, Trouble
+from adaptax._solver.report.journal import Journal
+from adaptax._solver.report.result import History
 from adaptax._solver.resume import resume
-from adaptax._solver.review import OVERRUN, Review
-from adaptax._solver.scheduler import Work
 from adaptax._solver.state import SolverState
-from adaptax._solver.status import STUCK, UNCHECKED, Status
-from adaptax._solver.stopping import Limits, Policy
-from adaptax._step.auto import layout, machine, schedule
-from adaptax._step.auto.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
-from adaptax._step.metric import IDENTITY
-from adaptax._step.rule import Rule
-from adaptax._step.state import FORMAT
+from adaptax._solver.stopping import tolerances
+from adaptax._solver.stopping.check import state as check
+from adaptax._solver.stopping.review import OVERRUN, Review
+from adaptax._solver.stopping.status import STUCK, UNCHECKED, Status
+from adaptax._solver.stopping.tally import Limits, Policy
+from adaptax._sweeps.scheduler import Work
 
 COLUMNS = 32  # Up to this many variables, a momentum method's check probes every column.
 
@@ -140,7 +142,7 @@ class Call:
 
     def _equipped(self, state: QuasiNewtonState) -> QuasiNewtonState:
         """With the parts that only a solver has."""
-        mirror = phased.mirror(self.x0) if self.problem.face else None
+        mirror = phase_steps.mirror(self.x0) if self.problem.face else None
         known = check.init(self.x0, state.reach, bool(state.diagonal)) if self.checked else None
         return state._replace(
             **trees.vary(dict(mirror=mirror, check=known), trees.varying(state.reach))
@@ -195,7 +197,7 @@ class Call:
             state = state._replace(optimizer=old._replace(last_step=step))
         elif self.checked:
             cut = old.check.active
-            state = phased.leave(states.restarted(state, cut, ~cut), carry.scratch, cut)
+            state = phase_steps.leave(states.restarted(state, cut, ~cut), carry.scratch, cut)
             version, lookahead = (
                 jnp.asarray(FORMAT, jnp.int32),
                 jnp.asarray(self.rule.method.lookahead),

@@ -7,16 +7,17 @@ from jax import Array
 
 from adaptax._arrays import checks, control, reduce, trees
 from adaptax._arrays.trees import Tree
-from adaptax._solver import scheduler, stopping
-from adaptax._solver.journal import Journal, Notes
-from adaptax._solver.problem import System
-from adaptax._solver.result import History
-from adaptax._solver.scheduler import ENDED, Job, Work
+from adaptax._momentum import conjugate
+from adaptax._momentum.conjugate import ConjugateState
+from adaptax._problem.problem import System
+from adaptax._solver.report.journal import Journal, Notes
+from adaptax._solver.report.result import History
 from adaptax._solver.state import SolverState
-from adaptax._solver.status import RUNNING, Status
-from adaptax._solver.stopping import Limits, Point
-from adaptax._step import conjugate
-from adaptax._step.conjugate import ConjugateState
+from adaptax._solver.stopping import tally
+from adaptax._solver.stopping.status import RUNNING, Status
+from adaptax._solver.stopping.tally import Limits, Point
+from adaptax._sweeps import scheduler
+from adaptax._sweeps.scheduler import ENDED, Job, Work
 
 
 class _Descent(NamedTuple):
@@ -56,7 +57,7 @@ def run(
     size = reduce.norm(system.b, batch)
     batch = trees.varying(size) if batch is None else batch
     precondition = system.precondition or (lambda r: r)
-    record, zero = stopping.init(size), jnp.zeros((), jnp.int32)
+    record, zero = tally.init(size), jnp.zeros((), jnp.int32)
     best = Point(x0, record.lowest_value, record.lowest_norm)
     fresh = SolverState(x0, conjugate.init(x0, size), best, record, zero, zero, zero + RUNNING)
     if state is not None:
@@ -85,7 +86,7 @@ def run(
         )
         point, first = Point(was.x, -twice / 2, norm), was.best.norm == jnp.inf
         record = was.record._replace(first_norm=jnp.where(first, norm, was.record.first_norm))
-        goal = stopping.goal(limits, record)
+        goal = tally.goal(limits, record)
         outcomes = [
             (norm <= goal, Status.CONVERGED),
             (~(norm < jnp.inf), Status.NON_FINITE),

@@ -11,21 +11,24 @@ from jax import Array
 
 from adaptax._arrays import compiler, control, trees
 from adaptax._arrays.trees import Flag, Tree
-from adaptax._solver import boundary, scheduler, steps, stopping
-from adaptax._solver.diagnosis import Trouble
-from adaptax._solver.journal import Journal, Notes
-from adaptax._solver.phased import Phased, Scratch, leave
-from adaptax._solver.problem import Problem, Progress
-from adaptax._solver.result import History
-from adaptax._solver.review import Review
-from adaptax._solver.scheduler import ENDED, Job, Work
+from adaptax._metric.state import CENTRE, DENSE, MOMENTUM, PHASES
+from adaptax._momentum.rule import Rule
+from adaptax._problem import boundary
+from adaptax._problem.problem import Problem, Progress
+from adaptax._solver import momentum_steps
+from adaptax._solver.momentum_steps import Evaluation, Reading
+from adaptax._solver.phase_steps import Phased, Scratch, leave
+from adaptax._solver.report import estimates
+from adaptax._solver.report.diagnosis import Trouble
+from adaptax._solver.report.journal import Journal, Notes
+from adaptax._solver.report.result import History
 from adaptax._solver.state import SolverState
-from adaptax._solver.status import RUNNING, Status
-from adaptax._solver.steps import Evaluation, Reading
-from adaptax._solver.stopping import Limits, Policy, Tally
-from adaptax._step import estimates
-from adaptax._step.auto.state import CENTRE, DENSE, MOMENTUM, PHASES
-from adaptax._step.rule import Rule
+from adaptax._solver.stopping import tally
+from adaptax._solver.stopping.review import Review
+from adaptax._solver.stopping.status import RUNNING, Status
+from adaptax._solver.stopping.tally import Limits, Policy, Tally
+from adaptax._sweeps import scheduler
+from adaptax._sweeps.scheduler import ENDED, Job, Work
 
 
 class Carry(NamedTuple):
@@ -40,7 +43,7 @@ class Carry(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 def _take_stock(policy: Policy, *arguments: Tree) -> tuple[Tally, Array]:
     """`stopping.take_stock` as one kernel, of which one trace serves every problem."""
-    return compiler.fence(stopping.take_stock(policy, *arguments))
+    return compiler.fence(tally.take_stock(policy, *arguments))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,9 +174,9 @@ class Loop:
         assert rule is not None
         at, momentum = at._replace(x=state.x), old if self.phased is None else old.momentum()
         if problem.prox is None:
-            new = steps.plain(rule, problem.metric, at, momentum, due)
+            new = momentum_steps.plain(rule, problem.metric, at, momentum, due)
         else:
-            new = steps.proximal(rule, problem.prox, at, momentum, due)
+            new = momentum_steps.proximal(rule, problem.prox, at, momentum, due)
         optimizer = new.optimizer if self.phased is None else old.with_momentum(new.optimizer)
         state = self._tally(state._replace(optimizer=optimizer), new.reading, due, True)
         x = new.x if self.phased is None or problem.prox is None else trees.where(due, new.x, at.x)
@@ -182,18 +185,18 @@ class Loop:
     def _tally(self, old: SolverState, reading: Reading, due: Array, momentum: bool) -> SolverState:
         """Count the point, and keep it if it is the best."""
         optimizer, check = old.optimizer, getattr(old.optimizer, "check", None)
-        stock = _take_stock if self.phased is None else compiler.kernel(stopping.take_stock)
-        tally, better = stock(
+        stock = _take_stock if self.phased is None else compiler.kernel(tally.take_stock)
+        counted, better = stock(
             dataclasses.replace(self.policy, momentum=momentum),
             Tally(old.best._replace(x=None), *old[3:]),
             reading,
             self.limits,
-            stopping.Context(
+            tally.Context(
                 due,
                 optimizer.reach,
                 check and check.failures.threshold,
                 np.False_ if momentum else optimizer.method == DENSE,
             ),
         )
-        best = tally.best._replace(x=trees.where(better, old.x, old.best.x))
-        return SolverState(old.x, optimizer, *tally._replace(best=best))
+        best = counted.best._replace(x=trees.where(better, old.x, old.best.x))
+        return SolverState(old.x, optimizer, *counted._replace(best=best))

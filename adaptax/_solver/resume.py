@@ -5,14 +5,15 @@ from jax import Array
 
 from adaptax._arrays import control, reduce, trees
 from adaptax._arrays.trees import Tree
-from adaptax._solver import boundary, stopping
-from adaptax._solver.check.state import no_failures
-from adaptax._solver.problem import Problem
+from adaptax._metric.state import QuasiNewtonState
+from adaptax._problem import boundary
+from adaptax._problem.problem import Problem
+from adaptax._solver.momentum_steps import gradient_mapping
 from adaptax._solver.state import SolverState, restarted
-from adaptax._solver.status import RUNNING, STUCK, UNCHECKED, Status
-from adaptax._solver.steps import gradient_mapping
-from adaptax._solver.stopping import Limits, Point
-from adaptax._step.auto.state import QuasiNewtonState
+from adaptax._solver.stopping import tally
+from adaptax._solver.stopping.check.state import no_failures
+from adaptax._solver.stopping.status import RUNNING, STUCK, UNCHECKED, Status
+from adaptax._solver.stopping.tally import Limits, Point
 
 ROUNDINGS = 64.0  # Two compilations of one objective may disagree by about this many.
 
@@ -31,14 +32,14 @@ def resume(
     same &= norm <= 2 * state.best.norm + eps**0.5 * state.record.first_norm
     same &= jnp.isfinite(value) & (state.best.norm < jnp.inf)
     best = Point(trees.where(jnp.isfinite(value), x, x0), value, state.best.norm)
-    record = trees.where(same, state.record, stopping.init(value))
+    record = trees.where(same, state.record, tally.init(value))
     state = state._replace(x=problem.feasible(state.x), best=best, record=record)
     state = control.when(~same, lambda state, due: _refer(problem, state, x0, due), state)
 
     unconfirmed = (state.status == Status.CONVERGED) | (state.status == UNCHECKED)
     recheck = same & unconfirmed & (limits.rtol is None)
     interrupted = (state.status == Status.MAX_STEPS) | (state.status == Status.STOPPED)
-    goes_on = same & interrupted & ~(best.norm <= stopping.goal(limits, state.record))
+    goes_on = same & interrupted & ~(best.norm <= tally.goal(limits, state.record))
     again = ~goes_on & ~recheck
     state = _again(state, again, ~same, ~goes_on)
     return state._replace(status=jnp.where(recheck, STUCK, jnp.full_like(state.status, RUNNING)))
@@ -49,7 +50,7 @@ def renewed(state: SolverState) -> SolverState:
     yes = jnp.asarray(True)
     state = _again(state, yes, ~yes, yes)
     first = dict(first_value=state.record.first_value, first_norm=state.record.first_norm)
-    record = stopping.init(state.best.norm)._replace(**first)
+    record = tally.init(state.best.norm)._replace(**first)
     return state._replace(record=record, status=jnp.full_like(state.status, RUNNING))
 
 

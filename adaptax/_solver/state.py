@@ -9,12 +9,12 @@ from jax import Array
 
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Tree
-from adaptax._solver import stopping
-from adaptax._solver.status import RUNNING
-from adaptax._solver.stopping import Point
-from adaptax._step.auto.state import QuasiNewtonState
-from adaptax._step.estimates import OptimizerState
-from adaptax._step.metric import Lifted
+from adaptax._metric.state import QuasiNewtonState
+from adaptax._momentum.preconditioning import Lifted
+from adaptax._solver.report.estimates import OptimizerState
+from adaptax._solver.stopping import tally
+from adaptax._solver.stopping.status import RUNNING
+from adaptax._solver.stopping.tally import Point
 
 Optimizer = TypeVar("Optimizer", bound=OptimizerState)
 
@@ -25,7 +25,7 @@ class SolverState(NamedTuple, Generic[Optimizer]):
     x: Tree  # The next point for a momentum method, and otherwise the last one evaluated.
     optimizer: Optimizer
     best: Point
-    record: stopping.Record
+    record: tally.Record
     steps: Array  # Steps to the last point evaluated; -1 before the first.
     grad_evals: Array
     status: Array
@@ -33,7 +33,7 @@ class SolverState(NamedTuple, Generic[Optimizer]):
 
 def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolverState:
     """The state before the first gradient, whose numbers are `like` this one."""
-    record = stopping.init(like)
+    record = tally.init(like)
     counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, RUNNING))
     best = Point(x0, record.lowest_value, record.lowest_norm)
     return SolverState(x0, optimizer, best, record, *counters)
@@ -55,7 +55,7 @@ def restarted(state: SolverState, condition: Array, doubt: Array) -> SolverState
     return state._replace(
         x=trees.where(condition, state.best.x, state.x),
         optimizer=optimizer,
-        record=stopping.rested(state.record, condition),
+        record=tally.rested(state.record, condition),
     )
 
 

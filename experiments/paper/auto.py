@@ -11,8 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 import adaptax
-from adaptax._step.auto import columns, dense, limited, machine, region, schedule, search
-from adaptax._step.auto.state import DENSE, MOMENTUM
+from adaptax._metric import dense, limited, machine, region, schedule, search
+from adaptax._metric.probing import columns
+from adaptax._metric.state import DENSE, MOMENTUM
 from experiments import convex, problems, runs
 from experiments.benchmark import fits
 

@@ -15,7 +15,7 @@ from sklearn import datasets
 from tqdm import tqdm
 
 import adaptax
-from adaptax._step import lipschitz, safeguard
+from adaptax._momentum import lipschitz, safeguard
 from experiments import problems, runs
 
 

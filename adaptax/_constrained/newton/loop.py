@@ -19,13 +19,14 @@ from adaptax._constrained.newton.state import (
     NewtonState,
     Readings,
 )
-from adaptax._solver import scheduler, tolerances
-from adaptax._solver.journal import Journal, Notes
-from adaptax._solver.problem import Progress
-from adaptax._solver.result import History
-from adaptax._solver.scheduler import ENDED, Job, Work
-from adaptax._solver.status import RUNNING, Status
-from adaptax._solver.stopping import Limits
+from adaptax._problem.problem import Progress
+from adaptax._solver.report.journal import Journal, Notes
+from adaptax._solver.report.result import History
+from adaptax._solver.stopping import tolerances
+from adaptax._solver.stopping.status import RUNNING, Status
+from adaptax._solver.stopping.tally import Limits
+from adaptax._sweeps import scheduler
+from adaptax._sweeps.scheduler import ENDED, Job, Work
 
 
 class Carry(NamedTuple):

@@ -5,14 +5,14 @@ from jax import Array, lax
 from jax.scipy import linalg
 
 from adaptax._arrays import trees
-from adaptax._arrays.factor import cholesky
+from adaptax._arrays.matrices import cholesky
 from adaptax._arrays.space import scatter
 from adaptax._constrained.newton import scaling
 from adaptax._constrained.newton.active import ROUNDINGS, ActiveSet
 from adaptax._constrained.newton.program import INWARDS, Model, Program
 from adaptax._constrained.newton.system import System, condensed, regularisation
 from adaptax._constrained.verdict import Values
-from adaptax._solver import tolerances
+from adaptax._solver.stopping import tolerances
 
 UNCERTAIN = 0.01  # The most of the objective's gradient that the rounding of J^T y may hide.
 INVERSE_ITERATIONS = 4

@@ -22,9 +22,9 @@ from adaptax._constrained.newton.state import (
     empty_filter,
 )
 from adaptax._constrained.newton.system import Factored, System, correction
-from adaptax._solver import tolerances
-from adaptax._solver.status import Status
-from adaptax._solver.stopping import Limits
+from adaptax._solver.stopping import tolerances
+from adaptax._solver.stopping.status import Status
+from adaptax._solver.stopping.tally import Limits
 
 BARRIER_STEPS = 200  # The most in one run of the barrier,
 STARTS = 2  # and the most runs.

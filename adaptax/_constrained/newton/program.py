@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import jaxprs, trees
+from adaptax._arrays import trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._constrained.ranges import Ranges
-from adaptax._solver.problem import Problem
+from adaptax._problem.problem import Problem
+from adaptax._tracing import jaxprs
 
 INWARDS = np.array([[1], [-1]], np.float32)  # The way into the range, from each end.
 MEMORY = 2**24  # The entries of the largest array that the columns of a Hessian may share.

@@ -6,7 +6,7 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._constrained.newton.program import Model
 from adaptax._constrained.newton.state import Units
-from adaptax._solver.boundary import nudge
+from adaptax._problem.boundary import nudge
 
 FADE = 4.0  # The objective's unit falls by at most this in a step, or at x = 0 it would have none.
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._solver.status import RUNNING
-from adaptax._step.trail import FORMAT
+from adaptax._momentum.following.trail import FORMAT
+from adaptax._solver.stopping.status import RUNNING
 
 # The phases: to move inside the bounds; to follow the central path; to solve for the active set;
 # and to leave the rest to the augmented Lagrangian.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import compiler, control, trees
-from adaptax._arrays.factor import LU, cholesky
+from adaptax._arrays.matrices import LU, cholesky
 from adaptax._constrained.newton.program import Model
 from adaptax._constrained.newton.state import Units
 

@@ -1,0 +1,1 @@
+"""The augmented Lagrangian method, in rounds around the unconstrained solver."""

@@ -1,0 +1,136 @@
+"""What the augmented Lagrangian measures at a point, for the verdict and for its penalties.
+
+Nothing here has a unit. A constraint is measured against its scale s_i, the change in it when each
+variable changes by its own size, and the objective against the like scale F of its own.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import control, trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space, scatter
+from adaptax._arrays.trees import Tree
+from adaptax._arrays.vectors import Vector
+from adaptax._constrained.lagrangian.augmented import pulled_back
+from adaptax._constrained.ranges import Ranges
+from adaptax._constrained.state import Outer
+from adaptax._constrained.verdict import Values
+from adaptax._problem import boundary
+from adaptax._problem.problem import Problem
+from adaptax._solver.stopping import tolerances
+
+PROBES = 16  # The random moves that measure the scales.
+RUNGS = 24  # The lengths, each a quarter of the last, at which a move is tried on the violation.
+UNCERTAIN = 0.01  # The most of the gradient that the multipliers may leave unexplained.
+GAIN = 0.01  # The share of the violation that a move has to remove, to count as lowering it.
+
+
+class Survey(NamedTuple):
+    """The problem at the point where a round ended."""
+
+    x: Vector
+    value: Array
+    norm: Array  # Of the objective's gradient.
+    size: Array  # F.
+    constraints: Values
+
+
+class Surveyor(NamedTuple):
+    """The problem, in vectors."""
+
+    problem: Problem
+    ranges: Ranges
+    space: Space
+
+    def values(self, x: Vector) -> Vector:
+        return self.ranges.values(self.space.tree(x))
+
+    def feasible(self, x: Vector) -> Vector:
+        return self.space.vector(self.problem.feasible(self.space.tree(x)))
+
+    def survey(self, point: Tree, outer: Outer) -> tuple[Survey, Array]:
+        """The problem at a point, and the gradients that this took."""
+        space, problem, x = self.space, self.problem, self.space.vector(point)
+        value, grad, twice = boundary.evaluate(problem, point, space.batch)
+        # At first the mean is added: a penalty that starts too low costs less than one too high.
+        total, nonzero = space.sums(abs(x), x != 0)
+        mean = trees.where(nonzero > 0, trees.divide(total, nonzero), 1)
+        size = abs(x) + trees.where(outer.rounds == 0, mean, 0)
+        norm, change = space.norms(space.vector(grad), space.vector(grad) * size)
+        if problem.penalty is not None:
+            penalty = trees.gathered(problem.penalty(point), trees.varying(value))
+            change += penalty.astype(change.dtype)
+        c = self.values(x)
+        vanished = abs(x) <= tolerances.of(point).loose * outer.span
+        at_zero = self.values(self.feasible(vec.where(vanished, 0, x)))
+        values = Values(c, self._scales(x, size, c), vec.where(vec.isfinite(at_zero), at_zero, c))
+        return Survey(x, value, norm, change, values), 1 + jnp.asarray(twice, jnp.int32)
+
+    def _scales(self, x: Vector, size: Vector, c: Vector) -> Vector:
+        """The root mean square slope of each constraint along random moves, so with no Jacobian."""
+        share = self.space.eps**0.5
+
+        def probe(seed: Array, total: Vector) -> Vector:
+            move = share * size * scatter(x, jnp.asarray(seed))
+            ahead = self.feasible(x + move)
+            change = self.values(vec.where(ahead == x, self.feasible(x - move), ahead)) - c
+            return vec.hypot(total, vec.where(vec.isfinite(change), change, 0))
+
+        total = jax.lax.fori_loop(jnp.int32(0), jnp.int32(PROBES), probe, trees.zeros_like(c))
+        return total / (share * PROBES**0.5)
+
+    def is_stationary(self, point: Tree, multipliers: Vector) -> Array:
+        """|g - J^T y|.|x| <= UNCERTAIN * (|g| + |H x|).|x|.
+
+        The check of L is far sharper, but it reads values, whose digits a constant can take.
+        """
+        problem, space, x = self.problem, self.space, self.space.vector(point)
+        share = space.eps**0.5
+        near = self.feasible(x + share * x * scatter(x, jnp.asarray(0)))
+        grad, other = (problem.value_and_grad(p)[1] for p in (point, space.tree(near)))
+        pull_back = jax.vjp(self.ranges.values, point)[1]
+        slope = trees.combine((1, grad), (-1, pulled_back(pull_back, multipliers)))
+        slope, grad = space.vector(problem.face_at(point, slope).slope), space.vector(grad)
+        terms = abs(grad) + abs(space.vector(other) - grad) / share
+        left, allowed = space.sums(abs(slope * x), terms * abs(x))
+        return ~(left > UNCERTAIN * allowed)
+
+    def violation_is_least(self, at: Survey, multipliers: Vector, due: Array) -> Array:
+        """Whether no move lowers phi, the sum of squared violations v_i weighted by |y_i| / v_i.
+
+        To first order, no point within x's size / sqrt(tolerance) meets the constraints. And phi
+        does not fall along its steepest descent or a random line, which shows where x has no size.
+        """
+        ranges, space, x = self.ranges, self.space, at.x
+        c, pull_back = jax.vjp(ranges.values, space.tree(x))
+        v, loose = ranges.violation(c), tolerances.of(space.like).loose
+        y, weights = vec.where(v > 0, multipliers, 0), vec.divide(abs(multipliers), v)
+        (phi,) = ranges.space.sums(abs(y) * v)
+        down = space.vector(pulled_back(pull_back, multipliers))
+        down = vec.where(self._can_move(x, down), down, 0)
+        reach, square, peak = *space.sums(abs(down * x), down * down), *space.peaks(x)
+        descent = trees.divide(phi, square) * down
+        random = trees.where(peak > 0, peak, 1) * 4.0 ** (RUNGS // 2) * scatter(x, jnp.asarray(0))
+
+        def rung(old: tuple) -> tuple:
+            k = old[0]
+            move = trees.where(k % 2 == 0, descent, random) * 0.25 ** (k // 2).astype(phi.dtype)
+            left = ranges.violation(self.values(self.feasible(x + move)))
+            # A constraint that is met has no weight, so breaking one ends the comparison.
+            lower, broken = ranges.space.sums(weights * left * left, (v == 0) & (left > 0))
+            return k + 1, ~((lower < (1 - GAIN) * phi) & (broken == 0))
+
+        start = jnp.zeros((), jnp.int32), due & (phi > 0) & (reach <= loose**0.5 * phi)
+        return control.while_loop(lambda old: old[1] & (old[0] < 2 * RUNGS), rung, start)[1]
+
+    def _can_move(self, x: Vector, direction: Vector) -> Vector:
+        """Where no bound stops a variable from moving that way."""
+        if self.problem.inside is None:
+            return direction != 0
+        inwards = self.space.vector(self.problem.inside(self.space.tree(x))) - x
+        fixed = self.feasible(x + jnp.inf) == self.feasible(x - jnp.inf)
+        return ~(vec.each(jnp.sign, inwards) * direction < 0) & ~fixed

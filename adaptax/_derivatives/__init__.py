@@ -1,0 +1,1 @@
+"""Implicit derivatives of a solution, with or without constraints."""

@@ -1,0 +1,175 @@
+"""Derivatives of a solution, from its optimality condition rather than from the steps."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from adaptax._arrays import control, reduce, trees
+from adaptax._arrays.trees import Tree
+from adaptax._derivatives import symmetric
+from adaptax._problem import boundary
+from adaptax._problem.problem import Problem
+
+POWERS = 8  # The steps of power iteration that size a proximal step.
+
+
+class Solution(NamedTuple):
+    """What a solve found."""
+
+    x: Tree
+    value: Array
+    sound: Array  # Whether x meets the optimality condition.
+    lipschitz: Array | None = None  # The L that a prox's steps used; 0 if they had found none.
+    method: Callable | None = None  # For the linear solve, if it is not semidefinite.
+
+
+def _solve(found: Solution, matvec: Callable, b: Tree, precondition: Callable | None) -> Tree:
+    method = found.method or functools.partial(symmetric.semidefinite, precondition)
+    return symmetric.solve(method, matvec, b, found.sound)
+
+
+def _smooth(problem: Problem, push: Callable, found: Solution) -> Tree:
+    """The change in a solution of g(x) = 0. `push(f)` is the change in `f(problem)`."""
+    hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], found.x)[1]
+    b = trees.combine((-1, push(lambda p: p.value_and_grad(found.x)[1])))
+    return _solve(found, hessian, b, (problem.system or problem).precondition)
+
+
+def _on_face(problem: Problem, push: Callable, found: Solution, offset: Tree) -> tuple[Tree, Tree]:
+    """The same where some variables are held: they follow their bounds, and the rest adjust.
+
+    Also returns the first part alone.
+    """
+
+    def face(problem: Problem, x: Tree) -> Tree:
+        return problem.face_at(x, problem.value_and_grad(trees.combine((1, x), (1, offset)))[1])
+
+    x = found.x
+    free, hessian = (
+        face(problem, x).only_free,
+        jax.linearize(lambda x: face(problem, x).slope, x)[1],
+    )
+    carried = push(lambda p: p.feasible(x))
+    carried = trees.combine((1, carried), (-1, free(carried)))
+    b = trees.combine((-1, push(lambda p: face(p, x).slope)), (-1, hessian(carried)))
+    adjusted = _solve(found, lambda v: free(hessian(free(v))), free(b), None)
+    return trees.combine((1, carried), (1, free(adjusted))), carried
+
+
+def _proximal_step(found: Solution, grad: Tree, hessian: Callable) -> Array:
+    """1 / L. A solve that starts at its answer never measures L, so the Hessian's norm is taken."""
+    norm = functools.partial(reduce.norm, batch=trees.varying(found.sound))
+
+    def power(old: tuple) -> tuple:
+        v = hessian(trees.combine((trees.divide(1.0, old[2]), old[1])))
+        return old[0] + 1, v, norm(v)
+
+    v = symmetric.random_like(found.x)
+    start: tuple = lax.stop_gradient((0, v, norm(v)))
+    top = control.while_loop(
+        lambda carry: carry[0] < POWERS, lambda c: lax.stop_gradient(power(c)), start
+    )[2]
+    assert found.lipschitz is not None
+    bound = jnp.maximum(jnp.maximum(top, found.lipschitz), trees.divide(norm(grad), norm(found.x)))
+    return lax.stop_gradient(1 / trees.where(bound > 0, bound, 1))
+
+
+def _through_prox(problem: Problem, push: Callable, found: Solution) -> Tree:
+    """The same for x = prox(x - t g), whose Jacobian D is symmetric.
+
+    Differentiating gives (I - D (I - t H)) dx = b. Putting dx = b + D u turns that into
+    (D - D (I - t H) D) u = D (I - t H) b, which is symmetric and positive semidefinite.
+    """
+    prox, x = problem.prox, found.x
+    assert prox is not None
+    grad, hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], x)
+    t = _proximal_step(found, grad, hessian)
+    _, jacobian = jax.linearize(lambda u: prox(u, t), trees.combine((1, x), (-t, grad)))
+    b = push(lambda p: p.prox(trees.combine((1, x), (-t, p.value_and_grad(x)[1])), t))
+
+    def matvec(u: Tree) -> Tree:
+        du = jacobian(u)
+        return jacobian(trees.combine((1, trees.combine((1, u), (-1, du))), (t, hessian(du))))
+
+    # D is singular, so scaling would amplify the rounding in its null space.
+    rhs = jacobian(trees.combine((1, b), (-t, hessian(b))))
+    return trees.combine((1, b), (1, jacobian(_solve(found, matvec, rhs, lambda r: r))))
+
+
+def _offset(problem: Problem, found: Solution) -> Tree:
+    """From x to where its gradient was taken."""
+    x = lax.stop_gradient(found.x)
+    if problem.inside is None:
+        return trees.zeros_like(x)
+    nudged = problem.inside(x)
+    lost = boundary.is_lost(problem.value_and_grad(x)[1], x, nudged, trees.varying(found.sound))
+    return lax.stop_gradient(
+        trees.combine((lost.astype(found.value.dtype), trees.combine((1, nudged), (-1, x))))
+    )
+
+
+def _spoilt(dx: Tree, dots: list[Array], sound: Array) -> Tree:
+    """The tangent of a solve. If that failed it is NaN, unless nothing moves or depends on it."""
+
+    # A linear function of the tangents that is all but never zero by accident.
+    terms = [dot.real * abs(symmetric.random_like(jnp.zeros_like(dot.real))) for dot in dots]
+    total = sum(jnp.sum(term).astype(jnp.float32) for term in terms)
+    moved = jnp.where(sound, 0, trees.gathered(jnp.asarray(total), trees.varying(sound)))
+
+    def leaf(d: Array) -> Array:
+        d = jnp.where(sound, d, 0) + moved.astype(d.dtype)
+        here = trees.vary(sound, trees.varying(d))
+
+        def spoil(_: Callable, b: Array) -> Array:
+            return jnp.where(here | (b == 0), b, jnp.nan)
+
+        return lax.custom_linear_solve(lambda v: v, d, spoil, transpose_solve=spoil)
+
+    return jax.tree.map(leaf, dx)
+
+
+@jax.custom_jvp
+def differentiable(problem: Problem, found: Solution) -> tuple[Tree, Array]:
+    """The x and the value that were `found`, as functions of the problem's data."""
+    return found.x, found.value
+
+
+def _rule(primals: tuple, tangents: tuple) -> tuple:
+    problem, found = primals
+    x, value = differentiable(problem, found)
+    found, (leaves, structure) = found._replace(x=x), jax.tree.flatten(problem)
+    given = {
+        i: dot
+        for i, dot in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
+    }
+    if not given:
+        return (x, value), trees.zeros_like((x, value))
+    # Selecting keeps a failed solve's NaNs out of a reverse-mode derivative that ignores it.
+    moving = {i: jnp.where(found.sound, dot, 0) for i, dot in given.items()}
+
+    def rebuild(changed: dict[int, Array]) -> Problem:
+        return jax.tree.unflatten(structure, [changed.get(i, x) for i, x in enumerate(leaves)])
+
+    def push(fun: Callable, *more: tuple[Tree, Tree]) -> Tree:
+        points, dots = zip(({i: leaves[i] for i in moving}, moving), *more, strict=True)
+        return jax.jvp(lambda changed, *rest: fun(rebuild(changed), *rest), points, dots)[1]
+
+    offset = _offset(problem, found)
+    # By the envelope theorem, the value does not feel what the free variables do.
+    if problem.face is not None:
+        dx, felt = _on_face(problem, push, found, offset)
+    elif problem.opaque:
+        dx = felt = _through_prox(problem, push, found)
+    else:
+        dx, felt = _smooth(problem, push, found), trees.zeros_like(x)
+    dvalue = push(lambda p, x: p.evaluate(x)[0], (trees.combine((1, x), (1, offset)), felt))
+    return (x, value), _spoilt((dx, dvalue), list(given.values()), found.sound)
+
+
+differentiable.defjvp(_rule, symbolic_zeros=True)

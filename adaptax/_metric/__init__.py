@@ -1,0 +1,1 @@
+""" "auto": the quasi-Newton metrics, their line search, and when each is worth its time."""

@@ -1,0 +1,62 @@
+"""The predicted time of each kind of step, as in `timing`, and the plan that follows from it."""
+
+import math
+
+import numpy as np
+
+from adaptax._arrays import trees
+from adaptax._arrays.space import count
+from adaptax._arrays.trees import Tree
+from adaptax._metric import schedule
+from adaptax._metric.schedule import Plan
+from adaptax._metric.state import DENSE, LIMITED, MOMENTUM
+from adaptax._problem.problem import Problem
+from adaptax._sweeps.scheduler import Work
+from adaptax._tracing import timing
+
+_BATCHED = 5  # Under `vmap`, masks and copies multiply the kernels that a step launches by this.
+
+
+def step(method: int, n: int) -> tuple[float, float]:
+    """The time to launch a step and that of its arithmetic, without the gradient."""
+    return {
+        MOMENTUM: (2000, 60 + 3 * n),
+        LIMITED: (8000, 200 + 20 * n),
+        DENSE: (8000, 200 + 10 * n + 0.6 * n * n),
+    }[method]
+
+
+def work(problem: Problem, method: int, x: Tree, progress: bool) -> Work | None:
+    """What a step takes in a batch. None if its members share a bar or a collective."""
+    fun, n = problem.value_and_grad, count(x)
+    if progress or problem.communicates or not (isinstance(n, int) and fun.is_sized):
+        return None
+    launches, arithmetic = timing.of(fun) + step(method, n)
+    steps = n + 2 * schedule.WINDOW if method == DENSE else math.inf
+    return Work(_BATCHED * float(launches), float(arithmetic), steps)
+
+
+def methods(problem: Problem, x: Tree, whole: bool) -> tuple[int, ...]:
+    """The methods worth compiling for variables that are `whole` if they are not sharded."""
+    n = count(x)
+    if whole and n < schedule.HANDFUL:
+        return (DENSE,)
+    metrics: tuple[int, ...] = (LIMITED,)
+    if whole and n <= schedule.FEW:
+        metrics = (DENSE,)
+    elif whole and n <= schedule.MOST:
+        limited, dense = plan(problem, (LIMITED, DENSE), x, 1).times
+        metrics += (DENSE,) if dense < schedule.SAVING * limited else ()
+    return metrics if problem.precondition else (MOMENTUM, *metrics)
+
+
+def plan(problem: Problem, methods: tuple[int, ...], x: Tree, batch: int) -> Plan:
+    """The plan for these methods. Where the size is symbolic, all steps are taken to cost alike."""
+    n, precise = count(x), trees.scalar_dtype(x) == np.float64
+    kind = problem.precondition is None, precise, problem.face is not None
+    if not isinstance(n, int) or not problem.value_and_grad.is_sized:
+        return Plan(methods, (1.0,) * len(methods), 0, *kind)
+    gradient = float(timing.of(problem.value_and_grad).sum())
+    steps = (step(method, n) for method in methods)
+    times = tuple(gradient + launch / batch + arithmetic for launch, arithmetic in steps)
+    return Plan(methods, times, n, *kind)

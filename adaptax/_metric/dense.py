@@ -1,0 +1,193 @@
+"""BFGS in product form: the metric is M = J J^T, which rounding cannot make indefinite.
+
+In the variables w, where a step is J w, the metric is the identity and the gradient is J^T g.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import compiler, control, reduce, trees
+from adaptax._arrays.space import Space
+from adaptax._metric import search
+from adaptax._metric.iterate import Iterate, Trial
+from adaptax._metric.search import Decision, Search
+from adaptax._momentum import lipschitz
+
+GROWTH = 100.0  # The most by which one secant scales all of M up.
+
+
+class DenseMetric(NamedTuple):
+    """J, and the last step in its terms."""
+
+    factor: Array  # J.
+    scaled: Array  # Whether J has been given a scale. At first it has only proportions.
+    alone: Array  # The variables that are known to be decoupled in J from all the others.
+    sizes: Array  # |x0|.
+    direction: Array  # The unit vector u along the last step's w.
+    column: Array  # J u, or the column of J that is being probed.
+    length: Array  # |w|.
+
+
+def init(sizes: Array, factor: Array | None) -> DenseMetric:
+    """Start from a user's `factor`, or from the variables' sizes."""
+    alone = jnp.full(len(sizes), factor is None)
+    factor = jnp.diag(trees.select(sizes > 0, sizes, 1)) if factor is None else factor
+    step = jnp.zeros_like(sizes), jnp.zeros_like(sizes), jnp.zeros((), sizes.dtype)
+    return DenseMetric(factor, jnp.asarray(False), alone, sizes, *step)
+
+
+def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, Search, Array]:
+    """The trial point x - t J J^T g."""
+    gradient = at.face.slope @ old.factor
+    size = reduce.norm(gradient)
+    line = search.bounded(line, size**2)
+    direction = trees.divide(-gradient, size)
+    column, length = old.factor @ direction, line.length * size
+    x = at.x + length * column
+    if at.face.bounded:
+
+        def bend(straight: tuple, due: Array) -> tuple:
+            x, w = _projected_path(old.factor, trees.select(due, -line.length * gradient, 0), at)
+            length = reduce.norm(w)
+            direction = trees.divide(w, length)
+            return trees.where(due, (x, direction, old.factor @ direction, length), straight)
+
+        (crossed,) = at.space.sums(at.face.free & (x != at.face.clip(x)))
+        blocked = at.due & (crossed > 0) & (line.backtracks >= 0)
+        x, direction, column, length = control.when(blocked, bend, (x, direction, column, length))
+        # If the step is rejected, the next must be shorter than the one really taken.
+        line = line._replace(length=jnp.minimum(line.length, trees.divide(length, size)))
+    return old._replace(direction=direction, column=column, length=length), line, x
+
+
+def observe(
+    old: DenseMetric, line: Search, at: Iterate, trial: Trial, seed: Callable[[], Array] | None
+) -> tuple[DenseMetric, Decision, Array]:
+    """Judge a trial, and learn from it. Also returns the decrease that was predicted.
+
+    J's first diagonal is what `seed` returns, unless that is None or zero.
+    """
+    u, z = old.direction, trial.change @ old.factor
+    relative = trees.divide(z, old.length)
+    fall, bend, square = at.space.sums(-at.face.slope * old.column, z * u, relative**2)
+    predicted = fall * old.length
+    decision = search.judge(line, trial, predicted, trees.divide(bend, fall) - 1, at.space.eps)
+
+    # With s = J w and z = J^T y, the BFGS update of c^2 M (Nocedal and Wright, 6.17) is
+    #     J <- c (J - J u z^T / u.z) + sqrt(|w| / u.z) J u u^T.
+    # The self-scaling c^2 = w.z / z.z (Oren and Luenberger) is used only to lengthen steps.
+    curved, growth = bend > 0, trees.clip(trees.divide(bend, old.length * square), 1, GROWTH)
+    growth = trees.where(curved, trees.sqrt(growth), 1)
+    # With no upward curvature there is nothing to match, and M is stretched along the step.
+    scale = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * line.length)
+    row = trees.sqrt(scale) * u - growth * trees.select(curved, trees.divide(z, bend), u)
+
+    learns = decision.sufficient & (fall > 0) & (scale > 0) & (scale < jnp.inf)
+    first = decision.accepted & ~old.scaled
+    growth = trees.where(learns, growth, 1)
+
+    def begin(later: Array, due: Array) -> Array:
+        growth = _first_scale(old, at.space, trial.face.slope)
+        if seed is not None:
+            seeded = seed() / trees.select(old.sizes > 0, old.sizes, 1)
+            growth = trees.select(seeded > 0, seeded, growth)[:, None]
+        return trees.select(due, growth, later)
+
+    growth = growth if seed is None else jnp.full((len(u), 1), growth)
+    growth = compiler.when_dear(old.factor.size, first & at.due, begin, growth)
+    column, row = (trees.select(learns, v, 0) for v in (old.column, row))
+    growth, column, row = compiler.stored((growth, column, row))
+    room = float(jnp.finfo(z.dtype).max) ** 0.7
+    new = old._replace(
+        factor=trees.clip(growth * old.factor + jnp.outer(column, row), -room, room),
+        scaled=old.scaled | first,
+        alone=old.alone & ~(learns & at.face.free),
+    )
+    return new, decision, predicted
+
+
+def _first_scale(old: DenseMetric, space: Space, slope: Array) -> Array:
+    """The multiple of J whose step moves the variables by a small share of their sizes."""
+    (steepest,) = space.peaks(slope)
+    step = old.factor @ (trees.divide(slope, steepest) @ old.factor)
+    known, whole = space.peaks(trees.divide(step, old.sizes), step)
+    size = trees.where(known > 0, known, whole) * steepest
+    return lipschitz.FIRST_STEP**0.5 / jnp.sqrt(trees.clamp(trees.select(size > 0, size, 1)))
+
+
+def uncorrelated(old: DenseMetric, condition: Array) -> DenseMetric:
+    """Where `condition` holds, keep only the size of each row of J."""
+    axes = jnp.eye(len(old.sizes), dtype=bool)
+    diagonal = trees.select(axes, abs(old.factor).max(axis=1, keepdims=True), 0)
+    return old._replace(
+        factor=trees.select(condition, diagonal, old.factor), alone=old.alone | condition
+    )
+
+
+def forgotten(old: DenseMetric, condition: Array) -> DenseMetric:
+    """Where `condition` holds, start again from the variables' sizes."""
+    return trees.where(condition, init(old.sizes, None), old)
+
+
+@jax.default_matmul_precision("highest")
+def decouple(old: DenseMetric, mask: Array) -> DenseMetric:
+    """Give each variable in `mask` a column of its own, and the rest their M with it held fixed."""
+
+    def one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor, left = carry
+        i = jnp.argmax(left)
+        axis, row = trees.one_hot(len(left), i), compiler.pick(factor, i)
+        size = reduce.norm(row)
+        # A Householder reflection turns row i onto axis i, and leaves J J^T as it is.
+        normal = trees.divide(row, size)
+        v = normal + trees.select(axis, jnp.copysign(1.0, normal), 0)
+        factor -= jnp.outer(factor @ v, v / (1 + abs(normal[i])))
+        across, down = axis[:, None], axis[None, :]
+        return trees.select(
+            across | down, trees.select(across & down, size, 0), factor
+        ), left & ~axis
+
+    start = old.factor, mask & ~old.alone
+    factor, _ = control.while_loop(lambda carry: carry[1].any(), one, start)
+    return old._replace(factor=factor, alone=old.alone | mask)
+
+
+class _Path(NamedTuple):
+    x: Array
+    taken: Array  # In the variables w, as is `ahead`.
+    ahead: Array
+    factor: Array  # J, less the directions that would move a stopped variable.
+    stopped: Array
+    blocked: Array
+
+
+def _projected_path(factor: Array, w: Array, at: Iterate) -> tuple[Array, Array]:
+    """The point that a step leads to within the bounds, and the w really taken.
+
+    A variable that meets a bound stops exactly there, and the rest go on to the lowest point that
+    the metric predicts for them: the primal active-set method, with no variable let go.
+    """
+    lower, upper = at.face.lower, at.face.upper
+
+    def to_next_bound(path: _Path) -> _Path:
+        move = trees.select(path.stopped, 0, path.factor @ path.ahead)
+        bound = trees.select(move > 0, upper, lower)
+        shares = trees.select(
+            move == 0, jnp.inf, (bound - path.x) / trees.select(move == 0, 1, move)
+        )
+        first, share = jnp.argmin(shares), trees.clip(shares.min(), 0, 1)
+        blocked = shares.min() < 1
+        hit = blocked & trees.one_hot(len(move), first)
+        x = trees.select(hit, bound, trees.clip(path.x + share * move, lower, upper))
+        normal = trees.divide(path.factor[first], reduce.norm(path.factor[first]))
+        ahead = (1 - share) * (path.ahead - normal * (normal @ path.ahead))
+        rest = path.factor - jnp.outer(path.factor @ normal, normal)
+        return _Path(x, path.taken + share * path.ahead, ahead, rest, path.stopped | hit, blocked)
+
+    start = _Path(at.x, jnp.zeros_like(w), w, factor, ~at.face.free, jnp.asarray(True))
+    end = control.while_loop(lambda path: path.blocked, to_next_bound, start)
+    return end.x, end.taken

@@ -1,0 +1,52 @@
+"""Fitting a saved state to a solve, whose sharding or options may have changed."""
+
+import jax
+import jax.numpy as jnp
+
+from adaptax._arrays import trees
+from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Tree
+from adaptax._arrays.vectors import Vector
+from adaptax._metric.state import QuasiNewtonState
+
+
+def _shapes(tree: Tree) -> list[tuple[int, ...]]:
+    return [leaf.shape for leaf in jax.tree.leaves(tree)]
+
+
+def space_of(state: QuasiNewtonState) -> Space:
+    """The space that a state's metric was made in, however its parameters are sharded now."""
+    like, batch = state.last_step, trees.varying(state.reach)
+    if state.diagonal is None:
+        return Space(like, True, batch)
+    apart = jax.eval_shape(Space(like, False).vector, like)
+    return Space(like, _shapes(apart) != _shapes(state.diagonal.scale), batch)
+
+
+def fitted(state: QuasiNewtonState, like: QuasiNewtonState, space: Space) -> QuasiNewtonState:
+    """`state` with the parts and the layout of `like`, whose vectors are those of `space`."""
+    if state.metrics != like.metrics:
+        return state
+    if state.diagonal and state.limited and _shapes(state.diagonal) != _shapes(like.diagonal):
+        if _shapes(state.last_step) != _shapes(space.like):
+            return state
+        parts = jax.tree.leaves(jax.eval_shape(Space(space.like, False).vector, space.like))
+        before, after = Space(parts, not space.joined), Space(parts, space.joined)
+
+        def move(v: Vector) -> Vector:
+            return after.vector(before.tree(v))
+
+        old, pairs = state.diagonal, state.limited.pairs
+        steps, changes = map(jax.vmap(move), (pairs.steps, pairs.changes))
+        state = state._replace(
+            diagonal=old._replace(scale=move(old.scale), norms=move(old.norms)),
+            limited=state.limited._replace(pairs=pairs._replace(steps=steps, changes=changes)),
+        )
+    if _shapes(state.mirror) != _shapes(like.mirror):
+        state = state._replace(mirror=like.mirror)
+    if _shapes(state.check) != _shapes(like.check):
+        cut = state.check.active if state.check else jnp.asarray(False)
+        state = state.restarted(cut)._replace(check=like.check)
+    # Heavy ball is left if this solve has no place for it.
+    state = state._replace(method=jnp.maximum(state.method, like.method))
+    return state.restarted(state.phase < state.method)

@@ -1,0 +1,92 @@
+"""Probing the Hessian's columns: Gram-Schmidt conjugation of J, until J^T H J = I.
+
+Each column p of J in turn is multiplied by H, scaled to unit curvature and taken out of those still
+to come. From a diagonal J this builds the inverse of the Hessian's Cholesky factor.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import compiler, reduce, trees
+from adaptax._metric.probing.difference import CURVED, DESCENT, OPEN
+
+REPEATS = 2  # Of a column that proves far from conjugate to those before it.
+
+
+class Columns(NamedTuple):
+    """How far the conjugation has come."""
+
+    todo: Array  # The columns still to be probed. An active variable's waits until it is free.
+    done: Array  # Those that are conjugate, and of unit curvature.
+    diagonal: Array  # Of the Hessian, as far as they show it.
+    repeats: Array  # Of a check's column. A method makes none, and counts its concave columns here.
+
+
+def init(todo: Array, dtype: jnp.dtype) -> Columns:
+    """Plan to probe some columns."""
+    return Columns(
+        todo, jnp.zeros_like(todo), jnp.zeros_like(todo, dtype), jnp.zeros((), jnp.int32)
+    )
+
+
+def current(state: Columns, free: Array) -> Array:
+    """The number of the column being probed."""
+    return jnp.argmax(state.todo & free).astype(jnp.int32)
+
+
+class Overlaps(NamedTuple):
+    """What H p says of p and the columns of J."""
+
+    all: Array  # J^T H p.
+    curvature: Array  # p.H.p.
+    shared: Array  # The part of that which the columns already done account for.
+    uncoupled: Array  # What it would be with the Hessian's diagonal alone.
+
+    @property
+    def conjugate(self) -> Array:
+        return self.curvature > 2 * self.shared
+
+
+def overlaps(state: Columns, factor: Array, p: Array, product: Array) -> Overlaps:
+    """Measure them."""
+    every = product @ factor
+    terms = p * product, trees.select(state.done, every**2, 0), (p * state.diagonal) * p
+    return Overlaps(every, *reduce.sums(lambda *terms: terms, *terms))
+
+
+def absorb(
+    old: Columns,
+    factor: Array,
+    column: tuple[Array, Array],
+    product: Array,
+    found: Overlaps,
+    outcome: tuple[Array, Array, Array],
+) -> tuple[Columns, Array]:
+    """Take in H p for the `current` column, which is given as a mask and as p.
+
+    `outcome` is the line's shape, whether to probe p again with the earlier columns taken out, and
+    the least pivot to believe.
+    """
+    (here, p), (shape, again, floor) = column, outcome
+    ends = (shape != OPEN) & ~again
+    sound = ends & (shape == CURVED)
+    cleaned = again | (sound & (found.curvature > found.shared))
+    p = p - factor @ trees.select(old.done & cleaned, found.all, 0)
+    pivot = found.curvature - trees.where(cleaned, found.shared, 0)
+    pivot = jnp.maximum(abs(pivot), floor)
+    # A direction of negative curvature is scaled by its size, for the method to go on with.
+    known = (sound | (shape == DESCENT)) & (pivot > 0) & (pivot < jnp.inf)
+    scale = 1 / trees.sqrt(trees.where(known, pivot, 1))
+    p, sound = p * scale, sound & known
+    later = trees.select(old.todo & sound, found.all * scale, 0)
+    here, p, later = compiler.stored((here, p, later))
+    factor = trees.select(here[None, :], p[:, None], factor - jnp.outer(p, later))
+    new = Columns(
+        todo=old.todo & ~(here & ends),
+        done=old.done | (here & sound),
+        diagonal=old.diagonal + trees.select(sound, product * scale, 0) ** 2,
+        repeats=trees.where(ends, 0, trees.plus(old.repeats, again)),
+    )
+    return new, factor

@@ -1,0 +1,207 @@
+"""The phases that probe the Hessian, for a method's metric and for the check alike."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import compiler, control, trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Tree
+from adaptax._arrays.vectors import Vector
+from adaptax._metric import dense, limited, search
+from adaptax._metric.iterate import Iterate, Trial
+from adaptax._metric.probing import columns, diagonal, difference
+from adaptax._metric.probing.difference import CLEAR, DESCENT, LEVEL, OPEN, UNRESOLVED, Difference
+from adaptax._metric.schedule import HANDFUL, WINDOW
+from adaptax._metric.search import ROUNDINGS
+from adaptax._metric.state import COLUMNS, DIAGONAL, LIMITED, QuasiNewtonState, Report
+
+State = QuasiNewtonState
+
+TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
+GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.
+SHORT = 0.01  # The share that it keeps of a random probe that was not finite.
+
+
+def closeness(eps: float) -> float:
+    """The relative move that is too short to matter, being a few dozen times the tolerance."""
+    return eps ** (1 / 3) / 2
+
+
+def along(
+    state: State, at: Iterate, p: Vector, size: Vector, expected: Array, shortest: Array | float
+) -> tuple[Difference, Vector]:
+    """The next probe along p. Unless `shortest` is longer, the first moves x by a root of eps."""
+    space, face, eps = at.space, at.face, at.space.eps
+    terms = [p * face.slope, *(p * sample for sample in (at.noise or ())[:2])]
+    if face.bounded:
+        terms += [vec.where(at.x <= face.lower, p, 0) - vec.where(at.x >= face.upper, p, 0)]
+    slope, *sums = space.sums(*terms)
+    inward = sums.pop() if face.bounded else jnp.zeros_like(slope)
+    noise = trees.select(at.checking, sum(map(abs, sums)), jnp.zeros_like(slope))
+    # A check's bend must clear the noise and turn the slope. A method's need only clear rounding.
+    turning = (eps**-0.2 * noise + CLEAR * abs(slope)) / 3
+    least = trees.select(at.checking, turning, CLEAR * eps**0.5 * abs(slope))
+    aim = trees.select(at.checking, 2 * least, 100 * least)
+
+    # A variable at zero has no size. A method guesses long for it, and a check short.
+    span = vec.where(at.checking, at.span, jnp.inf)
+    guess = vec.where(at.checking, eps**0.5 * at.span, 1)
+    room = vec.maximum(face.upper - at.x, at.x - face.lower) if face.bounded else jnp.inf
+    own, limit = space.maxima(
+        abs(p) / vec.where(size > 0, size, guess),
+        vec.divide(abs(p), vec.minimum(span, room)),
+    )
+    close = closeness(eps) / own
+    harmless = ((abs(slope) + noise) / own <= eps**0.5 * abs(state.search.value)) | at.vanished
+    negligible = (abs(slope) <= CLEAR * noise) & harmless
+    limit = trees.where(limit > 0, trees.divide(1.0, limit), jnp.inf)
+    line = difference.Line(slope, noise, least, aim, expected, close, 1 / own, limit, negligible)
+    shortest = jnp.maximum(shortest, trees.select(at.checking, eps**0.5 / own, close))
+    forward = trees.where(inward == 0, slope <= 0, inward > 0)
+    new = difference.begin(state.difference, line, trees.where(forward, shortest, -shortest))
+    return new, at.x + new.length * p
+
+
+def take_in(
+    state: State, at: Iterate, trial: Trial, curvatures: tuple[Array, Array], confirm: Array | bool
+) -> tuple[Difference, Array, Array]:
+    """`difference.observe`, for a probe that showed p.H.p, and the part of it that is p's own."""
+    (whole, own), zero = curvatures, jnp.zeros_like(curvatures[0])
+    bend = trees.where(trial.finite, abs(state.difference.length) * whole, zero + jnp.nan)
+    rise = zero if trial.value is None else trial.value - state.search.value
+    demands = difference.Demands(
+        resolution=trees.select(at.checking, at.noise.value if at.noise else 0, zero + jnp.inf),
+        confirm=jnp.asarray(confirm),
+        growth=trees.select(at.checking, at.space.eps**-0.25, zero + GROWTH),
+        tries=trees.select(at.checking, 10 * TRIES, TRIES),
+    )
+    return difference.observe(state.difference, difference.Probe(bend, own, rise), demands)
+
+
+def propose_column(state: State, at: Iterate) -> tuple[State, Vector]:
+    """Probe along the next column of J, whose curvature is 1 if J is right."""
+    assert state.dense and state.columns
+    k = columns.current(state.columns, at.face.free)
+    p = compiler.pick(state.dense.factor, k, 1)
+    size = state.dense.sizes
+    if at.absolute:  # A few steps from zero do not show a variable's unit.
+        known = at.checking | (size > 0) | (abs(at.x) > 1) | (state.pace.steps > WINDOW)
+        size = trees.select(known, abs(at.x), 0)
+    expected = (state.dense.scaled & at.checking & (state.columns.repeats == 0)).astype(p.dtype)
+    new, x = along(state, at, p, size, expected, 0.0)
+    return state._replace(difference=new, dense=state.dense._replace(column=p)), x
+
+
+def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+    """Conjugate J against that column once its probes agree, and after the last go on."""
+    assert state.dense and state.columns
+    old, factor, before = state.columns, state.dense.factor, state.difference
+    p, product = state.dense.column, trial.change / before.length
+    found = columns.overlaps(old, factor, p, product)
+    # What the earlier columns account for is taken out, which leaves the Schur complement.
+    curvature = found.curvature - found.shared
+    new, shape, usable = take_in(state, at, trial, (found.curvature, curvature), at.checking)
+
+    tangled = at.checking & usable & (before.other < 0) & ~found.conjugate
+    again = tangled & (old.repeats < columns.REPEATS)
+    lost = tangled & ~again
+    shape = trees.first_of(
+        [(again, OPEN), (lost & before.line.negligible, LEVEL), (lost, UNRESOLVED)], shape
+    )
+    new = new._replace(probes=trees.where(again | lost, 0, new.probes))
+    # A method's probes are rough, so their pivot is not believed to be less than their error.
+    floor = trees.select(at.checking, 0, at.space.eps**0.5 * found.uncoupled)
+    column = trees.one_hot(len(p), columns.current(old, at.face.free)), p
+    left, factor = columns.absorb(old, factor, column, product, found, (shape, again, floor))
+    concave = trees.plus(old.repeats, shape == DESCENT)
+    left = left._replace(repeats=trees.where(at.checking, left.repeats, concave))
+    state = state._replace(
+        phase=trees.where((left.todo & at.face.free).any(), state.phase, state.method),
+        difference=new,
+        columns=left,
+        dense=state.dense._replace(
+            factor=factor, alone=state.dense.alone & ~(left.done | ~left.todo)
+        ),
+    )
+    return _unless_concave(state, at), Report.of(curvature, shape=shape)
+
+
+def _unless_concave(state: State, at: Iterate) -> State:
+    """If a third of the columns that a solver probed in mid-run were concave, start BFGS afresh.
+
+    The Hessian is then far from a minimum's. Its small pivots would throw some variables far off,
+    in steps whose value the others make good.
+    """
+    assert state.dense and state.columns
+    n = len(state.dense.sizes)
+    if not at.absolute or n < HANDFUL:
+        return state
+
+    def afresh(old: tuple, due: Array) -> tuple:
+        return dense.forgotten(old[0], due), trees.where(due, search.init(at.space.dtype), old[1])
+
+    ended = at.due & ~at.checking & (state.phase != COLUMNS) & (state.pace.steps > 0)
+    misled = ended & (3 * state.columns.repeats > n)
+    metric, line = compiler.when_in_place(misled, afresh, (state.dense, state.search))
+    return state._replace(dense=metric, search=line)
+
+
+def _random_move(state: State, at: Iterate) -> Vector:
+    """The probe for the diagonal, which in a check stays near x."""
+    assert state.diagonal
+    s, eps = state.diagonal.scale, at.space.eps
+    size = state.difference.length * s
+    if at.noise:
+        size = vec.minimum(size, vec.where(at.checking, eps**0.25 * at.span, jnp.inf))
+    return at.face.only_free(
+        size * diagonal.signs(state.diagonal, 64 * state.pace.steps.astype(jnp.int32))
+    )
+
+
+def lengthened(state: State, space: Space, x: Tree) -> State:
+    """Make the first round of probes, as long as the last step, clear the rounding of x.
+
+    Otherwise some variables would feel it and others not, as after an optimiser has converged.
+    """
+    if not state.diagonal:
+        return state
+    scale, old = state.diagonal.scale, state.difference
+
+    def least(length: Array, due: Array) -> Array:
+        sizes, n = space.sums(space.magnitudes(x) / scale, scale > 0)
+        return trees.where(due, jnp.maximum(length, ROUNDINGS * space.eps * sizes / n), length)
+
+    begins = (state.phase == DIAGONAL) & (state.diagonal.probes == 0)
+    return state._replace(difference=old._replace(length=control.when(begins, least, old.length)))
+
+
+def propose_diagonal(state: State, at: Iterate) -> tuple[State, Vector]:
+    """Probe at random. A length of zero in the state asks for one to suit the scales."""
+    assert state.diagonal
+    s = state.diagonal.scale
+    sizes, inverse, n = at.space.sums(abs(at.x / s), 1 / s, s > 0)
+    length = at.space.eps**0.5 * trees.where(sizes > 0, sizes, inverse) / n
+    given = state.difference.length
+    length = trees.where(given > 0, given, length)
+    state = state._replace(difference=state.difference._replace(length=length))
+    return state, at.x + _random_move(state, at)
+
+
+def observe_diagonal(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+    """Add to the row norms. A round that was not felt, or not finite, is made again."""
+    assert state.diagonal
+    product = vec.where(trial.finite, trial.change, jnp.nan)
+    new, found = diagonal.observe(state.diagonal, at.space, trial.step, product, at.face.slope)
+    length = state.difference.length
+    retry = trees.where(found.finite, length * GROWTH, length * SHORT)
+    length = trees.where(found.round, trees.where(found.sound, 0, retry), length)
+    measured = found.over & found.sound & (state.method == LIMITED)
+    state = state._replace(
+        phase=trees.where(found.over, state.method, state.phase),
+        difference=state.difference._replace(length=length),
+        diagonal=new,
+        limited=state.limited and limited.rescaled(state.limited, at.space, new.scale, measured),
+    )
+    shape = trees.first_of([(found.over & ~found.sound, UNRESOLVED)], OPEN)
+    return state, Report.of(length, shape=shape)

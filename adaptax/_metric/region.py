@@ -1,0 +1,151 @@
+"""What keeps the metric of an optax optimiser safe, with no values and in a loop it cannot see."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import compiler, trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space
+from adaptax._arrays.vectors import Vector
+from adaptax._metric import dense, limited, search
+from adaptax._metric.iterate import Trial
+from adaptax._metric.schedule import WINDOW
+from adaptax._metric.state import MOMENTUM, QuasiNewtonState
+from adaptax._momentum import lipschitz
+from adaptax._momentum.following import trail
+from adaptax._momentum.following.motion import Motion
+from adaptax._momentum.following.trail import Following
+from adaptax._momentum.state import Tuning
+
+State = QuasiNewtonState
+
+GROWTH = 2.0  # At twice this, steps that cross a valley can grow without end.
+SHRINKING = 0.4  # At 1 / GROWTH they can cross it back and forth for ever.
+STEEP = 0.01  # A gradient with this share of the greatest norm so far is far from vanishing.
+OVERSHOOT = 0.1  # The upward slope, as a share of the first, with which a step may end and grow.
+FLAT = 0.25  # A step is flat if it meets less than this share of the curvature that M predicted.
+PATIENCE = 8.0  # The halvings after which no step is thought short enough to pass unbent.
+PARDON = 0.8  # Those forgiven for each accepted step. Below 1, a lasting clip also adds up.
+
+
+class Region(NamedTuple):
+    """A trust region on the step's length."""
+
+    radius: Array
+    asked: Array  # The length of the step that the line search began with, or of a probe.
+    halvings: Array  # Those that bent steps have cost the radius, less those forgiven.
+    steepest: Array  # The greatest norm of the gradient at an iterate.
+
+
+def following(state: State) -> Following:
+    """An optimiser's state around that of "auto", with no point known."""
+    return trail.following(state, init(state.reach))
+
+
+def init(reach: Array) -> Region:
+    """As wide as x0 is long."""
+    return Region(reach / lipschitz.FIRST_STEP, *(jnp.zeros_like(reach) for _ in range(3)))
+
+
+@compiler.kernel
+def recovered(state: State, old: Region, motion: Motion) -> tuple[State, Region]:
+    """Start again from wherever the loop bent a step.
+
+    A clip lets a shorter step pass. A projection does not, and its fixed points in a metric are not
+    the constrained minimum, so heavy ball takes over. Since each bent step also restarts the
+    schedule's window, it hands back only after a whole window of its own steps has passed.
+    """
+    bent = motion.bent & (state.method != MOMENTUM)
+    shorter = trees.where(old.asked > 0, jnp.minimum(old.radius, old.asked / GROWTH**2), old.radius)
+    # After a jump or a probe, the way back is as long as the way there.
+    elsewhere = (motion.jumped | (state.phase != state.method)) & (motion.length < jnp.inf)
+    radius = trees.where(elsewhere, jnp.maximum(old.radius, motion.length), shorter)
+    halvings = old.halvings + 2
+    # A step within rounding would seem to pass whatever the loop did with it.
+    lost = bent & ((halvings >= PATIENCE) | (motion.faint & ~motion.blocked))
+    state = state._replace(
+        method=trees.where(lost, MOMENTUM, state.method),
+        tuning=trees.where(lost, _cautious(state, old.asked), state.tuning),
+    )
+    if state.columns:
+        state = state._replace(columns=state.columns._replace(todo=state.columns.todo & ~bent))
+    new = old._replace(radius=radius, halvings=trees.where(lost, 0, halvings))
+    return state.restarted(motion.bent), trees.where(bent, new, old)
+
+
+def _cautious(state: State, length: Array) -> Tuning:
+    """Heavy ball's scalars. If it has yet to run, its first step is held to this `length`."""
+    old = state.tuning.lipschitz
+    caution = trees.clamp(jnp.maximum(old.value, trees.divide(state.reach, length)))
+    value = trees.where(state.tuning.estimator.seen == 0, caution, old.value)
+    return state.tuning._replace(lipschitz=old._replace(value=value))
+
+
+def believed(region: Region, trial: Trial, eps: float) -> Trial:
+    """The way back from a rejected step is rounded, so a far shorter one has no secant."""
+    return trial._replace(change=vec.where(trial.length < eps * region.asked, 0, trial.change))
+
+
+def observed(
+    before: State, state: State, old: Region, trial: Trial, space: Space, accepted: Array
+) -> tuple[State, Region]:
+    """Take in a trial that the state `before` proposed, and that `state` has learned from.
+
+    If it led M astray, only M's diagonal is kept, which leads downhill after any clip.
+    """
+    direction = vec.divide(trial.step, trial.length)
+    fall, bend = space.sums(-direction * before.last_grad, direction * trial.change)
+    new, astray = _resized(old, trial.length, trees.divide(bend, fall) - 1, before)
+    moved = accepted & (before.search.backtracks >= 0)
+    state = state._replace(
+        dense=state.dense and compiler.when_rare(moved & astray, dense.uncorrelated, state.dense),
+        limited=state.limited and limited.uncorrelated(state.limited, moved & astray),
+    )
+    return state, trees.where(moved, new, old)
+
+
+@compiler.kernel
+def _resized(old: Region, length: Array, end_slope: Array, before: State) -> tuple[Region, Array]:
+    """The region after an accepted step, and whether that has led M astray.
+
+    `end_slope` is as in `search.judge`. A step that ends downhill cannot have crossed a convex
+    valley. But a clipped gradient is flat where the objective is not, and can lead M uphill.
+    """
+    grown = jnp.maximum(old.radius, GROWTH * length)
+    radius = trees.where(end_slope <= OVERSHOOT, grown, SHRINKING * length)
+    flat = end_slope + 1 < FLAT * jnp.minimum(before.search.length, 1)
+    widens = radius > jnp.maximum(old.radius, init(before.reach).radius)
+    new = old._replace(radius=radius, halvings=jnp.maximum(old.halvings - PARDON, 0))
+    return new, flat & widens & ~search.has_values(before.search)
+
+
+def renewed(state: State, old: Region, norm: Array) -> tuple[State, Region]:
+    """Forget a metric whose steps have collapsed at an iterate with this `norm`, which is steep.
+
+    Secants of a field that is no gradient can make M singular.
+    """
+    first, steepest = init(state.reach), jnp.maximum(old.steepest, norm)
+    short = old.asked < float(jnp.finfo(norm.dtype).eps) ** (2 / 3) * first.radius
+    stalled = (state.method != MOMENTUM) & (state.pace.speed == 0) & (state.pace.window >= WINDOW)
+    collapsed = stalled & short & (norm > STEEP * steepest)
+    state = state._replace(
+        dense=state.dense and compiler.when_rare(collapsed, dense.forgotten, state.dense),
+        limited=state.limited and limited.forgotten(state.limited, collapsed),
+    )
+    new = trees.where(collapsed, first, old)._replace(steepest=steepest)
+    return state.restarted(collapsed), new
+
+
+def confined(state: State, old: Region, step: Vector, space: Space) -> tuple[State, Region, Vector]:
+    """Shorten a metric's step to the radius. Probes and heavy ball have lengths of their own."""
+    (length,), radius = space.norms(step), jnp.maximum(old.radius, space.eps * state.reach)
+    searching = (state.phase == state.method) & (state.method != MOMENTUM)
+    bold = searching & (length > radius)
+    share = trees.where(bold, radius, 1) / trees.where(bold, length, 1)
+    state = state._replace(search=state.search._replace(length=share * state.search.length))
+    if state.dense:
+        state = state._replace(dense=state.dense._replace(length=share * state.dense.length))
+    asked = trees.where(searching & (state.search.backtracks > 0), old.asked, share * length)
+    return state, old._replace(radius=radius, asked=asked), share * step

@@ -1,0 +1,1 @@
+"""Following the parameters, in an optax loop that may change each update."""

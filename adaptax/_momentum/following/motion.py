@@ -1,0 +1,146 @@
+"""Where the parameters really went, when a later link or the user's loop changes an update.
+
+Here u is the step that was proposed from the last point kept, and v the step that was taken, to x.
+A variable has moved if its entry of v is not zero. See docs/chains.md.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import reduce, trees
+from adaptax._momentum.following.trail import Response, Trail
+
+ROUNDINGS = 4.0  # An entry of v that is this many roundings from u's was applied as given.
+FAINT = 30.0  # A changed step of fewer roundings than this shows no curvature.
+BENT = 0.05  # The relative change in any one entry that a learned metric can bear.
+JUMP = 2.0  # No clip or projection makes v this many times as long as u.
+STEADY = 0.03  # The most by which a schedule's factor changes in one step, if it is to be followed.
+
+
+class Motion(NamedTuple):
+    """What the loop did with u. Unless it `changed` it, the other fields say nothing."""
+
+    changed: Array
+    bent: Array  # Some entry of v is not within BENT of u's.
+    jumped: Array  # |v| > JUMP |u|, as when the parameters are replaced.
+    faint: Array  # |v| is within FAINT roundings of x.
+    blocked: Array  # So little of u got through that a longer step would be wasted.
+    length: Array  # |v|.
+    residual: Array  # |g + (u - v) / step size|, which vanishes at the loop's fixed point.
+    drag: Array  # As in `Response`.
+
+
+def as_given(trail: Trail) -> tuple[Motion, Response]:
+    """What a step shows if the loop did not change it."""
+    no, zero, gain = jnp.zeros_like(trail.known), jnp.zeros_like(trail.length), trail.response.gain
+    return Motion(no, no, no, no, no, zero, zero, zero + 1), Response(gain, gain, zero + 1)
+
+
+def departs(trail: Trail, x: Array, point: Array, u: Array, share: float = 0.0) -> Array:
+    """The entries where x - point differs from u by more than rounding and a `share` of u."""
+    info, length = jnp.finfo(x.dtype), trail.length.astype(x.real.dtype)
+    rounding = ROUNDINGS * float(info.eps) * (abs(x) + abs(u) + length) + float(info.tiny)
+    return trail.known & ~(abs(x - point - u) <= (rounding + share * abs(u) if share else rounding))
+
+
+def taken(trail: Trail, x: Array, point: Array, u: Array) -> Array:
+    """v. Where u was applied as given it is u itself, whose digits x may not hold."""
+    return jnp.where(departs(trail, x, point, u), x - point, u)
+
+
+class Vectors(NamedTuple):
+    """Each is a list of arrays, laid out alike."""
+
+    x: list[Array]
+    point: list[Array]
+    proposed: list[Array]
+    grad: list[Array]
+
+    def each(self, fun: Callable, trail: Trail, *rest: float) -> list[Array]:
+        """Apply `departs` or `taken`."""
+        arrays = zip(self.x, self.point, self.proposed, strict=True)
+        return [fun(trail, *three, *rest) for three in arrays]
+
+
+class Sums(NamedTuple):
+    """The products are in a unit near |v|."""
+
+    vv: Array
+    vu: Array
+    uu: Array
+    moved_uu: Array  # Over the variables that moved.
+    changed_xx: Array  # Over those whose step was changed.
+    diverted: Array  # The number that did both.
+    bent: Array  # The number whose step was changed by more than BENT.
+    length: Array
+    residual: Array
+
+
+def measure(trail: Trail, vectors: Vectors) -> Sums:
+    """All that `interpret` needs."""
+    v, batch = vectors.each(taken, trail), trees.varying(trail.length)
+    length = reduce.norm(v, batch)
+    unit = reduce.inverse_scale(trees.where(length > 0, length, 1))
+    stiffness = trees.divide(1.0, trail.step_size)
+
+    def terms(v: Array, u: Array, x: Array, g: Array, changed: Array, bent: Array) -> list[Array]:
+        # For a projection, (u - v) / step size lies in the normal cone at x.
+        residual, moved = g + (u - v) * stiffness.astype(g.dtype), v != 0
+        v, u, x = (w * unit.astype(w.dtype) for w in (v, u, x))
+        vv, vu, uu, xx = (reduce.product(*pair) for pair in ((v, v), (v, u), (u, u), (x, x)))
+        return [
+            *(vv, vu, uu, jnp.where(moved, uu, 0)),
+            *(jnp.where(changed > 0, xx, 0), jnp.where(moved, changed, 0), bent),
+            *reduce.norm_terms(residual, residual),
+        ]
+
+    masks = vectors.each(departs, trail), vectors.each(departs, trail, BENT)
+    *sums, shrunk, plain, grown = reduce.sums(
+        terms, v, vectors.proposed, vectors.x, vectors.grad, *masks, batch=batch
+    )
+    return Sums._make([*sums, length, reduce.norm_from(shrunk, plain, grown)])
+
+
+def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Response]:
+    """What a changed step shows."""
+    noise = trees.where(sums.diverted > 0, eps**2 * sums.changed_xx, 0)
+    faint = sums.vv <= FAINT**2 * noise
+    wasted = (sums.vv <= eps * sums.moved_uu) & (sums.moved_uu >= sums.changed_xx)
+    # Momentum that x is too coarse to show can keep v from ever being exactly zero.
+    stopped = sums.vv <= eps**4 * sums.uu
+    parallel = (sums.vu > 0) & (sums.vu**2 >= ((1 - 20 * eps) * sums.vv - noise) * sums.moved_uu)
+    # A projection's own rounding, of a long u, can lie along u too.
+    parallel &= sums.vv > (FAINT * eps) ** 2 * sums.uu
+    response = _respond(trail.response, sums, parallel, eps)
+    legible = trail.direct & ~faint & (response.factor < jnp.inf)
+    response = trees.where(legible, response, trail.response)
+    motion = Motion(
+        changed=jnp.asarray(True),
+        bent=sums.bent > 0,
+        jumped=~faint & ~(sums.vv <= JUMP**2 * sums.uu),
+        faint=faint,
+        blocked=stopped | wasted,
+        length=sums.length,
+        residual=sums.residual,
+        drag=response.drag,
+    )
+    return motion, response
+
+
+def _respond(old: Response, sums: Sums, parallel: Array, eps: float) -> Response:
+    """Take in a step that was, or was not, `parallel` to u in the variables that moved.
+
+    A gain below 1 lapses unless it is confirmed, and one above 1 stays: either errs towards short
+    steps. Where most of u presses on variables that cannot move, a clip of its norm scales the
+    rest for good, and a longer update would only be clipped harder.
+    """
+    stretch = trees.sqrt(trees.divide(sums.vv, sums.moved_uu))
+    factor = old.gain * stretch
+    steady = (abs(factor - old.factor) <= STEADY * old.factor) & (factor > eps**2)
+    gain = trees.where(steady & (parallel | (stretch > 1)), factor, jnp.maximum(old.gain, 1))
+    clipped = parallel & (sums.uu > 2 * sums.moved_uu) & (stretch < 1 - STEADY)
+    clipped &= stretch > eps**0.5
+    return Response(factor, *trees.where(clipped, (old.gain, stretch), (gain, 1)))

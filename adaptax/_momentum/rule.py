@@ -1,0 +1,196 @@
+"""The one step under every interface: measure, weigh the evidence, choose weights, move.
+
+The maths is in the modules that this one calls. Here each stage is made one compiled kernel.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from adaptax._arrays import checks, compiler, reduce, trees
+from adaptax._arrays.trees import Scalar, Tree
+from adaptax._momentum import estimator, guarded, lipschitz, published, safeguard, secant, update
+from adaptax._momentum.following.motion import Motion
+from adaptax._momentum.method import Method
+from adaptax._momentum.preconditioning import IDENTITY, Metric
+from adaptax._momentum.secant import Secant
+from adaptax._momentum.state import AdaptiveState, Tuning, initial
+from adaptax._momentum.update import Move, Weights
+
+
+class Step(NamedTuple):
+    """A step's results."""
+
+    update: Tree
+    state: AdaptiveState
+    weights: Weights
+    norm: Array  # Of the gradient in the metric, and NaN if the point was not finite.
+    watched: list[Array]  # The norms that the caller asked for.
+    length: Array  # Of the last step.
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """The static choices that define a momentum optimiser."""
+
+    method: Method
+    window: int | None
+    safeguard: bool
+    given: bool  # Whether the user gave L.
+
+    def __post_init__(self) -> None:
+        checks.window(self.window)
+        if not isinstance(self.safeguard, bool):
+            raise TypeError(f"safeguard must be True or False, got {self.safeguard!r}.")
+
+    def __hash__(self) -> int:
+        # A rule is a static argument of `jit`, and a user's method need not be hashable.
+        return hash((self.window, self.safeguard, self.given))
+
+    def init(
+        self,
+        params: Tree,
+        given: Scalar | None = None,
+        *,
+        metric: Metric = IDENTITY,
+        batch: frozenset | None = None,
+    ) -> AdaptiveState:
+        """The state before any gradient. `batch` is as in `reduce.sums`."""
+        reach = compiler.fence(lipschitz.reach(reduce.norm(params, batch)))
+        zeros = trees.zeros_like(metric.lift(trees.zeros_like(params)))
+        state = initial(zeros, reach, given, self.window, self.method.lookahead)
+        if self.given or not self.safeguard or metric is not IDENTITY:
+            return state
+        bound = state.tuning.lipschitz._replace(value=_caution(params, reach, batch))
+        return state._replace(tuning=state.tuning._replace(lipschitz=bound))
+
+    def step(
+        self,
+        state: AdaptiveState,
+        grad: Tree,
+        fixed: Scalar | None = None,
+        *,
+        metric: Metric = IDENTITY,
+        residual: Tree | None = None,
+        value: Scalar = 0.0,
+        watch: Sequence[Tree] = (),
+        active: Array | None = None,
+        motion: Motion | None = None,
+    ) -> Step:
+        """Take in a direction of ascent.
+
+        Args:
+            fixed: An L for this step, in place of the estimate.
+            residual: The vector whose norm measures progress, if not the gradient.
+            value: The objective's value. The point is refused unless it is finite.
+            watch: Trees whose Euclidean norms are taken in the same pass, and must be finite too.
+            active: Where this is false the state stands still.
+            motion: What an optax loop did with the last step, for the safeguard.
+        """
+        grad = trees.cast_like(metric.lift(grad), state.last_grad)
+        scales = state.tuning.estimator.norm, state.tuning.lipschitz.value
+        vectors = secant.Vectors(state.last_step, grad, state.last_grad, residual)
+        sums = secant.measure(vectors, metric, *scales, watch)
+        active = None if active is np.True_ else active
+        weights, tuning, norm, watched = compiler.noted(
+            self._decide(state.tuning, state.reach, sums, fixed, value, active, motion)
+        )
+        change, state = advance(state._replace(tuning=tuning), grad, weights)
+        length = secant.length(sums, *scales)
+        return Step(metric.primal(change), state, weights, norm, watched, length)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _decide(
+        self,
+        old: Tuning,
+        reach: Array,
+        sums: list[Array],
+        fixed: Scalar | None,
+        value: Scalar,
+        active: Array | None,
+        motion: Motion | None,
+    ) -> tuple[Weights, Tuning, Array, list[Array]]:
+        """All of a step's scalar logic. It sees no trees, so one trace serves every problem."""
+        old, (reading, watched) = compiler.fence((old, secant.read(sums, value)))
+        if self.safeguard:
+            weights, new = self._guarded(old, reach, reading, fixed, motion)
+        else:
+            weights, new = self._published(old, reach, reading, fixed)
+        # Without a gradient to size the first step by, wait for one.
+        waiting = (old.estimator.seen == 0) & new.lipschitz.probing & (reading.norm == 0)
+        if active is not None:
+            weights, waiting = update.hold(weights, ~active), waiting | ~active
+        return *compiler.fence((weights, trees.where(waiting, old, new))), reading.norm, watched
+
+    def _published(
+        self, old: Tuning, reach: Array, reading: Secant, fixed: Scalar | None
+    ) -> tuple[Weights, Tuning]:
+        bound = old.lipschitz
+        if fixed is not None:
+            bound = lipschitz.fix(bound, fixed)
+        elif not self.given:
+            first = old.estimator.seen == 0
+            bound = compiler.fence(lipschitz.track(bound, reading, reach, first, False))
+        return published.step(self.method, self.window, old, reading.norm, bound)
+
+    def _guarded(
+        self,
+        old: Tuning,
+        reach: Array,
+        reading: Secant,
+        fixed: Scalar | None,
+        motion: Motion | None,
+    ) -> tuple[Weights, Tuning]:
+        first = fresh = old.estimator.seen == 0
+        if motion:
+            old, reading = guarded.followed(old, reading, motion)
+            fresh |= motion.jumped
+        verdict = safeguard.judge(old.safeguard, reading, old.estimator.norm, fresh)
+        if fixed is not None:
+            bound = lipschitz.fix(old.lipschitz, fixed)
+        else:
+            bound = lipschitz.track(old.lipschitz, reading, reach, first, verdict.stale)
+            bound = guarded.held(old.lipschitz, bound, motion) if motion else bound
+        evidence = guarded.Evidence(
+            secant.believed(reading, first | verdict.stale),
+            verdict,
+            bound,
+            estimator.update(old.estimator, reading.norm, self.window, self.method.stacked),
+            fresh,
+        )
+        weights, new = guarded.step(self.method, old, compiler.fence(evidence), fixed is not None)
+        return guarded.boosted(weights, motion) if motion else weights, new
+
+
+def _caution(params: Tree, reach: Array, batch: frozenset | None) -> Array:
+    if not jax.tree.leaves(params):
+        return jnp.ones_like(reach)
+    sizes = [
+        abs(trees.widen(x, reach.dtype)) for x in compiler.packer(params, compiler.SMALL)(params)
+    ]
+    (n,) = reduce.sums(lambda x: [jnp.ones_like(x)], sizes, batch=batch)
+    (inverse,) = reduce.maxima([trees.divide(1.0, x) for x in sizes], batch=batch)
+    return lipschitz.caution(reach, trees.divide(1.0, inverse), n)
+
+
+@jax.jit
+def _move_leaf(weights: Weights, last_step: Array, last_grad: Array, grad: Array) -> Move:
+    vectors = last_step, last_grad, jnp.asarray(grad, last_grad.dtype)
+    moved = update.move(weights, *vectors)
+    # The last gradient is overwritten only once the new step, which reads it, is known.
+    later = weights._replace(accepted=compiler.after(weights.accepted, moved.last_step))
+    return moved._replace(last_grad=update.move(later, *vectors).last_grad)
+
+
+def advance(state: AdaptiveState, grad: Tree, weights: Weights) -> tuple[Tree, AdaptiveState]:
+    """The update to the parameters, and the state with its two trees moved on in place."""
+    leaf = functools.partial(_move_leaf, weights)
+    moves = jax.tree.map(leaf, state.last_step, state.last_grad, grad)
+    moved = Move(*(jax.tree.map(lambda _, m, i=i: m[i], grad, moves) for i in range(3)))
+    return moved.update, state._replace(last_step=moved.last_step, last_grad=moved.last_grad)

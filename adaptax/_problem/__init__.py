@@ -1,0 +1,1 @@
+"""What is to be minimised: the objective, its bounds and its penalty."""

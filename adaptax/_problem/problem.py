@@ -1,0 +1,114 @@
+"""A problem as a pytree, so that it can cross `jit` and be differentiated."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from adaptax._arrays import trees
+from adaptax._arrays.trees import Tree
+from adaptax._momentum.preconditioning import IDENTITY, Metric, Preconditioner
+from adaptax._problem.face import Face, FaceAt, whole_space
+from adaptax._tracing.capture import Captured
+
+
+def slight_step(x: Tree) -> jax.Array:
+    """A step so short that a prox only projects."""
+    dtype = trees.scalar_dtype(x)
+    return jnp.asarray(float(jnp.finfo(dtype).tiny) ** 0.5, dtype)
+
+
+class System(NamedTuple):
+    """A x = b."""
+
+    matvec: Callable[[Tree], Tree]
+    b: Tree
+    precondition: Callable[[Tree], Tree] | None
+    diagonal: jax.Array | None = None  # A's, if it is known.
+
+
+class Progress(NamedTuple):
+    """What `stop_when` is shown: the best point so far, and the steps taken."""
+
+    x: Tree
+    value: jax.Array
+    grad_norm: jax.Array
+    steps: jax.Array
+
+
+class Problem(NamedTuple):
+    """The functions a solve needs. Every array they use is a leaf."""
+
+    value_and_grad: Any  # x -> (value, direction of ascent)
+    prox: Callable | None = None  # (x, step) -> x
+    penalty: Callable | None = None  # x -> value
+    precondition: Callable | None = None  # gradient -> direction
+    face: FaceAt | None = None  # For bounds and the built-in penalties.
+    stop_when: Callable | None = None  # Progress -> bool
+    inside: Callable | None = None  # x -> the nearest point that is on no bound
+    system: System | None = None  # The linear system that the problem stands for, if any.
+
+    @property
+    def opaque(self) -> bool:
+        """Whether there is a prox whose kinks are not known."""
+        return self.prox is not None and self.face is None
+
+    @property
+    def communicates(self) -> bool:
+        """Whether any of its functions names an axis, so that a batch must stay together."""
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Captured))
+        return any(isinstance(part, Captured) and part.communicates for part in parts)
+
+    @property
+    def face_at(self) -> FaceAt:
+        return self.face or whole_space
+
+    @property
+    def metric(self) -> Metric:
+        """The metric that a momentum method steps in."""
+        return IDENTITY if self.precondition is None else Preconditioner(self.precondition)
+
+    def batch(self, x: Tree) -> frozenset:
+        """The `shard_map` axes that hold separate problems: those along which the value varies."""
+        if not jax.sharding.get_abstract_mesh().manual_axes:
+            return frozenset()
+        return trees.varying(jax.eval_shape(self.value_and_grad, x)[0])
+
+    def feasible(self, x: Tree) -> Tree:
+        """The nearest point that the bounds and the prox allow."""
+        return x if self.prox is None else self.prox(x, slight_step(x))
+
+    def evaluate(self, x: Tree) -> tuple[jax.Array, Tree]:
+        """The value, with the penalty if it is known, and the smooth part's direction of ascent."""
+        value, grad = self.value_and_grad(x)
+        if self.penalty is not None:
+            penalty = self.penalty(x).astype(value.dtype)
+            value = value + trees.gathered(penalty, trees.varying(value))
+        return value, grad
+
+    def bundled(self, pack: Callable, unpack: Callable) -> "Problem":
+        """The same problem, in terms of packed trees."""
+
+        def value_and_grad(x: Tree) -> tuple[jax.Array, Tree]:
+            value, grad = self.evaluate(unpack(x))
+            return value, pack(grad)
+
+        def wrap(fun: Callable | None) -> Callable | None:
+            return fun and (lambda x, *rest: pack(fun(unpack(x), *rest)))
+
+        def face(x: Tree, grad: Tree) -> Face:
+            return Face(*map(pack, self.face_at(unpack(x), unpack(grad))))
+
+        def stop_when(progress: Progress) -> jax.Array:
+            assert self.stop_when is not None
+            return self.stop_when(progress._replace(x=unpack(progress.x)))
+
+        return Problem(
+            value_and_grad,
+            prox=wrap(self.prox),
+            precondition=wrap(self.precondition),
+            inside=wrap(self.inside),
+            face=self.face and face,
+            stop_when=self.stop_when and stop_when,
+        )

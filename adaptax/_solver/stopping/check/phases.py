@@ -1,0 +1,73 @@
+"""The check's phases in order, and what it notes at every probe."""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._metric.iterate import Iterate, Trial
+from adaptax._metric.probing import probes
+from adaptax._metric.probing.difference import DESCENT, LEVEL, RISING
+from adaptax._metric.state import (
+    CENTRE,
+    CG,
+    COLUMNS,
+    DIAGONAL,
+    NEWTON,
+    NOISE,
+    Phase,
+    QuasiNewtonState,
+    Report,
+)
+from adaptax._solver.stopping.check import newton, noise, symptoms, verdict
+from adaptax._solver.stopping.check.symptoms import Symptoms
+from adaptax._solver.stopping.tally import Record
+
+
+def phases(state: QuasiNewtonState, record: Record) -> dict[int, Phase]:
+    """The phases that a state has the parts for."""
+    table = {
+        CENTRE: Phase(noise.propose_centre, noise.observe_centre),
+        NOISE: Phase(noise.propose_noise, noise.observe_noise),
+        NEWTON: Phase(newton.propose_newton, partial(verdict.observe_newton, record)),
+    }
+    if not state.diagonal:
+        table[COLUMNS] = Phase(probes.propose_column, newton.observe_column)
+    else:
+        table[DIAGONAL] = Phase(probes.propose_diagonal, newton.observe_diagonal)
+        table[CG] = Phase(newton.propose_cg, newton.observe_cg)
+    return table
+
+
+def note(
+    phase: Array, state: QuasiNewtonState, at: Iterate, trial: Trial, report: Report
+) -> tuple[QuasiNewtonState, Report]:
+    """Note a probe's signs and its line's shape. One that descends ends the check."""
+    check, (positive, negative) = state.check, verdict.signs_seen(phase, state, at, trial)
+    check = check._replace(
+        positive=(phase != CENTRE) & (check.positive | positive),
+        negative=(phase != CENTRE) & (check.negative | negative),
+        findings=check.findings._replace(
+            shape=jnp.maximum(check.findings.shape, report.shape),
+            singular=check.findings.singular | (report.shape == LEVEL) | (report.shape == RISING),
+        ),
+    )
+    escapes = report.shape == DESCENT
+    report = report._replace(accepted=report.accepted | escapes)
+    # The line search starts afresh from a point that the check moves to.
+    search = trees.where(report.accepted, state.search._replace(value=trial.value), state.search)
+    phase = trees.where(escapes, state.method, state.phase)
+    return state._replace(phase=phase, search=search, check=check), report
+
+
+def note_symptoms(old: Symptoms, state: QuasiNewtonState, at: Iterate, trial: Trial) -> Symptoms:
+    """Add a probe's, given the state that named it. A check in a new place starts with none."""
+    check, centre = state.check, state.phase == CENTRE
+    kept = ~centre | (check.failures.stalls > 0)
+    measured = ~centre & ((state.phase != NOISE) | (check.findings.trials > 0))
+    new = symptoms.seen(at, trial, state.search.value, check.noise)
+    none = Symptoms.none(old.mismatch)
+    return Symptoms(
+        *map(jnp.maximum, trees.where(kept, old, none), trees.where(measured, new, none))
+    )

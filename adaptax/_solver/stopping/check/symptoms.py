@@ -1,0 +1,89 @@
+"""Signs that the objective is not smooth, which explain a failed check and decide nothing.
+
+Over a short step s, a smooth f rises by the mean of its slopes g.s at the two ends.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._arrays import vectors as vec
+from adaptax._metric.iterate import Iterate, Noise, Trial
+from adaptax._metric.probing.difference import CLEAR
+from adaptax._metric.probing.probes import closeness
+
+SUDDEN = 0.05  # A slope has jumped if it changed within this share of a step.
+SHORT = 2.0  # A step is short up to so many times what is too short to matter.
+
+
+class Symptoms(NamedTuple):
+    """The most of a rise in f that the checks in one place have put down to each cause."""
+
+    kink: Array
+    mismatch: Array
+
+    @staticmethod
+    def none(like: Array) -> "Symptoms":
+        return Symptoms(jnp.zeros_like(like), jnp.zeros_like(like))
+
+
+class Probe(NamedTuple):
+    """A step s from x."""
+
+    before: Array  # g(x).s.
+    after: Array  # g(x + s).s.
+    rise: Array  # f(x + s) - f(x).
+    resolution: Array  # The least rise that means something.
+    noise: Array  # In the slopes.
+
+    @property
+    def bend(self) -> Array:
+        return self.after - self.before
+
+    @property
+    def excess(self) -> Array:
+        """The rise beyond the trapezoid rule's."""
+        return self.rise - (self.before + self.after) / 2
+
+
+def jumps(probe: Probe) -> Array:
+    """The slope went up, and f rose as if it had done so at once."""
+    return abs(probe.rise - probe.after) + probe.resolution < SUDDEN * probe.bend
+
+
+def rebounds(probe: Probe, slight: Array) -> Array:
+    """A steep slope down turned into a steep one up, and did so early.
+
+    A step may be long for this, since where f is smooth a method stalls only on a `slight` slope.
+    """
+    least = jnp.maximum(probe.bend / CLEAR, CLEAR**2 * (probe.noise + probe.resolution))
+    steep = jnp.minimum(-probe.before, probe.after) > jnp.maximum(least, slight)
+    return steep & (probe.bend / 4 + probe.resolution < probe.excess) & (mismatch(probe) == 0)
+
+
+def mismatch(probe: Probe) -> Array:
+    """The part of the rise that no slope between those at the ends accounts for, if it is clear."""
+    beyond = abs(probe.excess) - abs(probe.bend) / 2
+    slack = CLEAR * probe.resolution + SUDDEN * (abs(probe.before) + abs(probe.after))
+    return trees.select(beyond > slack, beyond, 0)
+
+
+def seen(at: Iterate, trial: Trial, value: Array, noise: Noise) -> Symptoms:
+    """Those that one probe shows, where `value` is f(x). One that meets a bound shows none."""
+    s, size = trial.step, vec.where(at.start == 0, at.span, vec.maximum(abs(at.x), abs(at.start)))
+    before, after, error, long, blocked = at.space.sums(
+        *(
+            s * at.face.slope,
+            s * trial.face.slope,
+            abs(s * noise.evaluation) + abs(s * noise.rounding),
+        ),
+        *(abs(s) > SHORT * closeness(at.space.eps) * size, (s != 0) & ~trial.face.free),
+    )
+    probe = Probe(before, after, trial.value - value, noise.value, error)
+    sound, short = trial.finite & (blocked == 0), long == 0
+    kink = sound & ((short & jumps(probe)) | rebounds(probe, at.space.eps**0.5 * abs(value)))
+    return Symptoms(
+        trees.select(kink, probe.excess, 0), trees.select(sound & short, mismatch(probe), 0)
+    )

@@ -1,1 +1,0 @@
-"""One step: the rate estimator, L, the safeguard, the metric and their state."""

@@ -1,1 +1,0 @@
-"""The method that also learns a metric. See docs/auto.md."""

@@ -1,0 +1,1 @@
+"""A user's functions as traced programs, with their data made explicit."""
