@@ -18,6 +18,7 @@ from adaptax._api import box
 from adaptax._api.faces import Kinks
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, reduce, trees
+from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Scalar, Tree, fresh
 
 __all__ = ["elastic_net", "group_lasso", "l1", "projection"]
@@ -52,10 +53,10 @@ class _Penalty(abc.ABC):
 
     def _local(self, x: Tree) -> Array:
         """Inside `shard_map`, the share of the value that is this device's."""
-        return reduce.sums(lambda term: [term], self._terms(x))[0]
+        return LOCAL.sums(lambda term: [term], self._terms(x))[0]
 
     def penalty(self, x: Tree) -> Array:
-        return reduce.sums(lambda term: [term], self._terms(x), batch=frozenset())[0]
+        return InnerProduct(frozenset()).sums(lambda term: [term], self._terms(x))[0]
 
 
 @jax.tree_util.register_dataclass

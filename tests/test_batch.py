@@ -7,7 +7,7 @@ from helpers import AS_USERS, quadratic
 from numpy.testing import assert_allclose
 
 from adaptax import minimize
-from adaptax._metric.state import DENSE, MOMENTUM
+from adaptax._metric.state import Phase
 
 
 def sweep(s, **options):
@@ -23,7 +23,9 @@ def test_only_the_members_that_need_a_metric_leave_heavy_ball(x64):
         for m in ("auto", "hb")
     )
     assert ours.success.all() and not plain.success[hard].all()
-    assert ours.state.optimizer.method.tolist() == np.where(hard, DENSE, MOMENTUM).tolist()
+    assert (
+        ours.state.optimizer.method.tolist() == np.where(hard, Phase.DENSE, Phase.MOMENTUM).tolist()
+    )
     assert ours.grad_evals[~hard].tolist() == plain.grad_evals[~hard].tolist()
     assert_allclose(ours.x, 1, rtol=1e-4)
 
@@ -54,7 +56,7 @@ def test_a_float32_sweep_at_its_rounding_floor_stays_with_heavy_ball():
 
     result = jax.vmap(solve)(jnp.asarray(rng.uniform(1, 30, (50, 40))))
     assert_allclose(result.x, np.tile(centre @ axes, (50, 1)), atol=1e-5)
-    assert np.all(result.state.optimizer.method == MOMENTUM)
+    assert np.all(result.state.optimizer.method == Phase.MOMENTUM)
 
 
 def test_a_batch_takes_few_more_evaluations_than_its_slowest_member():

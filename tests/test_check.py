@@ -7,39 +7,42 @@ import pytest
 from helpers import iterate, machine_state, trial
 
 from adaptax._metric.probing import difference
-from adaptax._metric.probing.difference import CURVED, UNRESOLVED
-from adaptax._metric.state import CG, DENSE, LIMITED, NEWTON
+from adaptax._metric.probing.difference import Shape
+from adaptax._metric.state import Phase
 from adaptax._momentum import conjugate
-from adaptax._solver.momentum_steps import Reading
-from adaptax._solver.stopping import tally, tolerances
+from adaptax._solver.stopping import endings, tally, tolerances
+from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.check import newton, noise, verdict
 from adaptax._solver.stopping.check import state as checks
-from adaptax._solver.stopping.status import RUNNING, STUCK
+from adaptax._solver.stopping.reading import Reading
+from adaptax._solver.stopping.status import Interim
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 ONES, EPS = np.ones(2), 2.0**-52
 
 
-def checking(x, g, value=1.0, method=DENSE, **findings):
+def checking(x, g, value=1.0, method=Phase.DENSE, **findings):
     """A state in a check at x, and its iterate."""
-    state, check = machine_state((method,), x), checks.init(x, x[0], method == LIMITED)
+    state, check = machine_state((method,), x), checks.init(x, x[0], method == Phase.LIMITED)
     check = check._replace(findings=check.findings._replace(**findings))
     state = state._replace(check=check, search=state.search._replace(value=jnp.array(value)))
     return state, iterate(x, g)._replace(checking=jnp.asarray(True), noise=check.noise)
 
 
-@pytest.mark.parametrize(("iterative", "status"), [(False, STUCK), (True, RUNNING)])
+@pytest.mark.parametrize(("iterative", "status"), [(False, Interim.STUCK), (True, Interim.RUNNING)])
 def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, status):
     @jax.jit
     def after_ten_slight_falls(one):
         yes, no, ten = one > 0, one < 0, jnp.int32(10)
-        policy = tally.Policy(True, EPS, tolerances.of(one), True, True, iterative, False)
-        record = tally.Record(9 * one, one, one, one, ten, no)
-        old = tally.Tally(tally.Point(None, one, one), record, ten, ten, jnp.int32(RUNNING))
+        policy = endings.Policy(True, EPS, tolerances.of(one), True, True, iterative, False)
+        record = records.Record(9 * one, one, one, one, ten, no)
+        old = tally.Tally(
+            records.Point(None, one, one), record, ten, ten, jnp.int32(Interim.RUNNING)
+        )
         reading = Reading(one - 1e-9, *[one] * 5, yes, no, no)
-        context = tally.Context(yes, one, one, yes)
-        return tally.take_stock(policy, old, reading, tally.Limits(None, 0, 99), context)[0]
+        context = endings.Context(one, one, yes)
+        return tally.take_stock(policy, old, reading, records.Limits(None, 0, 99), context)[0]
 
     assert after_ten_slight_falls(1.0).status == status
 
@@ -109,32 +112,35 @@ def second_reading(rise, other, short, long, last_bend):
 )
 def test_two_curvatures_that_agree_by_chance(change):
     plain = dict(rise=0.5, other=change.get("other", -1.0), short=0.0, long=np.inf, last_bend=0.0)
-    assert second_reading(**plain) == CURVED != second_reading(**plain | change)
+    assert second_reading(**plain) == Shape.CURVED != second_reading(**plain | change)
 
 
 def test_conjugate_gradients_give_up_in_the_end():
     @jax.jit
     def step(trials):
         g = np.array([1e3, 1e3])
-        state, at = checking(ONES, g, method=LIMITED, trials=trials)
-        solver = conjugate.begin(state.check.cg.solver, -g, lambda v: v, None)
+        state, at = checking(ONES, g, method=Phase.LIMITED, trials=trials)
+        solver = conjugate.begin(state.check.cg.solver, -g, lambda v: v, at.space.inner)
         cg = state.check.cg._replace(solver=solver, square=solver.square, size=1.0)
-        state = state._replace(phase=np.int32(CG), check=state.check._replace(cg=cg))
+        state = state._replace(phase=np.int32(Phase.CG), check=state.check._replace(cg=cg))
         state, x = newton.propose_cg(state, at)
         change = np.array([1e12, 1e14]) * (x - ONES)
         state, report = newton.observe_cg(state, at, trial(at, x, g + change, 1.0))
         return state.phase, report.shape
 
-    assert step(np.int32(1000)) == (CG, CURVED) and step(np.int32(1001)) == (NEWTON, UNRESOLVED)
+    assert step(np.int32(1000)) == (Phase.CG, Shape.CURVED) and step(np.int32(1001)) == (
+        Phase.NEWTON,
+        Shape.UNRESOLVED,
+    )
 
 
 @jax.jit
 def passes(x, start, value_noise):
     """The verdict on a stationary point, on the way to which the gradient faded to 1e-99."""
-    state, at = checking(x, 0 * x, 1e-300, shape=np.int32(CURVED))
+    state, at = checking(x, 0 * x, 1e-300, shape=np.int32(Shape.CURVED))
     seen, blur = np.ones(2, bool), state.check.noise._replace(value=value_noise)
     state = state._replace(check=state.check._replace(positive=seen, negative=seen, noise=blur))
-    record = tally.init(x[0])._replace(first_value=1.0, first_norm=1.0, lowest_norm=1e-99)
+    record = records.init(x[0])._replace(first_value=1.0, first_norm=1.0, lowest_norm=1e-99)
     found = trial(at, x, 0 * x, 1e-300)
     return verdict.observe_newton(record, state, at._replace(start=start), found)[
         0

@@ -8,9 +8,9 @@ from helpers import iterate, machine_state, trial
 from numpy.testing import assert_allclose
 
 from adaptax._arrays.space import Space
-from adaptax._metric import dense, limited, machine, schedule, search
+from adaptax._metric import dense, escalation, limited, machine, schedule, search
 from adaptax._metric.probing import diagonal
-from adaptax._metric.state import DENSE, LIMITED, MOMENTUM
+from adaptax._metric.state import Phase
 from adaptax._problem.face import Face
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -168,28 +168,28 @@ def test_a_step_that_a_bound_cut_short_is_retried_shorter_still():
 def test_heavy_ball_has_no_rate_until_it_has_found_l(probing):
     @jax.jit
     def steps(x):
-        state, yes = machine_state((MOMENTUM, DENSE), x), jnp.asarray(True)
+        state, yes = machine_state((Phase.MOMENTUM, Phase.DENSE), x), jnp.asarray(True)
         bound = state.tuning.lipschitz._replace(probing=jnp.asarray(probing))
         state = state._replace(tuning=state.tuning._replace(lipschitz=bound))
-        plan = schedule.Plan((MOMENTUM, DENSE), (1, 1), N)
-        return machine.review(plan, state, schedule.Stride(x[0], yes, yes))[0].pace.steps
+        plan = schedule.Plan((Phase.MOMENTUM, Phase.DENSE), (1, 1), N)
+        return escalation.review(plan, state, schedule.Stride(x[0], yes, yes))[0].pace.steps
 
     assert steps(ONES) == (not probing)
 
 
-@pytest.mark.parametrize("first", [MOMENTUM, LIMITED])
+@pytest.mark.parametrize("first", [Phase.MOMENTUM, Phase.LIMITED])
 def test_float32_probes_no_columns_after_a_limited_metric(first, dtype):
-    plan = schedule.Plan((first, DENSE), (1, 1), N, precise=dtype is np.float64)
-    planned = jax.jit(lambda x: machine.plan_columns(plan, machine_state(plan.methods, x), True))
+    plan = schedule.Plan((first, Phase.DENSE), (1, 1), N, precise=dtype is np.float64)
+    planned = jax.jit(lambda x: escalation.plan_columns(plan, machine_state(plan.methods, x), True))
     todo = planned(ONES.astype(dtype)).columns.todo
-    probed = first == MOMENTUM or dtype is np.float64
+    probed = first == Phase.MOMENTUM or dtype is np.float64
     assert todo.all() == probed and plan.price(first) == N * probed + N + 30
 
 
 def test_a_limited_metric_takes_its_lengths_from_the_steps_before():
     @jax.jit
     def step(x):
-        state, at = machine_state((LIMITED,), x), iterate(x, x)
+        state, at = machine_state((Phase.LIMITED,), x), iterate(x, x)
         tuning = state.tuning._replace(
             estimator=state.tuning.estimator._replace(norm=6.0),
             lipschitz=state.tuning.lipschitz._replace(value=3.0),
@@ -200,7 +200,7 @@ def test_a_limited_metric_takes_its_lengths_from_the_steps_before():
             search=state.search._replace(backtracks=np.int32(0)),
             pace=state.pace._replace(speed=0.1),
         )
-        phase = machine.phases(state)[LIMITED]
+        phase = machine.phases(state)[Phase.LIMITED]
         state, point = phase.propose(state, at)
         state, report = phase.observe(state, at, trial(at, point, point, None))
         return point - x, state.difference.length, report.distance

@@ -10,16 +10,8 @@ from adaptax._arrays.matrices import LU
 from adaptax._metric import schedule, search
 from adaptax._metric.iterate import Trial
 from adaptax._metric.probing import difference
-from adaptax._metric.probing.difference import (
-    CURVED,
-    DESCENT,
-    LEVEL,
-    OPEN,
-    RISING,
-    TAIL,
-    UNRESOLVED,
-)
-from adaptax._metric.state import DENSE, LIMITED, MOMENTUM
+from adaptax._metric.probing.difference import Shape
+from adaptax._metric.state import Phase
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import state as checks
 from adaptax._solver.stopping.check import verdict
@@ -80,8 +72,8 @@ def follow(fun, expected=0.0, noise=1e-12):
     numbers = slope, noise, least, 2 * least, expected, 3e-6, 1.0, 1.0, abs(slope) <= 10 * noise
     line = difference.Line(*map(jnp.array, numbers))
     state = difference.begin(difference.init(np.float64), line, jnp.where(slope > 0, -1e-8, 1e-8))
-    shape, demands = OPEN, difference.Demands(1e-14, np.True_, 1e4, 40)
-    while shape == OPEN:
+    shape, demands = Shape.OPEN, difference.Demands(1e-14, np.True_, 1e4, 40)
+    while shape == Shape.OPEN:
         lengths.append(float(state.length))
         there, steepness = both(lengths[-1])
         bend = np.sign(lengths[-1]) * (steepness - slope)
@@ -93,19 +85,29 @@ def follow(fun, expected=0.0, noise=1e-12):
 @pytest.mark.parametrize(
     ("fun", "expected", "shape", "most"),
     [
-        (lambda t: t**2 / 2 - 1e-4 * t, 1, CURVED, 1),  # The metric is the second reading,
-        (lambda t: t**2 / 2 - 1e-7 * t, 0, CURVED, 2),  # or none is needed so close,
-        (lambda t: 1e-5 * t**2, 0, CURVED, 3),  # or it is the other side.
-        (lambda t: 1e-4 * t**2 + t**3, 0, CURVED, 5),  # A probe that is too long is shortened.
-        (lambda t: 0 * t, 0, LEVEL, 4),
-        (lambda t: t**4, 0, RISING, 12),
-        (lambda t: jax.nn.relu(-t - 0.5) ** 2, 0, RISING, 14),
-        (lambda t: t**4 * jnp.exp(-1e3 * t**2) + jnp.tanh(9 * t) ** 8, 1e-9, RISING, 14),  # A hump.
-        (lambda t: t**4 - 1e-9 * t, 0, UNRESOLVED, 12),
-        (lambda t: jnp.exp(-60 * t - 50), 0, TAIL, 14),
-        (lambda t: -1e-9 * t, 0, DESCENT, 3),
-        (lambda t: -(t**2), 0, DESCENT, 3),
-        (lambda t: t**3, 0, DESCENT, 9),
+        (lambda t: t**2 / 2 - 1e-4 * t, 1, Shape.CURVED, 1),  # The metric is the second reading,
+        (lambda t: t**2 / 2 - 1e-7 * t, 0, Shape.CURVED, 2),  # or none is needed so close,
+        (lambda t: 1e-5 * t**2, 0, Shape.CURVED, 3),  # or it is the other side.
+        (
+            lambda t: 1e-4 * t**2 + t**3,
+            0,
+            Shape.CURVED,
+            5,
+        ),  # A probe that is too long is shortened.
+        (lambda t: 0 * t, 0, Shape.LEVEL, 4),
+        (lambda t: t**4, 0, Shape.RISING, 12),
+        (lambda t: jax.nn.relu(-t - 0.5) ** 2, 0, Shape.RISING, 14),
+        (
+            lambda t: t**4 * jnp.exp(-1e3 * t**2) + jnp.tanh(9 * t) ** 8,
+            1e-9,
+            Shape.RISING,
+            14,
+        ),  # A hump.
+        (lambda t: t**4 - 1e-9 * t, 0, Shape.UNRESOLVED, 12),
+        (lambda t: jnp.exp(-60 * t - 50), 0, Shape.TAIL, 14),
+        (lambda t: -1e-9 * t, 0, Shape.DESCENT, 3),
+        (lambda t: -(t**2), 0, Shape.DESCENT, 3),
+        (lambda t: t**3, 0, Shape.DESCENT, 9),
     ],
 )
 def test_the_shape_of_a_line(fun, expected, shape, most):
@@ -160,25 +162,28 @@ def scheduled(plan, method, norms):
 
 
 def test_a_costlier_method_waits_until_it_is_predicted_to_end_sooner():
-    plan, steps = schedule.Plan((MOMENTUM, LIMITED, DENSE), (1, 10, 10), 100), np.arange(2000)
-    assert not scheduled(plan, MOMENTUM, 0.98**steps)[0].any()
-    assert 1800 / 12 < scheduled(plan, MOMENTUM, 0.999**steps)[0].argmax() < 1800 / 9
-    assert 230 / 3 < scheduled(plan, LIMITED, 0.99**steps)[0].argmax() < 230 / 2
+    plan, steps = (
+        schedule.Plan((Phase.MOMENTUM, Phase.LIMITED, Phase.DENSE), (1, 10, 10), 100),
+        np.arange(2000),
+    )
+    assert not scheduled(plan, Phase.MOMENTUM, 0.98**steps)[0].any()
+    assert 1800 / 12 < scheduled(plan, Phase.MOMENTUM, 0.999**steps)[0].argmax() < 1800 / 9
+    assert 230 / 3 < scheduled(plan, Phase.LIMITED, 0.99**steps)[0].argmax() < 230 / 2
     # A pause late in a quick run is no reason to leave it.
     paused = np.exp(-0.02 * np.r_[steps[:1000], [1000] * 40, steps[1000:1960]])
-    assert not scheduled(plan, MOMENTUM, paused)[0].any()
+    assert not scheduled(plan, Phase.MOMENTUM, paused)[0].any()
 
 
 def test_bounds_make_a_dense_metric_dearer_only_after_heavy_ball():
-    for first, price in [(MOMENTUM, 430), (LIMITED, 230)]:
-        plan = schedule.Plan((first, DENSE), (1, 1), 100, bounded=True)
+    for first, price in [(Phase.MOMENTUM, 430), (Phase.LIMITED, 230)]:
+        plan = schedule.Plan((first, Phase.DENSE), (1, 1), 100, bounded=True)
         assert plan.price(first) == price
 
 
 def test_probes_of_the_diagonal_back_off():
-    plan = schedule.Plan((LIMITED,), (1,), 0)
-    assert not scheduled(plan, LIMITED, 0.8 ** np.arange(2000))[1].any()
-    (asked,) = np.nonzero(scheduled(plan, LIMITED, 0.999 ** np.arange(2000))[1])
+    plan = schedule.Plan((Phase.LIMITED,), (1,), 0)
+    assert not scheduled(plan, Phase.LIMITED, 0.8 ** np.arange(2000))[1].any()
+    (asked,) = np.nonzero(scheduled(plan, Phase.LIMITED, 0.999 ** np.arange(2000))[1])
     assert asked[0] == 15 and len(asked) > 2 and np.all(asked[1:] >= 3 * asked[:-1])
 
 

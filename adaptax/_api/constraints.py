@@ -126,13 +126,13 @@ def prepare(given: Any, variables: Variables) -> Constraints | None:
     parts = {name: _parts(name, constraint, variables) for name, constraint in named.items()}
 
     def values(x: Tree) -> Tree:
-        found = [_real(name, part[0](variables.whole(x)), x) for name, part in parts.items()]
+        found = [_real(name, c(variables.whole(x)), x) for name, (c, _, _) in parts.items()]
         return found if several else found[0]
 
     fun = traced("a constraint", values, variables.start, advice=_NUMPY)
     shapes = jax.tree.unflatten(fun.program.structure, fun.shapes)
     pairs = zip(parts.items(), shapes if several else [shapes], strict=True)
-    ends = [_range(name, part[1:], c) for (name, part), c in pairs]
+    ends = [_range(name, (lower, upper), c) for (name, (_, lower, upper)), c in pairs]
     lower, upper = (list(side) if several else side[0] for side in zip(*ends, strict=True))
     return Constraints(fun, lower, upper) if any(kind.size for kind in fun.shapes) else None
 

@@ -14,6 +14,7 @@ from adaptax._api.objective import Objective, chosen, objective
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, trees
 from adaptax._arrays.matrices import as_numpy
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Scalar, Tree, fresh
 from adaptax._constrained.ranges import Constraints, Ranges
@@ -56,7 +57,7 @@ def _sharded_like(x: Array, like: Array) -> Array:
 
 def _binding(given: Constraints, space: Space, fit: _Fit) -> tuple[reduced.Binding, Tree]:
     """The constraints in terms of vectors, and a mask of those that are active."""
-    ranges = Ranges.of(given, fit.x, trees.varying(fit.x))
+    ranges = Ranges.of(given, fit.x, InnerProduct.giving(fit.x))
     y = ranges.space.vector(fit.multipliers)
     active = (y != 0) | (ranges.lower == ranges.upper)
     mask = jax.tree.map(jnp.bool_, ranges.space.tree(active.astype(y.dtype)))

@@ -25,8 +25,8 @@ from adaptax._solver.call import Settings, Start
 from adaptax._solver.report import traits
 from adaptax._solver.report.result import Result
 from adaptax._solver.state import SolverState
-from adaptax._solver.stopping.status import RUNNING, Status
-from adaptax._solver.stopping.tally import Limits
+from adaptax._solver.stopping.record import Limits
+from adaptax._solver.stopping.status import Interim, Status
 
 MAX_STEPS = 100_000
 
@@ -113,7 +113,7 @@ def _attempt(
     (settings, equalities), problem = static, inputs.problem(start.x0)
     start = start._replace(x0=problem.feasible(start.x0))
     attempt = attempts.run(settings, problem, inputs.constraints, start, limits, equalities)
-    return attempt, attempt is None or control.for_any(attempt.state.status == RUNNING)
+    return attempt, attempt is None or control.for_any(attempt.state.status == Interim.RUNNING)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -11,14 +11,14 @@ from adaptax._derivatives import implicit, kkt
 from adaptax._derivatives.implicit import Solution
 from adaptax._metric import cost
 from adaptax._metric.auto import Auto
-from adaptax._metric.state import MOMENTUM
+from adaptax._metric.state import Phase
 from adaptax._problem.problem import Problem
 from adaptax._solver import linear, metric_on_demand
 from adaptax._solver.call import Call, Settings, Start
 from adaptax._solver.loop import Carry
 from adaptax._solver.report import estimates
+from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Status, reported
-from adaptax._solver.stopping.tally import Limits
 
 
 def _finish(call: Call, carry: Carry) -> tuple:
@@ -29,11 +29,14 @@ def _finish(call: Call, carry: Carry) -> tuple:
 def _solve(settings: Settings, problem: Problem, start: Start, limits: Limits) -> tuple:
     """The last state, the history, the diagnosis and the estimates."""
     if (system := problem.system) is not None:
-        limits = linear.relative_to(system.b, limits, problem.batch(start.x0))
+        inner = problem.inner(start.x0)
+        limits = linear.relative_to(system.b, limits, inner)
         if isinstance(settings.rule, Auto):
-            reports = settings.history, settings.progress, problem.batch(start.x0)
-            work = cost.work(problem, MOMENTUM, start.x0, settings.progress)
-            state, history = linear.run(system, start.x0, start.state, limits, *reports, work)
+            reports = settings.history, settings.progress
+            work = cost.work(problem, Phase.MOMENTUM, start.x0, settings.progress)
+            state, history = linear.run(
+                system, start.x0, start.state, limits, inner, *reports, work
+            )
             return state, history, None, estimates.read(state.optimizer)
     return metric_on_demand.solve(settings, _finish, problem, start, limits)
 
@@ -73,9 +76,9 @@ def constrained(
     attempt: Attempt | None,
 ) -> dict:
     """Those of one with constraints, after any `attempt` at Newton steps."""
-    batch = problem.batch(start.x0)
+    inner = problem.inner(start.x0)
     still, fixed, start, limits = lax.stop_gradient((problem, constraints, start, limits))
-    ranges = Ranges.of(fixed, start.x0, batch)
+    ranges = Ranges.of(fixed, start.x0, inner)
     end = handover.solve(settings, still, ranges, start, limits, attempt)
     if attempt is None:
         method = kkt.by_multipliers(end.state.outer.penalty)
@@ -86,7 +89,7 @@ def constrained(
     sound: Array = (end.status == Status.CONVERGED) & (not problem.opaque)
     found = Solution((end.x, end.multipliers), end.value, sound, method=method)
     smooth = problem._replace(prox=None) if problem.opaque else problem
-    moving = Ranges.of(constraints, start.x0, batch)
+    moving = Ranges.of(constraints, start.x0, inner)
     (x, multipliers), value = kkt.differentiable(smooth, moving, found)
     unmet = ranges.space.tree(jax.tree.map(lambda mask: mask.astype(value.dtype), end.unmet))
     return dict(

@@ -14,7 +14,8 @@ from adaptax._api import box, driver, faces, scipy_habits
 from adaptax._api import constraints as forms
 from adaptax._api.objective import Objective, chosen, like_x, objective, traced
 from adaptax._api.variables import Variables
-from adaptax._arrays import checks, trees
+from adaptax._arrays import checks, mesh, trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Scalar, Tree, fresh
 from adaptax._constrained.ranges import Constraints
 from adaptax._metric.auto import Auto
@@ -47,7 +48,7 @@ class _Inputs(NamedTuple):
             landed = x if prox is None else trees.cast_like(prox(x, step), x)
             return landed if bounds is None else box.clip(landed, *bounds)
 
-        step = trees.vary(slight_step(x0), problem.batch(x0))
+        step = problem.inner(x0).own(slight_step(x0))
         problem = problem._replace(prox=capture(proximal, x0, step))
         if bounds is not None:
             problem = problem._replace(inside=capture(lambda x: boundary.inside(x, *bounds), x0))
@@ -73,7 +74,7 @@ def _shows_kinks(prox: Any, x: Tree) -> bool:
 
 
 def _prox_and_penalty(
-    prox: Any, variables: Variables, batch: frozenset
+    prox: Any, variables: Variables, inner: InnerProduct
 ) -> tuple[Any, Callable | None]:
     if hasattr(prox, "_kinks"):
         prox = prox._spread(variables)
@@ -81,7 +82,7 @@ def _prox_and_penalty(
     if prox is None:
         return None, None
     x0 = variables.start
-    captured = like_x("prox", prox, variables, trees.vary(slight_step(x0), batch))
+    captured = like_x("prox", prox, variables, inner.own(slight_step(x0)))
     if not hasattr(prox, "penalty"):
         return captured, None
     return captured, traced("penalty", lambda x: jnp.asarray(prox.penalty(variables.whole(x))), x0)
@@ -106,18 +107,18 @@ def _precondition(given: Any, variables: Variables) -> Callable | None:
 
 
 def _stop_when(
-    condition: Callable | None, variables: Variables, batch: frozenset
+    condition: Callable | None, variables: Variables, inner: InnerProduct
 ) -> Captured | None:
+    if condition is None:
+        return None
+
     def checked(progress: Progress) -> Array:
-        assert condition is not None
         answer = jnp.asarray(condition(progress._replace(x=variables.whole(progress.x))))
         if answer.shape or answer.dtype != bool:
             raise TypeError(f"stop_when must return one boolean, got {jax.typeof(answer)}.")
         return answer
 
-    if condition is None:
-        return None
-    number, steps = trees.vary((slight_step(variables.start), jnp.int32(0)), batch)
+    number, steps = inner.own((slight_step(variables.start), jnp.int32(0)))
     return traced("stop_when", checked, Progress(variables.start, number, number, steps))
 
 
@@ -231,21 +232,24 @@ def minimize(
 
     limits = None if bounds is None else jax.tree.map(fresh, box.prepare(bounds, variables, prox))
     weights = prox if hasattr(prox, "_kinks") else None
-    variables.start = trees.vary(variables.start, trees.varying((limits, weights)))
+    variables.start = mesh.alike(variables.start, (limits, weights))
     constraints = forms.listed(constraints)
     if constraints is not None and jax.sharding.get_abstract_mesh().manual_axes:
         swept = jax.eval_shape(
-            lambda: (c := forms.prepare(constraints, variables)) and (c.fun(variables.start), c[1:])
+            lambda: (
+                (c := forms.prepare(constraints, variables))
+                and (c.fun(variables.start), c.lower, c.upper)
+            )
         )
-        variables.start = trees.vary(variables.start, trees.varying(swept))
+        variables.start = mesh.alike(variables.start, swept)
     smooth = objective(fun, variables, args, has_aux=has_aux, grad=grad, both=bool(value_and_grad))
-    batch = trees.axes_of(smooth.function.shapes[0])  # As for `Problem`.
+    inner = InnerProduct(mesh.axes_of(smooth.function.shapes[0]))  # As for `Problem`.
     inputs = _Inputs(
         smooth,
-        *_prox_and_penalty(prox, variables, batch),
+        *_prox_and_penalty(prox, variables, inner),
         limits,
         _precondition(preconditioner, variables),
-        _stop_when(stop_when, variables, batch),
+        _stop_when(stop_when, variables, inner),
         forms.prepare(constraints, variables),
     )
     result = driver.drive(inputs, variables.start, rule, options)

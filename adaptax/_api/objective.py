@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from adaptax._api.variables import Variables
-from adaptax._arrays import checks, trees
+from adaptax._arrays import checks, mesh, trees
 from adaptax._arrays.trees import Tree, fresh
 from adaptax._tracing.capture import Captured, capture
 
@@ -176,7 +176,7 @@ def objective(
     arrays = {i: fresh(leaf) for i, leaf in enumerate(leaves) if _is_data(leaf)}
     if jax.sharding.get_abstract_mesh().manual_axes:
         value = jax.eval_shape(evaluate, arrays, variables.start).value
-        variables.start = trees.vary(variables.start, trees.varying(value))
+        variables.start = mesh.alike(variables.start, value)
     try:
         function = traced("fun", evaluate, arrays, variables.start)
     except AttributeError:

@@ -6,10 +6,11 @@ from jax import Array
 from adaptax._arrays import checks, control, trees
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
-from adaptax._metric.state import MOMENTUM, QuasiNewtonState
+from adaptax._metric.state import Phase, QuasiNewtonState
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._momentum.following import follow
 from adaptax._momentum.following.trail import Following, Trail
+from adaptax._momentum.state import AdaptiveState
 from adaptax._solver.report import estimates
 from adaptax._solver.report.estimates import OptimizerState
 
@@ -77,11 +78,12 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
         for tree in (found.last_step, found.last_grad)
     )
 
-    def iterate(found: OptimizerState, params: Tree, last_step: Tree, last_grad: Tree) -> Tree:
+    def iterate(
+        found: AdaptiveState | QuasiNewtonState, params: Tree, last_step: Tree, last_grad: Tree
+    ) -> Tree:
         anchor = trees.combine((1, params), (-1, last_step))
         if isinstance(found, QuasiNewtonState):
-            return trees.where(found.phase == MOMENTUM, params, anchor)
-        assert not isinstance(found, ConjugateState)
+            return trees.where(found.phase == Phase.MOMENTUM, params, anchor)
         bound = found.tuning.lipschitz
         begun = (found.tuning.estimator.seen > 0) | ~bound.probing
         behind = trees.combine((1, anchor), (-1 / bound.value, last_grad))

@@ -10,7 +10,8 @@ from jax.tree_util import Partial
 
 from adaptax._api import driver, matrices, scipy_habits
 from adaptax._api.matrices import Matrix
-from adaptax._arrays import checks, reduce, trees
+from adaptax._arrays import checks, mesh, reduce, trees
+from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._momentum.method import Method
 from adaptax._problem.problem import Problem, System
@@ -33,7 +34,7 @@ class _Inputs(NamedTuple):
 
         def value_and_grad(x: Tree) -> tuple[Array, Tree]:
             grad = trees.combine((1, matvec(x)), (-1, b))
-            (twice,) = reduce.sums(lambda x, g, b: [reduce.product(x, g - b)], x, grad, b)
+            (twice,) = LOCAL.sums(lambda x, g, b: [reduce.product(x, g - b)], x, grad, b)
             return twice / 2, grad
 
         system = System(matvec, b, given)
@@ -102,13 +103,13 @@ def solve(
         b = _promoted(b, like)
     b = checks.point("b", _promoted(b, 0.0))
     if jax.sharding.get_abstract_mesh().manual_axes:  # A sweep over A is one over x too.
-        b = trees.vary(b, trees.varying(jax.eval_shape(lambda b: A(b), b)))
+        b = mesh.vary(b, mesh.varying(jax.eval_shape(lambda b: A(b), b)))
     try:
         product = matrices.as_pytree("A", A, b)
     except matrices.ComplexProductError:
         b = _promoted(b, 0j)
         product = matrices.as_pytree("A", A, b)
-    x0 = trees.zeros_like(b) if x0 is None else trees.vary(checks.as_arrays(x0), trees.varying(b))
+    x0 = trees.zeros_like(b) if x0 is None else mesh.alike(checks.as_arrays(x0), b)
     checks.same_shapes("x0", x0, "b", b)
     rtol = tolerances.of(b).gradient if rtol is None else rtol
     options = driver.Options(

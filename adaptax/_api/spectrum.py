@@ -10,7 +10,8 @@ from jax import Array
 
 from adaptax._api.objective import Objective, objective
 from adaptax._api.variables import Variables
-from adaptax._arrays import checks, reduce, trees
+from adaptax._arrays import checks, trees
+from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.trees import Scalar, Tree
 
 
@@ -26,7 +27,7 @@ def _dominant(
         return trees.combine((1, hessian(v)), (-shift, v))
 
     # Power iteration squares its vectors, so it is given an operator of about unit size.
-    size = reduce.norm(shifted(start)) / reduce.norm(start)
+    size = LOCAL.norm(shifted(start)) / LOCAL.norm(start)
 
     def scaled(v: Tree) -> Tree:
         return trees.combine((1 / trees.clamp(size), shifted(v)))

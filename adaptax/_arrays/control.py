@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import trees
+from adaptax._arrays import mesh
 
 Carry = TypeVar("Carry")
 
@@ -34,7 +34,7 @@ def for_any(flag: Array) -> Array:
 @jax.custom_batching.custom_vmap
 def in_batch(flag: Array) -> Array:
     """A flag that `for_any` found set: the constant True, unless `vmap` has batched it."""
-    return placed(jnp.ones_like(flag))
+    return mesh.placed(jnp.ones_like(flag))
 
 
 @in_batch.def_vmap
@@ -42,49 +42,34 @@ def _in_batch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, 
     return (flag, True) if batched[0] else (in_batch(flag), False)
 
 
-def placed(carry: Carry) -> Carry:
-    """Put constants on an explicit mesh, without which `vmap` cannot batch them along it."""
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return carry
-    return jax.tree.map(
-        lambda x: jax.reshard(jnp.asarray(x), jax.P()) if jax.typeof(x).sharding.mesh.empty else x,
-        carry,
-    )
-
-
 def varied(body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """Inside `shard_map`, give a carry the varying axes that the body's result will have."""
-    carry = placed(carry)
+    carry = mesh.placed(carry)
     while jax.sharding.get_abstract_mesh().manual_axes:
-        axes = [trees.varying(leaf) for leaf in jax.tree.leaves(jax.eval_shape(body, carry))]
+        axes = [mesh.varying(leaf) for leaf in jax.tree.leaves(jax.eval_shape(body, carry))]
         leaves, structure = jax.tree.flatten(carry)
-        if all(new <= trees.varying(leaf) for leaf, new in zip(leaves, axes, strict=True)):
+        if all(new <= mesh.varying(leaf) for leaf, new in zip(leaves, axes, strict=True)):
             break
-        carry = jax.tree.unflatten(structure, map(trees.vary, leaves, axes))
+        carry = jax.tree.unflatten(structure, map(mesh.vary, leaves, axes))
     return carry
 
 
-def _steady(body: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
+def steady(body: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
     """A body whose result varies along all the axes that its carry does."""
-    return lambda old: jax.tree.map(
-        lambda a, b: trees.vary(a, trees.varying(b)), placed(body(old)), old
-    )
+    return lambda old: jax.tree.map(lambda a, b: mesh.alike(a, b), mesh.placed(body(old)), old)
 
 
 def while_loop(
     go_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     """`lax.while_loop`, which in `shard_map` works out the axes that its carry varies along."""
-    return lax.while_loop(go_on, _steady(body), varied(body, carry))
+    return lax.while_loop(go_on, steady(body), varied(body, carry))
 
 
-def when(due: Array, body: Callable[[Carry, Array], Carry], carry: Carry) -> Carry:
-    """`body(carry, due)`, skipped unless some member of a batch is due. It must spare the rest."""
-
-    def run(carry: Carry) -> Carry:
-        return body(carry, in_batch(due))
-
-    return lax.cond(for_any(due), _steady(run), lambda same: same, varied(run, carry))
+def is_unfinished(carry: tuple) -> Array:
+    """The condition of a loop whose carry ends with a flag."""
+    *_, flag = carry
+    return flag
 
 
 def for_each(fun: Callable, scalar: Array) -> Callable:

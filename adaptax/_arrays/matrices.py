@@ -1,4 +1,4 @@
-"""Dense factorisations, without the work that JAX's own add around LAPACK."""
+"""Dense matrices: slices, updates and factorisations, each in the form that compiles best."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,6 +7,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from adaptax._arrays import branches, compiler, mesh, trees
+from adaptax._arrays.trees import Tree
+
+_WIDE = 64  # The side from which storing the vectors of an update repays its compilation.
 
 
 @contextlib.contextmanager
@@ -18,6 +23,55 @@ def as_numpy() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+def identity(like: Array) -> Array:
+    """That for vectors like this one."""
+    return mesh.alike(jnp.eye(len(like), dtype=like.dtype), like)
+
+
+def _slice(matrix: Array, index: Array, axis: int) -> Array:
+    # Along an Explicit axis, `vmap` gathers only from an array that it has batched.
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        matrix = jnp.where(False, index.astype(matrix.dtype), matrix)
+    return lax.dynamic_index_in_dim(matrix, index, axis, False, allow_negative_indices=False)
+
+
+def row(matrix: Array, i: Array) -> Array:
+    return _slice(matrix, i, 0)
+
+
+def column(matrix: Array, j: Array) -> Array:
+    return _slice(matrix, j, 1)
+
+
+def with_row(stacks: Tree, rows: Tree, i: Array) -> Tree:
+    """Overwrite row i of each stack."""
+
+    def put(stack: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(stack, row, i, 0, allow_negative_indices=False)
+
+    # In a branch, XLA copies no stack that `rows` read.
+    return branches.when(i >= 0, lambda stacks, _: jax.tree.map(put, stacks, rows), stacks)
+
+
+def _stored(*vectors: Array) -> tuple[Array, ...]:
+    """The identity. XLA would otherwise compute an update's vectors again for each row."""
+    if not compiler.on_one_cpu() or max(x.size for x in vectors) < _WIDE:
+        return vectors
+    return compiler.opaque(vectors, jax.tree.map(jnp.zeros_like, vectors))
+
+
+def rank_one_update(scale: Array, matrix: Array, u: Array, v: Array) -> Array:
+    """scale * A + u v^T."""
+    scale, u, v = _stored(scale, u, v)
+    return scale * matrix + jnp.outer(u, v)
+
+
+def gram_schmidt_step(matrix: Array, place: Array, p: Array, overlaps: Array) -> Array:
+    """A with p as the column that `place` marks, and `overlaps` times p taken from the others."""
+    place, p, overlaps = _stored(place, p, overlaps)
+    return trees.select(place[None, :], p[:, None], matrix - jnp.outer(p, overlaps))
 
 
 def cholesky(matrix: Array) -> Array:

@@ -1,7 +1,8 @@
 """Inner products and norms of pytrees, which neither overflow nor gather."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -9,35 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import mesh, packing, totals, trees
 from adaptax._arrays.trees import Tree
 
 
 def product(a: Array, b: Array) -> Array:
     """The terms of the real inner product of two leaves."""
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
-
-
-def sums(
-    terms: Callable[..., Sequence[Array]], *operands: Tree, batch: frozenset | None = None
-) -> list[Array]:
-    """Sum each array of `terms(*leaves)` over all elements of all leaves.
-
-    Inside `shard_map`, `batch` names the axes that hold separate problems; any other axis along
-    which a leaf of the first tree varies holds a shard of one problem, and is summed over.
-    """
-    dtype = trees.scalar_dtype(operands[0])
-    rows = []
-    for leaves in zip(*map(compiler.packer(operands[0], compiler.SMALL), operands), strict=True):
-        parts = tuple(terms(*(trees.widen(x, dtype) for x in leaves)))
-        row = compiler.totals(trees.vary(parts, trees.varying(leaves)))
-        shards = trees.shard_axes(leaves[0], batch)
-        rows.append(lax.psum(row, shards) if shards else row)
-    if not rows:
-        return [jnp.zeros((), dtype) for _ in terms(*(jnp.zeros((), dtype) for _ in operands))]
-    if len(rows) == 1:
-        return list(rows[0])
-    return list(compiler.totals(tuple(map(jnp.stack, zip(*rows, strict=True)))))
 
 
 def inverse_scale(size: Array) -> Array:
@@ -68,31 +47,77 @@ def norm_from(shrunk: Array, plain: Array, grown: Array) -> Array:
     return trees.where(large, root * shift, trees.where(small, root / shift, root))
 
 
-def norm(tree: Tree, batch: frozenset | None = None) -> Array:
-    """The Euclidean norm, right over the whole range of the dtype."""
-    return norm_from(*sums(lambda x: norm_terms(x, x), tree, batch=batch))
+@dataclasses.dataclass(frozen=True)
+class InnerProduct:
+    """Sums and maxima over all the variables of one problem, however they are sharded.
+
+    Inside `shard_map`, `sweep` names the axes that hold separate problems. Any other axis along
+    which a leaf varies holds a shard of one, and is reduced over. With None, all are sweeps.
+    """
+
+    sweep: frozenset | None = None
+
+    @staticmethod
+    def giving(scalar: Tree) -> "InnerProduct":
+        """That of the problem which this scalar belongs to."""
+        return InnerProduct(mesh.varying(scalar))
+
+    def own(self, constants: Tree) -> Tree:
+        """Constants that can take the place of this problem's scalars."""
+        return mesh.vary(constants, self.sweep or frozenset())
+
+    def shards(self, part: Tree) -> tuple:
+        """The axes over which a tree is spread."""
+        return () if self.sweep is None else tuple(mesh.varying(part) - self.sweep)
+
+    def total(self, part: Any) -> Any:
+        """The sum of what each shard has computed."""
+        return lax.psum(part, shards) if (shards := self.shards(part)) else part
+
+    def sums(self, terms: Callable[..., Sequence[Array]], *operands: Tree) -> list[Array]:
+        """Sum each array of `terms(*leaves)` over all elements of all leaves."""
+        dtype, rows = trees.scalar_dtype(operands[0]), []
+        for leaves in _aligned(operands):
+            parts = tuple(terms(*(trees.widen(x, dtype) for x in leaves)))
+            row, shards = totals.totals(mesh.alike(parts, leaves)), self.shards(leaves[0])
+            rows.append(lax.psum(row, shards) if shards else row)
+        if not rows:
+            zeros = (jnp.zeros((), dtype) for _ in operands)
+            return [jnp.zeros((), dtype) for _ in terms(*zeros)]
+        if len(rows) == 1:
+            return list(rows[0])
+        return list(totals.totals(tuple(map(jnp.stack, zip(*rows, strict=True)))))
+
+    def norm(self, tree: Tree) -> Array:
+        """The Euclidean norm, right over the whole range of the dtype."""
+        return norm_from(*self.sums(lambda x: norm_terms(x, x), tree))
+
+    def maxima(self, *operands: Tree) -> list[Array]:
+        """The greatest entry of each tree, and at least 0."""
+        rows = []
+        for leaves in _aligned(operands):
+            row = totals.peaks(mesh.alike(leaves, leaves))
+            if shards := self.shards(row[0]):
+                row = tuple(lax.all_gather(top, shards, to="invarying").max() for top in row)
+            rows.append(row)
+        return [functools.reduce(jnp.maximum, tops) for tops in zip(*rows, strict=True)]
+
+    def dots(self, stack: Tree, vector: Tree) -> Array:
+        """The inner product of a real vector with each of a stack of them."""
+
+        def leaf(rows: Array, x: Array) -> Array:
+            if mesh.is_sharded(x):
+                products = jnp.sum(rows * x[None], axis=range(1, rows.ndim))
+            else:
+                products = jnp.tensordot(rows, x, x.ndim)
+            return lax.psum(products, shards) if (shards := self.shards(x)) else products
+
+        return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(leaf, stack, vector)))
 
 
-def maxima(*operands: Tree, batch: frozenset | None = None) -> list[Array]:
-    """The greatest entry of each tree, and at least 0. `batch` is as in `sums`."""
-    rows = []
-    for leaves in zip(*map(compiler.packer(operands[0], compiler.SMALL), operands), strict=True):
-        row = compiler.peaks(trees.vary(leaves, trees.varying(leaves)))
-        if shards := trees.shard_axes(row[0], batch):
-            row = tuple(lax.all_gather(top, shards, to="invarying").max() for top in row)
-        rows.append(row)
-    return [functools.reduce(jnp.maximum, tops) for tops in zip(*rows, strict=True)]
+LOCAL = InnerProduct()  # For variables that are not spread over the devices of a `shard_map`.
 
 
-def dots(stack: Tree, vector: Tree, batch: frozenset | None = None) -> Array:
-    """The inner product of a real vector with each of a stack of them."""
-
-    def leaf(rows: Array, x: Array) -> Array:
-        if trees.is_sharded(x):
-            products = jnp.sum(rows * x[None], axis=range(1, rows.ndim))
-        else:
-            products = jnp.tensordot(rows, x, x.ndim)
-        shards = trees.shard_axes(x, batch)
-        return lax.psum(products, shards) if shards else products
-
-    return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(leaf, stack, vector)))
+def _aligned(operands: Sequence[Tree]) -> Iterator[tuple]:
+    """The matching leaves of several trees, with small ones joined."""
+    return zip(*map(packing.packer(operands[0], packing.SMALL), operands), strict=True)

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import compiler, reduce, trees
+from adaptax._arrays import fences, packing, reduce, trees
+from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks, Vector
 
@@ -20,13 +21,13 @@ def count(like: Tree) -> int:
     return sum(math.prod(np.shape(x)) * (1 + jnp.iscomplexobj(x)) for x in jax.tree.leaves(like))
 
 
-def is_whole(like: Tree, batch: frozenset | None = None) -> bool:
-    """Whether a tree is of known size, and not sharded. `batch` is as in `reduce.sums`."""
+def is_whole(like: Tree, inner: InnerProduct = LOCAL) -> bool:
+    """Whether a tree is of known size, and not sharded."""
     for leaf in jax.tree.leaves(like):
         sharding = jax.typeof(leaf).sharding
         if sharding.mesh.auto_axes or any(sharding.spec):
             return False
-    return (batch is None or trees.varying(like) <= batch) and isinstance(count(like), int)
+    return not inner.shards(like) and isinstance(count(like), int)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +39,12 @@ class Space:
 
     like: Tree
     joined: bool
-    batch: frozenset | None = None
+    inner: InnerProduct = LOCAL
+
+    @staticmethod
+    def of(like: Tree, inner: InnerProduct) -> "Space":
+        """The space that joins leaves if it can."""
+        return Space(like, is_whole(like, inner), inner)
 
     @property
     def dtype(self) -> np.dtype:
@@ -51,7 +57,7 @@ class Space:
     @functools.cached_property
     def _small(self) -> list[int]:
         leaves = enumerate(jax.tree.leaves(self.like))
-        return [i for i, x in leaves if self.joined and count(x) <= compiler.JOINED]
+        return [i for i, x in leaves if self.joined and count(x) <= packing.JOINED]
 
     def vector(self, tree: Tree) -> Vector:
         """A complex leaf gains a last axis for its two parts, and every leaf is widened."""
@@ -64,7 +70,7 @@ class Space:
             return None
         leaves = dict(enumerate(map(real, jax.tree.leaves(tree), jax.tree.leaves(self.like))))
         small = [leaves.pop(i) for i in self._small]
-        parts = [*([compiler.join(small)] if small else []), *leaves.values()]
+        parts = [*([packing.join(small)] if small else []), *leaves.values()]
         return parts[0] if len(parts) == 1 else Blocks(parts)
 
     def tree(self, vector: Vector) -> Tree:
@@ -78,7 +84,7 @@ class Space:
 
         (models, structure), parts = jax.tree.flatten(self.like), iter(jax.tree.leaves(vector))
         sizes = [count(models[i]) for i in self._small]
-        pieces = compiler.split(next(parts), sizes) if sizes else []
+        pieces = packing.split(next(parts), sizes) if sizes else []
         small = dict(zip(self._small, pieces, strict=True))
         leaves = (small[i] if i in small else next(parts) for i in range(len(models)))
         return jax.tree.unflatten(structure, map(leaf, leaves, models))
@@ -99,11 +105,11 @@ class Space:
     def sums(self, *terms: Vector) -> list[Array]:
         """The sum of each vector, from one pass. That of a mask is a count."""
         terms = jax.tree.map(lambda x: x.astype(self.dtype), terms)
-        return reduce.sums(lambda *parts: parts, *terms, batch=self.batch)
+        return self.inner.sums(lambda *parts: parts, *terms)
 
     def maxima(self, *terms: Vector) -> list[Array]:
         """The greatest entry of each vector, and at least 0."""
-        return reduce.maxima(*terms, batch=self.batch)
+        return self.inner.maxima(*terms)
 
     def peaks(self, *vectors: Vector) -> list[Array]:
         """The maximum norm of each vector."""
@@ -111,12 +117,10 @@ class Space:
 
     def norms(self, *vectors: Vector) -> list[Array]:
         """The Euclidean norms of several vectors, from one pass."""
-        sums = reduce.sums(
-            lambda *parts: [t for v in parts for t in reduce.norm_terms(v, v)],
-            *vectors,
-            batch=self.batch,
+        sums = self.inner.sums(
+            lambda *parts: [t for v in parts for t in reduce.norm_terms(v, v)], *vectors
         )
-        return compiler.fence([reduce.norm_from(*sums[i : i + 3]) for i in range(0, len(sums), 3)])
+        return fences.fence([reduce.norm_from(*sums[i : i + 3]) for i in range(0, len(sums), 3)])
 
 
 def scatter(like: Tree, seed: Array) -> Tree:

@@ -1,5 +1,6 @@
 """Pytree arithmetic that neither overflows, flattens nor gathers."""
 
+import enum
 import functools
 import operator
 from collections.abc import Sequence
@@ -75,13 +76,18 @@ def conj(tree: Tree) -> Tree:
     return jax.tree.map(jnp.conj, tree)
 
 
+def _is_literal(value: Any) -> bool:
+    """Whether a value is a Python number or code, which takes the dtype of what it meets."""
+    return type(value) in (bool, int, float) or isinstance(value, enum.IntEnum)
+
+
 def select(condition: Flag, x: Any, y: Any) -> Array:
     """`jnp.where` in the fewest operations, since each costs compile time."""
     if x is y:
         return x
-    kinds = {jnp.result_type(v) for v in (x, y) if type(v) not in (bool, int, float)}
+    kinds = {jnp.result_type(v) for v in (x, y) if not _is_literal(v)}
     shapes = {shape for v in (condition, x, y) if (shape := getattr(v, "shape", ()))}
-    plain = all(type(v) in (bool, int, float) or hasattr(v, "shape") for v in (x, y))
+    plain = all(_is_literal(v) or hasattr(v, "shape") for v in (x, y))
     if (
         not plain
         or len(kinds) != 1
@@ -92,7 +98,7 @@ def select(condition: Flag, x: Any, y: Any) -> Array:
     like = next((v for v in (x, y, condition) if getattr(v, "shape", ())), None)
 
     def typed(v: Any) -> Any:
-        v = np.asarray(v, next(iter(kinds))) if type(v) in (bool, int, float) else v
+        v = np.asarray(v, next(iter(kinds))) if _is_literal(v) else v
         return v if like is None or v.shape else lax.full_like(like, v, v.dtype)
 
     return lax.select(condition, typed(x), typed(y))
@@ -100,7 +106,7 @@ def select(condition: Flag, x: Any, y: Any) -> Array:
 
 def where(condition: Flag, a: Tree, b: Tree) -> Tree:
     """Choose between two trees."""
-    if condition is np.True_ and not (type(a) in (int, float) and isinstance(b, Array)):
+    if condition is np.True_ and not (_is_literal(a) and isinstance(b, Array)):
         return a
     return jax.tree.map(functools.partial(select, condition), a, b)
 
@@ -120,11 +126,16 @@ def one_hot(n: int, index: Array) -> Array:
     return jnp.arange(n, dtype=index.dtype) == index
 
 
+def is_among(code: Array, *codes: int) -> Array:
+    """Whether a code is one of these."""
+    return functools.reduce(operator.or_, (code == each for each in codes))
+
+
 def first_of(cases: Sequence[tuple[Array, Array | int]], default: Array | int) -> Array:
     """The code of the first case whose condition holds."""
     code: Any = default if isinstance(default, Array) else np.int32(default)
     for condition, outcome in reversed(cases):
-        code = select(condition, outcome + 0, code)
+        code = select(condition, outcome, code)
     return code
 
 
@@ -148,12 +159,6 @@ def mix(weights: Array, stack: Tree) -> Tree:
     )
 
 
-def is_sharded(leaf: Array) -> bool:
-    """Whether a leaf may be spread over devices."""
-    mesh = jax.typeof(leaf).sharding.mesh
-    return len(mesh.axis_names) > len(mesh.manual_axes)
-
-
 def clamp(size: Array) -> Array:
     """Keep a positive number where it and its reciprocal are both normal."""
     tiny = float(jnp.finfo(size.dtype).tiny)
@@ -170,38 +175,6 @@ def sqrt(square: Array) -> Array:
     """A square root with derivative 0 at 0."""
     zero = square == 0
     return select(zero, 0, jnp.sqrt(select(zero, 1, square)))
-
-
-def axes_of(kind: Any) -> frozenset:
-    """The `shard_map` axes along which an array of this type differs from device to device."""
-    manual = getattr(kind, "manual_axis_type", None)
-    return frozenset() if manual is None else manual.varying
-
-
-def varying(tree: Tree) -> frozenset:
-    """Those along which any leaf does."""
-    return frozenset().union(*(axes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
-
-
-def vary(tree: Tree, axes: frozenset) -> Tree:
-    """Mark every leaf as differing along the `shard_map` axes."""
-
-    def leaf(x: Array) -> Array:
-        missing = tuple(axes - varying(x))
-        return lax.pcast(x, missing, to="varying") if missing else x
-
-    return jax.tree.map(leaf, tree)
-
-
-def shard_axes(part: Tree, batch: frozenset | None) -> tuple:
-    """The `shard_map` axes along which a tree varies, but those of `batch`. With None, none."""
-    return () if batch is None else tuple(varying(part) - batch)
-
-
-def gathered(part: Any, batch: frozenset | None) -> Any:
-    """The sum over those axes."""
-    shards = shard_axes(part, batch)
-    return lax.psum(part, shards) if shards else part
 
 
 def fresh(leaf: Any) -> Any:

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaptax._arrays import compiler, control, trees
+from adaptax._arrays import control, packing, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
 from adaptax._metric import machine
 from adaptax._metric.limited import LimitedMetric, Pairs
 from adaptax._metric.search import Search
-from adaptax._metric.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
+from adaptax._metric.state import Phase, QuasiNewtonState
 from adaptax._momentum.estimator import EstimatorState
 from adaptax._momentum.state import AdaptiveState, initial
 
@@ -67,14 +67,13 @@ def _converted(
 ) -> QuasiNewtonState:
     if hasattr(learned, "factor"):
         momentum = initial(last_step, reach, None, 5, False)._replace(last_grad=last_grad)
-        return _dense(machine.init((DENSE,), momentum, Space(last_step, True)), learned)
+        return _dense(machine.init((Phase.DENSE,), momentum, Space(last_step, True)), learned)
     momentum = AdaptiveState(reach, last_step, last_grad, learned.tuning, reach, jnp.asarray(False))
-    return _limited(machine.init((LIMITED,), momentum, Space(last_step, False)), learned)
+    return _limited(machine.init((Phase.LIMITED,), momentum, Space(last_step, False)), learned)
 
 
 def _dense(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
     """A probe that was under way is made again."""
-    assert new.dense and new.columns
     length = jnp.linalg.norm(old.heading)
     direction = trees.divide(old.heading, length)
     dense = new.dense._replace(
@@ -99,7 +98,6 @@ def _dense(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
 
 def _limited(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
     """Likewise. The scales were in units of the gradient's `unit`, and are now in the problem's."""
-    assert new.diagonal
     space, metric, phase = Space(new.last_step, False), old.metric, old.schedule.phase
     search, unit, gain, *rest = metric.reckoning
 
@@ -108,15 +106,17 @@ def _limited(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
         leaves = jax.tree.leaves(v)
         if len(leaves) == len(jax.tree.leaves(space.like)):
             return leaves[0] if len(leaves) == 1 else Blocks(leaves)
-        packed = Space(compiler.packer(space.like, compiler.JOINED)(space.like), False)
-        return space.vector(compiler.unpacker(space.like, compiler.JOINED)(packed.tree(leaves)))
+        packed = Space(packing.packer(space.like, packing.JOINED)(space.like), False)
+        return space.vector(packing.unpacker(space.like, packing.JOINED)(packed.tree(leaves)))
 
     root = jnp.sqrt(jnp.where(unit > 0, unit, 1))
     probed = old.schedule.next_probes > 0
     scale = vector(metric.scale) * jnp.where(probed, root, 1)
-    gain = jnp.where(probed & (rest[0] <= 0), gain / root**2, gain)
-    pairs = Pairs(*map(jax.vmap(vector), metric.pairs[:2]), *metric.pairs[2:])
-    method = jnp.where(phase == 0, MOMENTUM, LIMITED).astype(jnp.int32)
+    gain = jnp.where(probed & (metric.reckoning.misfit <= 0), gain / root**2, gain)
+    pairs = Pairs(*metric.pairs)._replace(
+        steps=jax.vmap(vector)(metric.pairs.steps), changes=jax.vmap(vector)(metric.pairs.changes)
+    )
+    method = jnp.where(phase == 0, Phase.MOMENTUM, Phase.LIMITED).astype(jnp.int32)
     steps, later = (x.astype(unit.dtype) for x in (old.schedule.steps, old.schedule.next_probes))
     new = new._replace(
         method=method,

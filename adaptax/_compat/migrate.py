@@ -13,7 +13,7 @@ from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._compat import format2
 from adaptax._constrained.newton import state as newton
-from adaptax._constrained.newton.state import HANDED_OVER, NewtonState
+from adaptax._constrained.newton.state import NewtonState, Stage
 from adaptax._constrained.state import ConstrainedState, InteriorState
 from adaptax._metric import layout, region
 from adaptax._metric.state import FORMAT, QuasiNewtonState
@@ -98,7 +98,7 @@ def _handed_over(old: ConstrainedState) -> NewtonState:
         new = newton.init(x, y)
         return new._replace(
             point=new.point._replace(y=y),
-            phase=jnp.full_like(new.phase, HANDED_OVER),
+            phase=jnp.full_like(new.phase, Stage.HANDED_OVER),
             steps=jnp.maximum(old.inner.steps, 0),
             grad_evals=old.inner.grad_evals,
             status=old.outer.status,

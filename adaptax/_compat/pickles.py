@@ -16,13 +16,13 @@ from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.safeguard import SafeguardState
 from adaptax._momentum.state import AdaptiveState, Tuning
-from adaptax._solver.phase_steps import Mirror
 from adaptax._solver.report.diagnosis import Diagnosis
 from adaptax._solver.report.result import History, Result
 from adaptax._solver.state import SolverState
+from adaptax._solver.steps.mirror import Mirror
 from adaptax._solver.stopping.check.state import Check, Failures, Findings, NewtonCG
+from adaptax._solver.stopping.record import Point, Record
 from adaptax._solver.stopping.status import Status
-from adaptax._solver.stopping.tally import Point, Record
 
 _FORMAT_1: dict[str, list[Any]] = {
     "_estimator": [estimator.EstimatorState],

@@ -13,7 +13,7 @@ from adaptax._arrays.trees import Tree
 from adaptax._constrained.ranges import Constraints
 from adaptax._metric import cost, schedule
 from adaptax._metric.auto import Auto
-from adaptax._metric.state import DENSE, LIMITED
+from adaptax._metric.state import Phase
 from adaptax._problem.problem import Problem
 from adaptax._solver.call import Settings
 from adaptax._sweeps.scheduler import Work
@@ -39,14 +39,14 @@ def predict(
     settings: Settings, problem: Problem, constraints: Constraints, x: Tree, equalities: int
 ) -> Prediction | None:
     """The prediction, or None if Newton steps are not to be taken even outside a batch."""
-    batch, functions = problem.batch(x), (problem.value_and_grad, constraints.fun)
+    inner, functions = problem.inner(x), (problem.value_and_grad, constraints.fun)
     if not (
         isinstance(settings.rule, Auto)
         and settings.rule.metric is None
         and (problem.prox is None or (problem.penalty is None and not problem.opaque))
         and trees.epsilon(x) == jnp.finfo(trees.scalar_dtype(x)).eps
         and all(f.is_sized and not f.communicates for f in functions)
-        and is_whole((x, constraints.fun(x)), batch)
+        and is_whole((x, constraints.fun(x)), inner)
     ):
         return None
     n, m = count(x), sum(kind.size for kind in constraints.fun.shapes)
@@ -55,7 +55,7 @@ def predict(
     launches, gradient = timing.of(problem.value_and_grad) + 2 * timing.of(constraints.fun)
     matrices = 0.03 * (n + m) ** 3 + 0.03 * n * n * (m + n / 3) + 12 * (n + m) ** 2 + 2000
     newton = Work(3 * launches + 30_000, (2 * n + 3) * gradient + matrices, NEWTON_STEPS)
-    launch, step = cost.step(DENSE if n <= schedule.FEW else LIMITED, n)
+    launch, step = cost.step(Phase.DENSE if n <= schedule.FEW else Phase.LIMITED, n)
     # Equalities that are coupled, as those of dynamics are, lose conditioning as their square.
     steps = 200 + 20 * m + equalities**2
     prediction = Prediction(newton, Work(launches + launch, gradient + step, steps))

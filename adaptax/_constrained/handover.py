@@ -12,8 +12,8 @@ from adaptax._constrained.state import InteriorState
 from adaptax._problem.problem import Problem
 from adaptax._solver.call import Settings, Start
 from adaptax._solver.report.estimates import Estimates
-from adaptax._solver.stopping.status import RUNNING
-from adaptax._solver.stopping.tally import Limits
+from adaptax._solver.stopping.record import Limits
+from adaptax._solver.stopping.status import Interim
 
 
 def _after_newton(
@@ -25,9 +25,9 @@ def _after_newton(
     attempt: Attempt,
 ) -> Ending:
     """Newton's ending or, where the solve was handed over, the augmented Lagrangian's."""
-    newton, space = attempt.state, Space(start.x0, True, ranges.space.batch)
+    newton, space = attempt.state, Space(start.x0, True, ranges.space.inner)
     x, y = last_point(attempt, space)
-    point, handed, readings = space.tree(x), newton.status == RUNNING, newton.readings
+    point, handed, readings = space.tree(x), newton.status == Interim.RUNNING, newton.readings
     fresh, met = Start(point, None, None), newton.memory
     state, diagnosis = outer.unstarted(settings, problem, ranges, fresh, limits, y)
     own = Ending(

@@ -9,7 +9,8 @@ import numpy as np
 
 from adaptax._arrays import checks, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.space import Space, is_whole
+from adaptax._arrays.reduce import InnerProduct
+from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
 from adaptax._tracing.capture import Captured
@@ -52,11 +53,14 @@ class Ranges(NamedTuple):
     upper: Vector
 
     @staticmethod
-    def of(given: Constraints, x: Tree, batch: frozenset) -> "Ranges":
+    def of(given: Constraints, x: Tree, inner: InnerProduct) -> "Ranges":
         zeros = (jnp.zeros_like(c, trees.scalar_dtype(x)) for c in jax.tree.leaves(given.fun(x)))
         like = jax.tree.unflatten(jax.tree.structure(given.lower), zeros)
-        space = Space(like, is_whole(like, batch), batch)
-        ends = (space.vector(jax.tree.map(trees.spread_like, end, like)) for end in given[1:])
+        space = Space.of(like, inner)
+        ends = (
+            space.vector(jax.tree.map(trees.spread_like, end, like))
+            for end in (given.lower, given.upper)
+        )
         return Ranges(space, lambda x: space.vector(given.fun(x)), *ends)
 
     def violation(self, c: Vector) -> Vector:

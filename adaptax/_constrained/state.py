@@ -9,7 +9,7 @@ from adaptax._arrays import trees
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.newton.state import NewtonState
 from adaptax._solver.state import SolverState
-from adaptax._solver.stopping.status import RUNNING
+from adaptax._solver.stopping.status import Interim
 
 
 class Outer(NamedTuple):
@@ -65,5 +65,5 @@ def init(x: Vector, c: Vector, like: Array) -> Outer:
         failed=no,
         rounds=none,
         retreats=none,
-        status=none + RUNNING,
+        status=none + Interim.RUNNING,
     )

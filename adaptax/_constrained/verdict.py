@@ -12,7 +12,7 @@ from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.ranges import Ranges
-from adaptax._solver.stopping.status import RUNNING, Status
+from adaptax._solver.stopping.status import Interim, Status
 
 
 class Values(NamedTuple):
@@ -68,4 +68,11 @@ def status(found: Findings) -> Array:
     """CONVERGED, INFEASIBLE, or RUNNING if the point is neither."""
     minimum = found.feasible & found.complementary & found.stationary & found.curves_upwards
     hopeless = ~found.feasible & found.violation_is_least
-    return trees.first_of([(minimum, Status.CONVERGED), (hopeless, Status.INFEASIBLE)], RUNNING)
+    return trees.first_of(
+        [(minimum, Status.CONVERGED), (hopeless, Status.INFEASIBLE)], Interim.RUNNING
+    )
+
+
+def confirmed(status: Array, stationary: Array) -> Array:
+    """A status, once stationarity has been tested again with the multipliers that are reported."""
+    return trees.where((status == Status.CONVERGED) & ~stationary, Status.STALLED, status)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import control, trees
+from adaptax._arrays import branches, trees
 from adaptax._tracing import jaxprs
 
 MULTIPLES = 0.7, 1.3, 1.9  # Of a direction. They round differently, and should give one curvature.
@@ -117,7 +117,7 @@ class _Differences:
 
         def rung(old: _Ladder, k: Array) -> tuple[_Ladder, None]:
             h = lax.stop_gradient(jnp.minimum(shortest * RUNG**k, line.limit))
-            new = control.when(old.going, lambda s, due: trees.where(due, climb(s, h), s), old)
+            new = branches.when(old.going, lambda s, due: trees.where(due, climb(s, h), s), old)
             return new, None
 
         nothing = _Rung(0 * shortest, 0 * v, 0 * shortest + jnp.inf)

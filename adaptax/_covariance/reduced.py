@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import trees
+from adaptax._arrays import mesh, trees
 from adaptax._covariance import hessian, inverse, tangent
 from adaptax._covariance.hessian import Line
 from adaptax._covariance.inverse import Inverse, Point
@@ -54,7 +54,7 @@ def inverse_at(
     lagrangian = hessian.at(gradient, x, eps)
     diagonal = inverse.diagonal(lagrangian, at)
     if binding is None:
-        axes = trees.vary(jnp.diag(free.astype(x.dtype)), trees.varying(x))
+        axes = mesh.alike(jnp.diag(free.astype(x.dtype)), x)
         return inverse.of(lagrangian, axes, diagonal, at, lambda line: 0 * value)
 
     def normal(i: Array) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import trees
+from adaptax._arrays import mesh
 
 ROUNDINGS = 100.0  # Terms that cancel to within this many have cancelled altogether.
 
@@ -29,5 +29,5 @@ def basis(
         shares = slopes / jnp.where(slopes[pivot] == 0, 1, slopes[pivot])
         return without_residue(rows - jnp.outer(shares, rows[pivot]), abs(rows)), None
 
-    axes = trees.vary(jnp.diag(free.astype(sizes.dtype)), trees.varying(sizes))
+    axes = mesh.alike(jnp.diag(free.astype(sizes.dtype)), sizes)
     return lax.scan(eliminate, axes, jnp.arange(len(active)))[0]

@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from adaptax._arrays import control, reduce, trees
-from adaptax._arrays.trees import Tree
+from adaptax._arrays import control, mesh, trees
+from adaptax._arrays.reduce import InnerProduct
+from adaptax._arrays.trees import Scalar, Tree
 from adaptax._derivatives import symmetric
 from adaptax._problem import boundary
 from adaptax._problem.problem import Problem
@@ -24,7 +25,7 @@ class Solution(NamedTuple):
     x: Tree
     value: Array
     sound: Array  # Whether x meets the optimality condition.
-    lipschitz: Array | None = None  # The L that a prox's steps used; 0 if they had found none.
+    lipschitz: Scalar = 0.0  # The L that a prox's steps used, if they had found one.
     method: Callable | None = None  # For the linear solve, if it is not semidefinite.
 
 
@@ -61,20 +62,23 @@ def _on_face(problem: Problem, push: Callable, found: Solution, offset: Tree) ->
     return trees.combine((1, carried), (1, free(adjusted))), carried
 
 
+class _Power(NamedTuple):
+    steps: Any
+    v: Tree
+    norm: Array
+
+
 def _proximal_step(found: Solution, grad: Tree, hessian: Callable) -> Array:
     """1 / L. A solve that starts at its answer never measures L, so the Hessian's norm is taken."""
-    norm = functools.partial(reduce.norm, batch=trees.varying(found.sound))
+    norm = InnerProduct.giving(found.sound).norm
 
-    def power(old: tuple) -> tuple:
-        v = hessian(trees.combine((trees.divide(1.0, old[2]), old[1])))
-        return old[0] + 1, v, norm(v)
+    def power(old: _Power) -> _Power:
+        v = hessian(trees.combine((trees.divide(1.0, old.norm), old.v)))
+        return lax.stop_gradient(_Power(old.steps + 1, v, norm(v)))
 
     v = symmetric.random_like(found.x)
-    start: tuple = lax.stop_gradient((0, v, norm(v)))
-    top = control.while_loop(
-        lambda carry: carry[0] < POWERS, lambda c: lax.stop_gradient(power(c)), start
-    )[2]
-    assert found.lipschitz is not None
+    start = lax.stop_gradient(_Power(0, v, norm(v)))
+    top = control.while_loop(lambda carry: carry.steps < POWERS, power, start).norm
     bound = jnp.maximum(jnp.maximum(top, found.lipschitz), trees.divide(norm(grad), norm(found.x)))
     return lax.stop_gradient(1 / trees.where(bound > 0, bound, 1))
 
@@ -85,8 +89,7 @@ def _through_prox(problem: Problem, push: Callable, found: Solution) -> Tree:
     Differentiating gives (I - D (I - t H)) dx = b. Putting dx = b + D u turns that into
     (D - D (I - t H) D) u = D (I - t H) b, which is symmetric and positive semidefinite.
     """
-    prox, x = problem.prox, found.x
-    assert prox is not None
+    prox, x = problem.proximal, found.x
     grad, hessian = jax.linearize(lambda x: problem.value_and_grad(x)[1], x)
     t = _proximal_step(found, grad, hessian)
     _, jacobian = jax.linearize(lambda u: prox(u, t), trees.combine((1, x), (-t, grad)))
@@ -107,7 +110,9 @@ def _offset(problem: Problem, found: Solution) -> Tree:
     if problem.inside is None:
         return trees.zeros_like(x)
     nudged = problem.inside(x)
-    lost = boundary.is_lost(problem.value_and_grad(x)[1], x, nudged, trees.varying(found.sound))
+    lost = boundary.is_lost(
+        problem.value_and_grad(x)[1], x, nudged, InnerProduct.giving(found.sound)
+    )
     return lax.stop_gradient(
         trees.combine((lost.astype(found.value.dtype), trees.combine((1, nudged), (-1, x))))
     )
@@ -119,11 +124,11 @@ def _spoilt(dx: Tree, dots: list[Array], sound: Array) -> Tree:
     # A linear function of the tangents that is all but never zero by accident.
     terms = [dot.real * abs(symmetric.random_like(jnp.zeros_like(dot.real))) for dot in dots]
     total = sum(jnp.sum(term).astype(jnp.float32) for term in terms)
-    moved = jnp.where(sound, 0, trees.gathered(jnp.asarray(total), trees.varying(sound)))
+    moved = jnp.where(sound, 0, InnerProduct.giving(sound).total(jnp.asarray(total)))
 
     def leaf(d: Array) -> Array:
         d = jnp.where(sound, d, 0) + moved.astype(d.dtype)
-        here = trees.vary(sound, trees.varying(d))
+        here = mesh.alike(sound, d)
 
         def spoil(_: Callable, b: Array) -> Array:
             return jnp.where(here | (b == 0), b, jnp.nan)

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from adaptax._arrays import control, reduce, trees
+from adaptax._arrays import control, matrices, reduce, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.matrices import as_numpy
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
@@ -71,7 +72,7 @@ def _saddle_point(problem: Problem, ranges: Ranges, z: tuple[Tree, Vector]) -> P
     penalty: Any = problem.penalty
     return Problem(
         capture(value_and_grad, z),
-        prox=on_x(problem.prox, trees.vary(slight_step(z), problem.batch(z[0]))),
+        prox=on_x(problem.prox, problem.inner(z[0]).own(slight_step(z))),
         penalty=penalty and capture(lambda z: penalty(z[0]), z),
         face=problem.face and capture(face, z, z),
         inside=on_x(problem.inside),
@@ -89,7 +90,7 @@ class _Refinement(NamedTuple):
 
 def _by_multipliers(penalty: Vector, matvec: Any, b: tuple, sound: Array) -> tuple:
     """Solve the KKT system by the method of multipliers, whose matrix H + J^T rho J is definite."""
-    (no_x, no_multipliers), batch = trees.zeros_like(b), trees.varying(sound)
+    (no_x, no_multipliers), inner = trees.zeros_like(b), InnerProduct.giving(sound)
     loose, tight = (tolerances.of(b[0]).gradient ** power for power in (0.5, 1.3))
 
     def refine(old: _Refinement) -> _Refinement:
@@ -104,8 +105,8 @@ def _by_multipliers(penalty: Vector, matvec: Any, b: tuple, sound: Array) -> tup
         right = trees.combine((1, top), (1, matvec((no_x, old.penalty * bottom))[0]))
         v = symmetric.semidefinite(None, definite, right, sound & old.going)
         w = -old.penalty * (jacobian(v) + bottom)
-        (curved,) = reduce.sums(lambda v, r: [reduce.product(v, r)], v, right, batch=batch)
-        (dual,) = reduce.sums(lambda w, rho: [w * w / rho], w, old.penalty, batch=batch)
+        (curved,) = inner.sums(lambda v, r: [reduce.product(v, r)], v, right)
+        (dual,) = inner.sums(lambda w, rho: [w * w / rho], w, old.penalty)
         change = jnp.sqrt(abs(curved) + dual)
         largest, slow = jnp.maximum(old.largest, change), change > CONTRACTION * old.change
         going = (
@@ -134,13 +135,13 @@ def _by_factoring(point: Tree, y: Array, matvec: Any, b: tuple, sound: Array) ->
     """Solve it with the dense matrix, and iterative refinement. NaN if it has no solution."""
     space = Space(point, True)
     x, right = space.vector(point), jnp.concatenate([space.vector(b[0]), b[1]])
-    n, axes = len(x), trees.varying(right)
+    n = len(x)
 
     def product(v: Array) -> Array:
         top, bottom = matvec((space.tree(v[:n]), v[n:]))
         return jnp.concatenate([space.vector(top), bottom])
 
-    matrix = jax.vmap(product)(trees.vary(jnp.eye(len(right), dtype=x.dtype), axes))
+    matrix = jax.vmap(product)(matrices.identity(right))
     jacobian, zero = -matrix[n:, :n], jnp.zeros((), x.dtype)
     model = Model(x, y, zero, y @ jacobian, jnp.zeros_like(y), jacobian, matrix[:n, :n], sound)
     units = scaling.updated(scaling.first(model, jnp.zeros((2, len(right)), x.dtype)), model)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import compiler, control, trees
+from adaptax._arrays import compiler, control, mesh, trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
@@ -15,7 +16,7 @@ from adaptax._metric.probing import diagonal
 from adaptax._problem.problem import System
 from adaptax._solver import linear
 from adaptax._solver.stopping import tolerances
-from adaptax._solver.stopping.tally import Limits
+from adaptax._solver.stopping.record import Limits
 from adaptax._tracing.capture import capture
 
 _MAX_STEPS = 100_000  # Of the linear solve, which starts cold even when the outer one did not.
@@ -25,18 +26,21 @@ def _scales(matvec: Callable, space: Space, like: Vector) -> Vector:
     """Scales that even out the rows of a matrix on vectors `like` this one."""
 
     def probe(old: tuple[diagonal.Diagonal, Array]) -> tuple[diagonal.Diagonal, Array]:
-        v = old[0].scale * diagonal.signs(old[0], jnp.zeros((), jnp.int32))
-        new, found = diagonal.observe(old[0], space, v, matvec(v), trees.zeros_like(like))
-        return new, found.over | (found.round & ~found.sound)
+        state, _ = old
+        v = state.scale * diagonal.signs(state, jnp.zeros((), jnp.int32))
+        new, found = diagonal.observe(state, space, v, matvec(v), trees.zeros_like(like))
+        return new, ~found.over & ~(found.round & ~found.sound)
 
-    start = diagonal.init(like), jnp.asarray(False)
-    return control.while_loop(lambda carry: ~carry[1], probe, start)[0].scale
+    end, _ = control.while_loop(
+        control.is_unfinished, probe, (diagonal.init(like), jnp.asarray(True))
+    )
+    return end.scale
 
 
 def semidefinite(precondition: Callable | None, matvec: Callable, b: Tree, sound: Array) -> Tree:
     """Solve a positive semidefinite system if `sound`. The result is NaN if that fails."""
-    batch = trees.varying(sound)
-    space = Space(b, False, batch)
+    inner = InnerProduct.giving(sound)
+    space = Space(b, False, inner)
     limits = Limits(trees.epsilon(b) ** 0.75, 0.0, jnp.where(sound, _MAX_STEPS, 0))
 
     def product(v: Tree) -> Tree:
@@ -51,7 +55,7 @@ def semidefinite(precondition: Callable | None, matvec: Callable, b: Tree, sound
         times_scale(space.vector(b)),
         precondition and (lambda v: space.vector(precondition(space.tree(v)))),
     )
-    end = linear.run(system, trees.zeros_like(system.b), None, limits, batch=batch)[0]
+    end = linear.run(system, trees.zeros_like(system.b), None, limits, inner)[0]
     solved = end.best.norm <= tolerances.of(b).gradient ** 0.5 * end.record.first_norm
     return trees.combine((jnp.where(solved, 1.0, jnp.nan), space.tree(times_scale(end.best.x))))
 
@@ -65,7 +69,7 @@ def random_like(tree: Tree) -> Tree:
 def _has_shards(matvec: Callable, b: Tree, sound: Array) -> bool:
     """Whether b, or any data of the matrix, is spread over the devices of a `shard_map`."""
     mapped = jax.sharding.get_abstract_mesh().manual_axes
-    return bool(mapped) and not trees.varying((b, capture(matvec, b))) <= trees.varying(sound)
+    return bool(mapped) and not mesh.varying((b, capture(matvec, b))) <= mesh.varying(sound)
 
 
 def solve(method: Callable, matvec: Callable, b: Tree, sound: Array) -> Tree:
@@ -81,7 +85,7 @@ def solve(method: Callable, matvec: Callable, b: Tree, sound: Array) -> Tree:
         used = matvec(random_like(b))
         return forward(matvec, jax.tree.map(lambda u, b: jnp.where(u == 0, 0, b), used, b))
 
-    b = compiler.entangled(trees.vary(b, trees.varying(sound)))
+    b = compiler.entangled(mesh.alike(b, sound))
     if _has_shards(matvec, b, sound):
         # custom_linear_solve cannot mix shards with what they share. This has no second derivative.
         both = [capture(functools.partial(half, matvec), b) for half in (forward, transposed)]

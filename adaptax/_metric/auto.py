@@ -10,7 +10,7 @@ from adaptax._arrays import checks
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Tree
 from adaptax._metric import machine, optax_shell, region, schedule
-from adaptax._metric.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
+from adaptax._metric.state import Phase, QuasiNewtonState
 from adaptax._momentum.following.trail import Following
 from adaptax._momentum.methods.hb import HB
 from adaptax._momentum.optax_shell import Optimizer, first_window, rule_for
@@ -19,7 +19,7 @@ from adaptax._momentum.rule import Rule
 # A state that an earlier release saved has no trail and no trust region.
 State: TypeAlias = Following | QuasiNewtonState
 
-METRICS = dict(dense=DENSE, limited=LIMITED)
+METRICS = dict(dense=Phase.DENSE, limited=Phase.LIMITED)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Auto:
     """The static choices of "auto"."""
 
     momentum: Rule
-    metric: int | None  # The one that the user named.
+    metric: Phase | None  # The one that the user named.
 
-    def named(self, whole: bool) -> tuple[int, ...] | None:
+    def named(self, whole: bool) -> tuple[Phase, ...] | None:
         """The methods to use, if the user named a metric."""
-        if self.metric == DENSE and not whole:
+        if self.metric == Phase.DENSE and not whole:
             raise ValueError('metric="dense" needs parameters of known size that are not sharded.')
         return None if self.metric is None else (self.metric,)
 
@@ -93,11 +93,11 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
         params = jax.tree.map(jnp.asarray, params)
         momentum, whole = rule.momentum.init(params), is_whole(params)
         few = whole and count(params) <= schedule.FEW
-        methods = rule.named(whole) or ((DENSE,) if few else (MOMENTUM, LIMITED))
+        methods = rule.named(whole) or ((Phase.DENSE,) if few else (Phase.MOMENTUM, Phase.LIMITED))
         if jax.tree.leaves(params):
             return region.following(machine.init(methods, momentum, Space(params, whole)))
         # With nothing to learn, one leaf stands in for each part, and is a prefix of any layout.
-        state = machine.init((MOMENTUM,), momentum, Space(params, whole))
+        state = machine.init((Phase.MOMENTUM,), momentum, Space(params, whole))
         leaf: Tree = state.reach
         state = state._replace(dense=leaf, columns=leaf, limited=leaf, diagonal=leaf)
         return region.following(state)

@@ -9,7 +9,7 @@ from adaptax._arrays.space import count
 from adaptax._arrays.trees import Tree
 from adaptax._metric import schedule
 from adaptax._metric.schedule import Plan
-from adaptax._metric.state import DENSE, LIMITED, MOMENTUM
+from adaptax._metric.state import Phase
 from adaptax._problem.problem import Problem
 from adaptax._sweeps.scheduler import Work
 from adaptax._tracing import timing
@@ -17,40 +17,40 @@ from adaptax._tracing import timing
 _BATCHED = 5  # Under `vmap`, masks and copies multiply the kernels that a step launches by this.
 
 
-def step(method: int, n: int) -> tuple[float, float]:
+def step(method: Phase, n: int) -> tuple[float, float]:
     """The time to launch a step and that of its arithmetic, without the gradient."""
     return {
-        MOMENTUM: (2000, 60 + 3 * n),
-        LIMITED: (8000, 200 + 20 * n),
-        DENSE: (8000, 200 + 10 * n + 0.6 * n * n),
+        Phase.MOMENTUM: (2000, 60 + 3 * n),
+        Phase.LIMITED: (8000, 200 + 20 * n),
+        Phase.DENSE: (8000, 200 + 10 * n + 0.6 * n * n),
     }[method]
 
 
-def work(problem: Problem, method: int, x: Tree, progress: bool) -> Work | None:
+def work(problem: Problem, method: Phase, x: Tree, progress: bool) -> Work | None:
     """What a step takes in a batch. None if its members share a bar or a collective."""
     fun, n = problem.value_and_grad, count(x)
     if progress or problem.communicates or not (isinstance(n, int) and fun.is_sized):
         return None
     launches, arithmetic = timing.of(fun) + step(method, n)
-    steps = n + 2 * schedule.WINDOW if method == DENSE else math.inf
+    steps = schedule.dense_steps(n) if method == Phase.DENSE else math.inf
     return Work(_BATCHED * float(launches), float(arithmetic), steps)
 
 
-def methods(problem: Problem, x: Tree, whole: bool) -> tuple[int, ...]:
+def methods(problem: Problem, x: Tree, whole: bool) -> tuple[Phase, ...]:
     """The methods worth compiling for variables that are `whole` if they are not sharded."""
     n = count(x)
     if whole and n < schedule.HANDFUL:
-        return (DENSE,)
-    metrics: tuple[int, ...] = (LIMITED,)
+        return (Phase.DENSE,)
+    metrics: tuple[Phase, ...] = (Phase.LIMITED,)
     if whole and n <= schedule.FEW:
-        metrics = (DENSE,)
+        metrics = (Phase.DENSE,)
     elif whole and n <= schedule.MOST:
-        limited, dense = plan(problem, (LIMITED, DENSE), x, 1).times
-        metrics += (DENSE,) if dense < schedule.SAVING * limited else ()
-    return metrics if problem.precondition else (MOMENTUM, *metrics)
+        limited, dense = plan(problem, (Phase.LIMITED, Phase.DENSE), x, 1).times
+        metrics += (Phase.DENSE,) if dense < schedule.SAVING * limited else ()
+    return metrics if problem.precondition else (Phase.MOMENTUM, *metrics)
 
 
-def plan(problem: Problem, methods: tuple[int, ...], x: Tree, batch: int) -> Plan:
+def plan(problem: Problem, methods: tuple[Phase, ...], x: Tree, batch: int) -> Plan:
     """The plan for these methods. Where the size is symbolic, all steps are taken to cost alike."""
     n, precise = count(x), trees.scalar_dtype(x) == np.float64
     kind = problem.precondition is None, precise, problem.face is not None

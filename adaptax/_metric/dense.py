@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import compiler, control, reduce, trees
+from adaptax._arrays import control, matrices, trees
+from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.space import Space
-from adaptax._metric import search
+from adaptax._metric import kernels, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.search import Decision, Search
 from adaptax._momentum import lipschitz
@@ -43,22 +44,22 @@ def init(sizes: Array, factor: Array | None) -> DenseMetric:
 def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, Search, Array]:
     """The trial point x - t J J^T g."""
     gradient = at.face.slope @ old.factor
-    size = reduce.norm(gradient)
+    size = LOCAL.norm(gradient)
     line = search.bounded(line, size**2)
     direction = trees.divide(-gradient, size)
     column, length = old.factor @ direction, line.length * size
     x = at.x + length * column
     if at.face.bounded:
-
-        def bend(straight: tuple, due: Array) -> tuple:
-            x, w = _projected_path(old.factor, trees.select(due, -line.length * gradient, 0), at)
-            length = reduce.norm(w)
-            direction = trees.divide(w, length)
-            return trees.where(due, (x, direction, old.factor @ direction, length), straight)
-
         (crossed,) = at.space.sums(at.face.free & (x != at.face.clip(x)))
-        blocked = at.due & (crossed > 0) & (line.backtracks >= 0)
-        x, direction, column, length = control.when(blocked, bend, (x, direction, column, length))
+        blocked = at.branch.given((crossed > 0) & (line.backtracks >= 0))
+
+        def bend(_: tuple) -> tuple:
+            x, w = _projected_path(old.factor, -line.length * gradient, at._replace(branch=blocked))
+            length = LOCAL.norm(w)
+            direction = trees.divide(w, length)
+            return x, direction, old.factor @ direction, length
+
+        x, direction, column, length = blocked.apply(bend, (x, direction, column, length))
         # If the step is rejected, the next must be shorter than the one really taken.
         line = line._replace(length=jnp.minimum(line.length, trees.divide(length, size)))
     return old._replace(direction=direction, column=column, length=length), line, x
@@ -74,8 +75,8 @@ def observe(
     u, z = old.direction, trial.change @ old.factor
     relative = trees.divide(z, old.length)
     fall, bend, square = at.space.sums(-at.face.slope * old.column, z * u, relative**2)
-    predicted = fall * old.length
-    decision = search.judge(line, trial, predicted, trees.divide(bend, fall) - 1, at.space.eps)
+    predicted, end_slope = fall * old.length, trees.divide(bend, fall) - 1
+    decision = kernels.judge_step(line, trial, predicted, end_slope, at.space.eps)
 
     # With s = J w and z = J^T y, the BFGS update of c^2 M (Nocedal and Wright, 6.17) is
     #     J <- c (J - J u z^T / u.z) + sqrt(|w| / u.z) J u u^T.
@@ -90,20 +91,19 @@ def observe(
     first = decision.accepted & ~old.scaled
     growth = trees.where(learns, growth, 1)
 
-    def begin(later: Array, due: Array) -> Array:
+    def first_growth(_: Array) -> Array:
         growth = _first_scale(old, at.space, trial.face.slope)
         if seed is not None:
             seeded = seed() / trees.select(old.sizes > 0, old.sizes, 1)
             growth = trees.select(seeded > 0, seeded, growth)[:, None]
-        return trees.select(due, growth, later)
+        return growth
 
     growth = growth if seed is None else jnp.full((len(u), 1), growth)
-    growth = compiler.when_dear(old.factor.size, first & at.due, begin, growth)
+    growth = at.branch.given(first).apply(first_growth, growth, old.factor.size)
     column, row = (trees.select(learns, v, 0) for v in (old.column, row))
-    growth, column, row = compiler.stored((growth, column, row))
     room = float(jnp.finfo(z.dtype).max) ** 0.7
     new = old._replace(
-        factor=trees.clip(growth * old.factor + jnp.outer(column, row), -room, room),
+        factor=trees.clip(matrices.rank_one_update(growth, old.factor, column, row), -room, room),
         scaled=old.scaled | first,
         alone=old.alone & ~(learns & at.face.free),
     )
@@ -119,18 +119,16 @@ def _first_scale(old: DenseMetric, space: Space, slope: Array) -> Array:
     return lipschitz.FIRST_STEP**0.5 / jnp.sqrt(trees.clamp(trees.select(size > 0, size, 1)))
 
 
-def uncorrelated(old: DenseMetric, condition: Array) -> DenseMetric:
-    """Where `condition` holds, keep only the size of each row of J."""
+def uncorrelated(old: DenseMetric) -> DenseMetric:
+    """Keep only the size of each row of J."""
     axes = jnp.eye(len(old.sizes), dtype=bool)
     diagonal = trees.select(axes, abs(old.factor).max(axis=1, keepdims=True), 0)
-    return old._replace(
-        factor=trees.select(condition, diagonal, old.factor), alone=old.alone | condition
-    )
+    return old._replace(factor=diagonal, alone=jnp.ones_like(old.alone))
 
 
-def forgotten(old: DenseMetric, condition: Array) -> DenseMetric:
-    """Where `condition` holds, start again from the variables' sizes."""
-    return trees.where(condition, init(old.sizes, None), old)
+def forgotten(old: DenseMetric) -> DenseMetric:
+    """Start again from the variables' sizes."""
+    return init(old.sizes, None)
 
 
 @jax.default_matmul_precision("highest")
@@ -140,8 +138,8 @@ def decouple(old: DenseMetric, mask: Array) -> DenseMetric:
     def one(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         factor, left = carry
         i = jnp.argmax(left)
-        axis, row = trees.one_hot(len(left), i), compiler.pick(factor, i)
-        size = reduce.norm(row)
+        axis, row = trees.one_hot(len(left), i), matrices.row(factor, i)
+        size = LOCAL.norm(row)
         # A Householder reflection turns row i onto axis i, and leaves J J^T as it is.
         normal = trees.divide(row, size)
         v = normal + trees.select(axis, jnp.copysign(1.0, normal), 0)
@@ -151,8 +149,11 @@ def decouple(old: DenseMetric, mask: Array) -> DenseMetric:
             across | down, trees.select(across & down, size, 0), factor
         ), left & ~axis
 
-    start = old.factor, mask & ~old.alone
-    factor, _ = control.while_loop(lambda carry: carry[1].any(), one, start)
+    def any_left(carry: tuple[Array, Array]) -> Array:
+        _, left = carry
+        return left.any()
+
+    factor, _ = control.while_loop(any_left, one, (old.factor, mask & ~old.alone))
     return old._replace(factor=factor, alone=old.alone | mask)
 
 
@@ -183,11 +184,11 @@ def _projected_path(factor: Array, w: Array, at: Iterate) -> tuple[Array, Array]
         blocked = shares.min() < 1
         hit = blocked & trees.one_hot(len(move), first)
         x = trees.select(hit, bound, trees.clip(path.x + share * move, lower, upper))
-        normal = trees.divide(path.factor[first], reduce.norm(path.factor[first]))
+        normal = trees.divide(path.factor[first], LOCAL.norm(path.factor[first]))
         ahead = (1 - share) * (path.ahead - normal * (normal @ path.ahead))
         rest = path.factor - jnp.outer(path.factor @ normal, normal)
         return _Path(x, path.taken + share * path.ahead, ahead, rest, path.stopped | hit, blocked)
 
     start = _Path(at.x, jnp.zeros_like(w), w, factor, ~at.face.free, jnp.asarray(True))
-    end = control.while_loop(lambda path: path.blocked, to_next_bound, start)
+    end = at.branch.repeat(lambda path: path.blocked, to_next_bound, start)
     return end.x, end.taken

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import vectors as vec
+from adaptax._arrays.branches import ALWAYS, Branch
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
@@ -33,7 +34,7 @@ class Iterate(NamedTuple):
     checking: Flag = np.False_  # Whether probes serve a check.
     noise: Noise | None = None
     vanished: Flag = np.False_  # Whether the value is nothing beside the first, or its noise.
-    due: Flag = np.True_  # If not, this member of a batch is resting, and loops may skip it.
+    branch: Branch = ALWAYS  # That on which the phase runs, for work that it seldom needs.
 
     @property
     def span(self) -> Vector:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays import trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
@@ -16,11 +16,11 @@ def _shapes(tree: Tree) -> list[tuple[int, ...]]:
 
 def space_of(state: QuasiNewtonState) -> Space:
     """The space that a state's metric was made in, however its parameters are sharded now."""
-    like, batch = state.last_step, trees.varying(state.reach)
+    like, inner = state.last_step, InnerProduct.giving(state.reach)
     if state.diagonal is None:
-        return Space(like, True, batch)
+        return Space(like, True, inner)
     apart = jax.eval_shape(Space(like, False).vector, like)
-    return Space(like, _shapes(apart) != _shapes(state.diagonal.scale), batch)
+    return Space(like, _shapes(apart) != _shapes(state.diagonal.scale), inner)
 
 
 def fitted(state: QuasiNewtonState, like: QuasiNewtonState, space: Space) -> QuasiNewtonState:

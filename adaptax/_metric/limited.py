@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import compiler, reduce, trees
+from adaptax._arrays import matrices, reduce, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
-from adaptax._metric import search
+from adaptax._metric import kernels, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.search import Decision, Search
 
@@ -96,7 +96,7 @@ def observe(
     # A step that was lost to rounding is lengthened, and one that bounds turned uphill is rejected.
     end_slope = trees.where((fall > 0) | (ss == 0), trees.divide(sy, fall) - 1, 3)
     predicted = trees.divide(fall, unit)
-    decision = search.judge(line, trial, predicted, end_slope, space.eps)
+    decision = kernels.judge_step(line, trial, predicted, end_slope, space.eps)
     learns = decision.sufficient & (sy > 0) & (scaled_yy > 0) & jnp.isfinite(ss + yy + scaled_yy)
     flat = decision.sufficient & ~learns & ((fall > 0) | ((ss == 0) & (trial.norm > 0)))
     longer = jnp.minimum(line.length * search.EXPANSION, 1 / space.eps**2)
@@ -106,14 +106,14 @@ def observe(
     misfit = 0 if at.precondition else jnp.log(trees.clamp(trees.where(learns, ratio, 1)))
     misfit = old.misfit + FORGETTING * (misfit - old.misfit)
     fading = 1 + FORGETTING / 10
-    learned = (
-        trees.divide(sy, trees.where(misfit > 0, yy, scaled_yy)),
-        misfit,
-        jnp.maximum(trees.divide(yy, sy * unit), old.highest / fading),
-        jnp.minimum(trees.divide(sy, ss * unit), old.lowest * fading),
+    learned = old._replace(
+        gain=trees.divide(sy, trees.where(misfit > 0, yy, scaled_yy)),
+        misfit=misfit,
+        highest=jnp.maximum(trees.divide(yy, sy * unit), old.highest / fading),
+        lowest=jnp.minimum(trees.divide(sy, ss * unit), old.lowest * fading),
     )
     pairs = _add(space, old.pairs, s, y, sy, learns)
-    new = LimitedMetric(pairs, unit, *trees.where(learns, learned, old[2:]))
+    new = trees.where(learns, learned, old)._replace(pairs=pairs, unit=unit)
     return new, decision._replace(search=line), predicted
 
 
@@ -151,7 +151,7 @@ def _add(space: Space, pairs: Pairs, s: Vector, y: Vector, sy: Array, wanted: Ar
     """
     last_s, last_y = jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, pairs.newest, 0, False, allow_negative_indices=False),
-        pairs[:2],
+        (pairs.steps, pairs.changes),
     )
     last = pairs.curvatures[pairs.newest]
     a, b = space.sums(last_s * y, last_y * s)
@@ -167,10 +167,10 @@ def _add(space: Space, pairs: Pairs, s: Vector, y: Vector, sy: Array, wanted: Ar
         wanted, trees.where(pairs.newest + 1 == MEMORY, 0, pairs.newest + 1), pairs.newest
     )
     s, y = trees.where(wanted, (s, y), (last_s, last_y))
-    steps, changes = compiler.put_row(pairs[:2], (s, y), newest)
+    steps, changes = matrices.with_row((pairs.steps, pairs.changes), (s, y), newest)
     slot = trees.one_hot(MEMORY, newest)
     rest = trees.select(slot[:, None] | slot[None, :], 0, pairs.inverse)
-    column = trees.divide(trees.select(slot, 1, -rest @ reduce.dots(steps, y, space.batch)), sy)
+    column = trees.divide(trees.select(slot, 1, -rest @ space.inner.dots(steps, y)), sy)
     inverse = trees.select(
         wanted, trees.select(slot[None, :], column[:, None], rest), pairs.inverse
     )
@@ -179,7 +179,7 @@ def _add(space: Space, pairs: Pairs, s: Vector, y: Vector, sy: Array, wanted: Ar
 
 def _apply(space: Space, pairs: Pairs, initial: Callable[[Vector], Vector], g: Vector) -> Vector:
     """M g = r + S R^-T (D a - Y^T r), where a = R^-1 S^T g and r = H0 (g - Y a)."""
-    a = pairs.inverse @ reduce.dots(pairs.steps, g, space.batch)
+    a = pairs.inverse @ space.inner.dots(pairs.steps, g)
     r = initial(g - trees.mix(a, pairs.changes))
-    b = (pairs.curvatures * a - reduce.dots(pairs.changes, r, space.batch)) @ pairs.inverse
+    b = (pairs.curvatures * a - space.inner.dots(pairs.changes, r)) @ pairs.inverse
     return r + trees.mix(b, pairs.steps)

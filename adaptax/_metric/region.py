@@ -5,21 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import branches, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense, limited, search
 from adaptax._metric.iterate import Trial
 from adaptax._metric.schedule import WINDOW
-from adaptax._metric.state import MOMENTUM, QuasiNewtonState
+from adaptax._metric.state import Phase, State
 from adaptax._momentum import lipschitz
 from adaptax._momentum.following import trail
 from adaptax._momentum.following.motion import Motion
 from adaptax._momentum.following.trail import Following
 from adaptax._momentum.state import Tuning
-
-State = QuasiNewtonState
 
 GROWTH = 2.0  # At twice this, steps that cross a valley can grow without end.
 SHRINKING = 0.4  # At 1 / GROWTH they can cross it back and forth for ever.
@@ -49,7 +47,6 @@ def init(reach: Array) -> Region:
     return Region(reach / lipschitz.FIRST_STEP, *(jnp.zeros_like(reach) for _ in range(3)))
 
 
-@compiler.kernel
 def recovered(state: State, old: Region, motion: Motion) -> tuple[State, Region]:
     """Start again from wherever the loop bent a step.
 
@@ -57,7 +54,7 @@ def recovered(state: State, old: Region, motion: Motion) -> tuple[State, Region]
     the constrained minimum, so heavy ball takes over. Since each bent step also restarts the
     schedule's window, it hands back only after a whole window of its own steps has passed.
     """
-    bent = motion.bent & (state.method != MOMENTUM)
+    bent = motion.bent & (state.method != Phase.MOMENTUM)
     shorter = trees.where(old.asked > 0, jnp.minimum(old.radius, old.asked / GROWTH**2), old.radius)
     # After a jump or a probe, the way back is as long as the way there.
     elsewhere = (motion.jumped | (state.phase != state.method)) & (motion.length < jnp.inf)
@@ -66,7 +63,7 @@ def recovered(state: State, old: Region, motion: Motion) -> tuple[State, Region]
     # A step within rounding would seem to pass whatever the loop did with it.
     lost = bent & ((halvings >= PATIENCE) | (motion.faint & ~motion.blocked))
     state = state._replace(
-        method=trees.where(lost, MOMENTUM, state.method),
+        method=trees.where(lost, Phase.MOMENTUM, state.method),
         tuning=trees.where(lost, _cautious(state, old.asked), state.tuning),
     )
     if state.columns:
@@ -88,29 +85,25 @@ def believed(region: Region, trial: Trial, eps: float) -> Trial:
     return trial._replace(change=vec.where(trial.length < eps * region.asked, 0, trial.change))
 
 
-def observed(
-    before: State, state: State, old: Region, trial: Trial, space: Space, accepted: Array
-) -> tuple[State, Region]:
-    """Take in a trial that the state `before` proposed, and that `state` has learned from.
-
-    If it led M astray, only M's diagonal is kept, which leads downhill after any clip.
-    """
+def end_slope(before: State, trial: Trial, space: Space) -> Array:
+    """That of a step which the state `before` proposed, as in `search.judge`."""
     direction = vec.divide(trial.step, trial.length)
     fall, bend = space.sums(-direction * before.last_grad, direction * trial.change)
-    new, astray = _resized(old, trial.length, trees.divide(bend, fall) - 1, before)
-    moved = accepted & (before.search.backtracks >= 0)
-    state = state._replace(
-        dense=state.dense and compiler.when_rare(moved & astray, dense.uncorrelated, state.dense),
-        limited=state.limited and limited.uncorrelated(state.limited, moved & astray),
+    return trees.divide(bend, fall) - 1
+
+
+def corrected(state: State, astray: Array) -> State:
+    """If a step led M astray, keep only M's diagonal, which leads downhill after any clip."""
+    return state._replace(
+        dense=state.dense and branches.rarely(astray).apply(dense.uncorrelated, state.dense),
+        limited=state.limited and limited.uncorrelated(state.limited, astray),
     )
-    return state, trees.where(moved, new, old)
 
 
-@compiler.kernel
-def _resized(old: Region, length: Array, end_slope: Array, before: State) -> tuple[Region, Array]:
+def resized(old: Region, length: Array, end_slope: Array, before: State) -> tuple[Region, Array]:
     """The region after an accepted step, and whether that has led M astray.
 
-    `end_slope` is as in `search.judge`. A step that ends downhill cannot have crossed a convex
+    A step that ends downhill cannot have crossed a convex
     valley. But a clipped gradient is flat where the objective is not, and can lead M uphill.
     """
     grown = jnp.maximum(old.radius, GROWTH * length)
@@ -128,10 +121,12 @@ def renewed(state: State, old: Region, norm: Array) -> tuple[State, Region]:
     """
     first, steepest = init(state.reach), jnp.maximum(old.steepest, norm)
     short = old.asked < float(jnp.finfo(norm.dtype).eps) ** (2 / 3) * first.radius
-    stalled = (state.method != MOMENTUM) & (state.pace.speed == 0) & (state.pace.window >= WINDOW)
+    stalled = (
+        (state.method != Phase.MOMENTUM) & (state.pace.speed == 0) & (state.pace.window >= WINDOW)
+    )
     collapsed = stalled & short & (norm > STEEP * steepest)
     state = state._replace(
-        dense=state.dense and compiler.when_rare(collapsed, dense.forgotten, state.dense),
+        dense=state.dense and branches.rarely(collapsed).apply(dense.forgotten, state.dense),
         limited=state.limited and limited.forgotten(state.limited, collapsed),
     )
     new = trees.where(collapsed, first, old)._replace(steepest=steepest)
@@ -141,7 +136,7 @@ def renewed(state: State, old: Region, norm: Array) -> tuple[State, Region]:
 def confined(state: State, old: Region, step: Vector, space: Space) -> tuple[State, Region, Vector]:
     """Shorten a metric's step to the radius. Probes and heavy ball have lengths of their own."""
     (length,), radius = space.norms(step), jnp.maximum(old.radius, space.eps * state.reach)
-    searching = (state.phase == state.method) & (state.method != MOMENTUM)
+    searching = (state.phase == state.method) & (state.method != Phase.MOMENTUM)
     bold = searching & (length > radius)
     share = trees.where(bold, radius, 1) / trees.where(bold, length, 1)
     state = state._replace(search=state.search._replace(length=share * state.search.length))

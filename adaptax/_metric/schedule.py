@@ -4,6 +4,7 @@ The paper's estimator, fed the lowest norm so far, predicts the steps that the m
 """
 
 import dataclasses
+import itertools
 import math
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import compiler, trees
-from adaptax._metric.state import LIMITED, MOMENTUM, Pace
+from adaptax._arrays import trees
+from adaptax._metric.state import Pace, Phase
 
 HANDFUL = 10  # With fewer variables, a dense step costs about what heavy ball's does.
 FEW = 128  # Up to this many the metric is dense, and beyond that it starts as a limited one.
@@ -24,17 +25,22 @@ LIMITED_STEPS = 180.0  # The steps that a limited metric is expected to take, wi
 WINDOW = 15
 # Early rates are too gloomy, so a method first runs for this share of the time that the next would
 # take. The share is small for heavy ball, since in raw units a metric gains without limit.
-TRIAL = {MOMENTUM: 1 / 12, LIMITED: 1 / 3}
+TRIAL = {Phase.MOMENTUM: 1 / 12, Phase.LIMITED: 1 / 3}
 BACK_OFF = 3  # The run grows by this factor between sets of probes.
 
 _GOAL = math.log(1e8)  # The most by which the norm is taken to have yet to fall.
+
+
+def dense_steps(n: int, rounds: int = 1) -> int:
+    """Those expected of a dense metric, which needs so many rounds over its n columns."""
+    return rounds * n + 2 * WINDOW
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """The methods that a run may use, in order, and the time of a whole step of each."""
 
-    methods: tuple[int, ...]
+    methods: tuple[Phase, ...]
     times: tuple[float, ...]
     n: int  # The number of variables, if there is a dense metric.
     probes: bool = True  # Whether the metric may be probed. A user's preconditioner is not.
@@ -47,17 +53,17 @@ class Plan:
 
         A problem that a limited one finds hard is too ill-conditioned for differences in float32.
         """
-        return self.probes and (self.precise or LIMITED not in self.methods)
+        return self.probes and (self.precise or Phase.LIMITED not in self.methods)
 
-    def price(self, method: int) -> float:
+    def price(self, method: Phase) -> float:
         """The steps of a method that take as long as a whole solve by the next.
 
         A dense metric is expected to take about n steps, after any probes. Early in a run it must
         also stop and decouple each variable that has yet to become active, at the cost of two more.
         """
-        rounds = 1 + self.probes_columns + 2 * (self.bounded and method == MOMENTUM)
-        k, dense = self.methods.index(method), rounds * self.n + 2 * WINDOW
-        steps = LIMITED_STEPS if self.methods[k + 1] == LIMITED else dense
+        rounds = 1 + self.probes_columns + 2 * (self.bounded and method == Phase.MOMENTUM)
+        k, dense = self.methods.index(method), dense_steps(self.n, rounds)
+        steps = LIMITED_STEPS if self.methods[k + 1] == Phase.LIMITED else dense
         return steps * self.times[k + 1] / self.times[k]
 
     def after(self, method: Array) -> Array:
@@ -81,7 +87,6 @@ class Stride(NamedTuple):
     goal: Array | None = None  # The norm at which the solve ends, if that is known.
 
 
-@compiler.kernel
 def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Array, Array]:
     """Take in a step. Returns whether to change method, and to probe the diagonal."""
     lowest = trees.where(step.counts & (step.norm < old.lowest), step.norm, old.lowest)
@@ -90,16 +95,16 @@ def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Ar
     steps, window = trees.plus(old.steps, counts), trees.plus(old.window, counts)
     # The product of the ratios telescopes. At this speed, a fall of e^k takes k / speed steps.
     speed = trees.divide(_log_ratio(first, lowest), window)
-    least = jnp.maximum(WINDOW, trees.where(method == MOMENTUM, steps / 4, steps / 8))
+    least = jnp.maximum(WINDOW, trees.where(method == Phase.MOMENTUM, steps / 4, steps / 8))
     over = counts & step.accepted & (step.norm > 0) & (window > least)
     left = _GOAL if step.goal is None else jnp.minimum(_log_ratio(lowest, step.goal), _GOAL)
 
     change = probe = jnp.asarray(False)
-    for m in plan.methods[:-1]:
+    for m, _ in itertools.pairwise(plan.methods):
         price = plan.price(m)
         change |= over & (method == m) & (speed * price < left) & (steps > TRIAL[m] * price)
-    if plan.probes and LIMITED in plan.methods:
-        probe = over & (method == LIMITED) & ~change & (speed * LIMITED_STEPS < left)
+    if plan.probes and Phase.LIMITED in plan.methods:
+        probe = over & (method == Phase.LIMITED) & ~change & (speed * LIMITED_STEPS < left)
         probe &= steps >= old.next_probes
     later = trees.where(probe, BACK_OFF * steps, old.next_probes)
     first, window = trees.where(over, (lowest, 0), (first, window))

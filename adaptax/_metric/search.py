@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import trees
 from adaptax._metric.iterate import Trial
 
 ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
@@ -41,7 +41,6 @@ def init(dtype: np.dtype) -> Search:
     return Search(value, noise, length, radius, jnp.full((), -1, jnp.int32))
 
 
-@compiler.kernel
 def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: float) -> Decision:
     """Accept a trial if f(x + s) - f(x) <= ARMIJO g.s, and otherwise shorten the step.
 

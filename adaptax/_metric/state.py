@@ -1,7 +1,8 @@
 """The state of "auto", and the phases that it can be in."""
 
+import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,16 +15,39 @@ from adaptax._metric.dense import DenseMetric
 from adaptax._metric.limited import LimitedMetric
 from adaptax._metric.probing.columns import Columns
 from adaptax._metric.probing.diagonal import Diagonal
-from adaptax._metric.probing.difference import OPEN, Difference
+from adaptax._metric.probing.difference import Difference, Shape
 from adaptax._metric.search import Search
 from adaptax._momentum.state import AdaptiveState, Tuning
 
 FORMAT = 3  # Checkpoints hold this layout. A change needs a new number and a migration.
 
-# The first three are methods. A check runs from CENTRE to NEWTON, by way of DIAGONAL and CG or of
-# COLUMNS, and the methods use those probes too.
-PHASES = 9
-MOMENTUM, LIMITED, DENSE, CENTRE, NOISE, DIAGONAL, COLUMNS, CG, NEWTON = range(PHASES)
+_Dense = TypeVar("_Dense", bound=DenseMetric | None, covariant=True)
+_Columns = TypeVar("_Columns", bound=Columns | None, covariant=True)
+_Limited = TypeVar("_Limited", bound=LimitedMetric | None, covariant=True)
+_Diagonal = TypeVar("_Diagonal", bound=Diagonal | None, covariant=True)
+
+
+class Phase(enum.IntEnum):
+    """What the next gradient is for. Checkpoints hold these codes.
+
+    The first three are the methods, in order of cost. A check runs from CENTRE to NEWTON, by way of
+    DIAGONAL and CG or of COLUMNS, and the methods use those probes too.
+    """
+
+    MOMENTUM = 0
+    LIMITED = 1
+    DENSE = 2
+    CENTRE = 3
+    NOISE = 4
+    DIAGONAL = 5
+    COLUMNS = 6
+    CG = 7
+    NEWTON = 8
+
+
+def is_method(phase: Array) -> Array:
+    """Whether a phase takes steps, as opposed to probes."""
+    return phase <= Phase.DENSE
 
 
 class Pace(NamedTuple):
@@ -37,7 +61,7 @@ class Pace(NamedTuple):
     next_probes: Array  # The step before which there are none.
 
 
-class QuasiNewtonState(NamedTuple):
+class QuasiNewtonState(NamedTuple, Generic[_Dense, _Columns, _Limited, _Diagonal]):
     """The state of "auto". The parts that a problem's plan has no use for are None."""
 
     version: Array
@@ -50,17 +74,17 @@ class QuasiNewtonState(NamedTuple):
     tuning: Tuning  # Heavy ball's.
     search: Search
     difference: Difference
-    dense: DenseMetric | None
-    columns: Columns | None
-    limited: LimitedMetric | None
-    diagonal: Diagonal | None
+    dense: _Dense
+    columns: _Columns
+    limited: _Limited
+    diagonal: _Diagonal
     mirror: Any = None  # These two are a solver's.
     check: Any = None
 
     @property
-    def metrics(self) -> tuple[int, ...]:
+    def metrics(self) -> tuple[Phase, ...]:
         """The metrics that it has room for."""
-        return (LIMITED,) * bool(self.limited) + (DENSE,) * bool(self.dense)
+        return (Phase.LIMITED,) * bool(self.limited) + (Phase.DENSE,) * bool(self.dense)
 
     def momentum(self) -> AdaptiveState:
         """The state of its heavy ball."""
@@ -72,9 +96,9 @@ class QuasiNewtonState(NamedTuple):
 
     def restarted(self, condition: Array) -> "QuasiNewtonState":
         """Where `condition` holds, drop the iterate and any probes but keep the metric."""
-        diagonal = self.diagonal and self.diagonal._replace(
-            probes=trees.where(condition, 0, self.diagonal.probes)
-        )
+        diagonal: Any = self.diagonal
+        if diagonal:
+            diagonal = diagonal._replace(probes=trees.where(condition, 0, diagonal.probes))
         return self._replace(
             phase=trees.where(condition, self.method, self.phase),
             pace=self.pace._replace(
@@ -91,6 +115,19 @@ class QuasiNewtonState(NamedTuple):
         )
 
 
+# A state with any parts, and those that have the parts which a phase needs.
+State: TypeAlias = QuasiNewtonState[
+    DenseMetric | None, Columns | None, LimitedMetric | None, Diagonal | None
+]
+WithDense: TypeAlias = QuasiNewtonState[DenseMetric, Columns, LimitedMetric | None, Diagonal | None]
+WithDiagonal: TypeAlias = QuasiNewtonState[
+    DenseMetric | None, Columns | None, LimitedMetric | None, Diagonal
+]
+WithLimited: TypeAlias = QuasiNewtonState[
+    DenseMetric | None, Columns | None, LimitedMetric, Diagonal
+]
+
+
 class Report(NamedTuple):
     """What a phase makes of a trial point."""
 
@@ -103,11 +140,11 @@ class Report(NamedTuple):
     def of(like: Array, accepted: Flag = np.False_, shape: Any = None) -> "Report":
         """That on a probe."""
         unknown: Any = np.asarray(np.inf, like.dtype)
-        return Report(accepted, unknown, unknown, np.int32(OPEN) if shape is None else shape)
+        return Report(accepted, unknown, unknown, np.int32(Shape.OPEN) if shape is None else shape)
 
 
-class Phase(NamedTuple):
-    """A pure step in two halves, between which the objective is evaluated."""
+class Halves(NamedTuple):
+    """A phase, as a pure step in two halves between which the objective is evaluated."""
 
     propose: Callable  # (state, iterate) -> (state, point)
     observe: Callable  # (state, iterate, trial) -> (state, report)

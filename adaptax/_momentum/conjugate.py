@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import reduce, trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 
 FORMAT = 2  # Checkpoints hold this layout. A change needs a new number and a migration.
@@ -44,21 +45,21 @@ def init(like: Tree, scalar: Array) -> ConjugateState:
 
 
 def begin(
-    old: ConjugateState, residual: Tree, precondition: Callable, batch: frozenset | None
+    old: ConjugateState, residual: Tree, precondition: Callable, inner: InnerProduct
 ) -> ConjugateState:
     """Start from a residual, which is taken to be multiplied by `unit` already."""
     z = precondition(residual)
-    (square,) = reduce.sums(lambda r, z: [reduce.product(r, z)], residual, z, batch=batch)
+    (square,) = inner.sums(lambda r, z: [reduce.product(r, z)], residual, z)
     return old._replace(residual=residual, direction=z, square=square)
 
 
 def refresh(
-    old: ConjugateState, residual: Tree, norm: Array, precondition: Callable, batch: frozenset
+    old: ConjugateState, residual: Tree, norm: Array, precondition: Callable, inner: InnerProduct
 ) -> ConjugateState:
     """Take in a true residual. The direction survives only if the running residual was right."""
-    drift = reduce.norm(trees.combine((1, residual), (-1 / old.unit, old.residual)), batch)
+    drift = inner.norm(trees.combine((1, residual), (-1 / old.unit, old.residual)))
     unit = reduce.inverse_scale(norm)
-    new = begin(old._replace(unit=unit), trees.combine((unit, residual)), precondition, batch)
+    new = begin(old._replace(unit=unit), trees.combine((unit, residual)), precondition, inner)
     sound = (drift < 0.01 * norm) & (old.square > 0)
     kept = trees.combine((unit / old.unit, old.direction))
     return new._replace(direction=trees.where(sound, kept, new.direction))
@@ -69,19 +70,17 @@ def step(
     product: Tree,
     precondition: Callable,
     active: Array,
-    batch: frozenset | None,
+    inner: InnerProduct,
 ) -> tuple[ConjugateState, Gain]:
     """Take in A p. Where `active` is false the state stands still."""
     p, dot = old.direction, reduce.product
-    pq, pp, qq = reduce.sums(
-        lambda p, q: [dot(p, q), dot(p, p), dot(q, q)], p, product, batch=batch
-    )
+    pq, pp, qq = inner.sums(lambda p, q: [dot(p, q), dot(p, p), dot(q, q)], p, product)
     curved = (pq > 0) & (pq < jnp.inf) & (old.square > 0)
     moves = active & curved
     alpha = trees.where(moves, trees.divide(old.square, pq), 0)
     r = trees.combine((1, old.residual), (-alpha, product))
     z = precondition(r)
-    square, rr = reduce.sums(lambda r, z: [dot(r, z), dot(r, r)], r, z, batch=batch)
+    square, rr = inner.sums(lambda r, z: [dot(r, z), dot(r, r)], r, z)
     beta = trees.where(moves, trees.divide(square, old.square), 1)
     new = old._replace(
         residual=r,

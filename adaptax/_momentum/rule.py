@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import checks, compiler, reduce, trees
+from adaptax._arrays import checks, fences, packing, trees
+from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._momentum import estimator, guarded, lipschitz, published, safeguard, secant, update
 from adaptax._momentum.following.motion import Motion
@@ -59,15 +60,15 @@ class Rule:
         given: Scalar | None = None,
         *,
         metric: Metric = IDENTITY,
-        batch: frozenset | None = None,
+        inner: InnerProduct = LOCAL,
     ) -> AdaptiveState:
-        """The state before any gradient. `batch` is as in `reduce.sums`."""
-        reach = compiler.fence(lipschitz.reach(reduce.norm(params, batch)))
+        """The state before any gradient."""
+        reach = fences.fence(lipschitz.reach(inner.norm(params)))
         zeros = trees.zeros_like(metric.lift(trees.zeros_like(params)))
         state = initial(zeros, reach, given, self.window, self.method.lookahead)
         if self.given or not self.safeguard or metric is not IDENTITY:
             return state
-        bound = state.tuning.lipschitz._replace(value=_caution(params, reach, batch))
+        bound = state.tuning.lipschitz._replace(value=_caution(params, reach, inner))
         return state._replace(tuning=state.tuning._replace(lipschitz=bound))
 
     def step(
@@ -98,7 +99,7 @@ class Rule:
         vectors = secant.Vectors(state.last_step, grad, state.last_grad, residual)
         sums = secant.measure(vectors, metric, *scales, watch)
         active = None if active is np.True_ else active
-        weights, tuning, norm, watched = compiler.noted(
+        weights, tuning, norm, watched = fences.noted(
             self._decide(state.tuning, state.reach, sums, fixed, value, active, motion)
         )
         change, state = advance(state._replace(tuning=tuning), grad, weights)
@@ -117,7 +118,7 @@ class Rule:
         motion: Motion | None,
     ) -> tuple[Weights, Tuning, Array, list[Array]]:
         """All of a step's scalar logic. It sees no trees, so one trace serves every problem."""
-        old, (reading, watched) = compiler.fence((old, secant.read(sums, value)))
+        old, (reading, watched) = fences.fence((old, secant.read(sums, value)))
         if self.safeguard:
             weights, new = self._guarded(old, reach, reading, fixed, motion)
         else:
@@ -126,7 +127,7 @@ class Rule:
         waiting = (old.estimator.seen == 0) & new.lipschitz.probing & (reading.norm == 0)
         if active is not None:
             weights, waiting = update.hold(weights, ~active), waiting | ~active
-        return *compiler.fence((weights, trees.where(waiting, old, new))), reading.norm, watched
+        return *fences.fence((weights, trees.where(waiting, old, new))), reading.norm, watched
 
     def _published(
         self, old: Tuning, reach: Array, reading: Secant, fixed: Scalar | None
@@ -136,7 +137,7 @@ class Rule:
             bound = lipschitz.fix(bound, fixed)
         elif not self.given:
             first = old.estimator.seen == 0
-            bound = compiler.fence(lipschitz.track(bound, reading, reach, first, False))
+            bound = fences.fence(lipschitz.track(bound, reading, reach, first, False))
         return published.step(self.method, self.window, old, reading.norm, bound)
 
     def _guarded(
@@ -164,18 +165,18 @@ class Rule:
             estimator.update(old.estimator, reading.norm, self.window, self.method.stacked),
             fresh,
         )
-        weights, new = guarded.step(self.method, old, compiler.fence(evidence), fixed is not None)
+        weights, new = guarded.step(self.method, old, fences.fence(evidence), fixed is not None)
         return guarded.boosted(weights, motion) if motion else weights, new
 
 
-def _caution(params: Tree, reach: Array, batch: frozenset | None) -> Array:
+def _caution(params: Tree, reach: Array, inner: InnerProduct) -> Array:
     if not jax.tree.leaves(params):
         return jnp.ones_like(reach)
     sizes = [
-        abs(trees.widen(x, reach.dtype)) for x in compiler.packer(params, compiler.SMALL)(params)
+        abs(trees.widen(x, reach.dtype)) for x in packing.packer(params, packing.SMALL)(params)
     ]
-    (n,) = reduce.sums(lambda x: [jnp.ones_like(x)], sizes, batch=batch)
-    (inverse,) = reduce.maxima([trees.divide(1.0, x) for x in sizes], batch=batch)
+    (n,) = inner.sums(lambda x: [jnp.ones_like(x)], sizes)
+    (inverse,) = inner.maxima([trees.divide(1.0, x) for x in sizes])
     return lipschitz.caution(reach, trees.divide(1.0, inverse), n)
 
 
@@ -184,7 +185,7 @@ def _move_leaf(weights: Weights, last_step: Array, last_grad: Array, grad: Array
     vectors = last_step, last_grad, jnp.asarray(grad, last_grad.dtype)
     moved = update.move(weights, *vectors)
     # The last gradient is overwritten only once the new step, which reads it, is known.
-    later = weights._replace(accepted=compiler.after(weights.accepted, moved.last_step))
+    later = weights._replace(accepted=fences.after(weights.accepted, moved.last_step))
     return moved._replace(last_grad=update.move(later, *vectors).last_grad)
 
 

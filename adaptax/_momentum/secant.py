@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import reduce, trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._momentum.preconditioning import Metric
 
@@ -64,7 +65,7 @@ def measure(
         return [*products, *(term for pair in pairs for term in reduce.norm_terms(*pair))]
 
     operands = [side(vector) for side in sides for vector in vectors]
-    return reduce.sums(terms, *operands, *watch, batch=trees.varying(lipschitz))
+    return InnerProduct.giving(lipschitz).sums(terms, *operands, *watch)
 
 
 def read(sums: list[Array], value: Scalar) -> tuple[Secant, list[Array]]:

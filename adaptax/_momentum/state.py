@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._momentum import estimator, lipschitz, safeguard
 
@@ -59,7 +59,7 @@ def initial(
         version=jnp.asarray(FORMAT, jnp.int32),
         last_step=zeros,
         last_grad=trees.zeros_like(zeros),
-        tuning=trees.vary(tuning, trees.varying(reach)),
+        tuning=mesh.alike(tuning, reach),
         reach=reach,
         lookahead=jnp.asarray(lookahead),
     )

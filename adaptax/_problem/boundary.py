@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import control, reduce, trees
+from adaptax._arrays import control, trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Flag, Tree
 from adaptax._problem.problem import Problem
 
@@ -36,17 +37,17 @@ def without_fixed(grad: Tree, lower: Tree, upper: Tree) -> Tree:
     return jax.tree.map(leaf, grad, lower, upper)
 
 
-def is_lost(grad: Tree, x: Tree, nudged: Tree, batch: frozenset | None) -> Array:
+def is_lost(grad: Tree, x: Tree, nudged: Tree, inner: InnerProduct) -> Array:
     """Whether a gradient is not finite, and x is on a bound."""
 
     def terms(g: Array, x: Array, nudged: Array) -> list[Array]:
         return [(~jnp.isfinite(g)).astype(g.dtype), (x != nudged).astype(g.dtype)]
 
-    broken, moved = reduce.sums(terms, grad, x, nudged, batch=batch)
+    broken, moved = inner.sums(terms, grad, x, nudged)
     return (broken > 0) & (moved > 0)
 
 
-def evaluate(problem: Problem, x: Tree, batch: frozenset | None) -> tuple[Array, Tree, Flag]:
+def evaluate(problem: Problem, x: Tree, inner: InnerProduct) -> tuple[Array, Tree, Flag]:
     """The value and the gradient at x; or if that `is_lost`, the gradient from just inside.
 
     Also returns whether it took that second evaluation. The loop has the objective compiled once.
@@ -58,12 +59,13 @@ def evaluate(problem: Problem, x: Tree, batch: frozenset | None) -> tuple[Array,
     def attempt(old: tuple) -> tuple:
         tries, again, first, _ = old
         value, grad = problem.evaluate(trees.where(again, nudged, x))
-        lost = jnp.isfinite(value) & is_lost(grad, x, nudged, batch)
+        lost = jnp.isfinite(value) & is_lost(grad, x, nudged, inner)
         again, value = trees.where(tries == 0, (lost, value), (again, first))
         return tries + 1, again, value, grad
 
     def unfinished(carry: tuple) -> Array:
-        return carry[0] <= control.batch_max(carry[1].astype(jnp.int32))
+        tries, again, *_ = carry
+        return tries <= control.batch_max(again.astype(jnp.int32))
 
     none = jnp.zeros((), jnp.int32), jnp.asarray(False), jnp.zeros((), trees.scalar_dtype(x))
     _, again, value, grad = control.while_loop(unfinished, attempt, (*none, x))

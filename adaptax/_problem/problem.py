@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from adaptax._arrays import trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._momentum.preconditioning import IDENTITY, Metric, Preconditioner
 from adaptax._problem.face import Face, FaceAt, whole_space
@@ -61,6 +63,11 @@ class Problem(NamedTuple):
         return any(isinstance(part, Captured) and part.communicates for part in parts)
 
     @property
+    def proximal(self) -> Callable:
+        """The prox, which without one is the identity."""
+        return self.prox or (lambda x, step: x)
+
+    @property
     def face_at(self) -> FaceAt:
         return self.face or whole_space
 
@@ -69,11 +76,11 @@ class Problem(NamedTuple):
         """The metric that a momentum method steps in."""
         return IDENTITY if self.precondition is None else Preconditioner(self.precondition)
 
-    def batch(self, x: Tree) -> frozenset:
-        """The `shard_map` axes that hold separate problems: those along which the value varies."""
+    def inner(self, x: Tree) -> InnerProduct:
+        """That of its variables. In `shard_map`, only the value tells a sweep from shards."""
         if not jax.sharding.get_abstract_mesh().manual_axes:
-            return frozenset()
-        return trees.varying(jax.eval_shape(self.value_and_grad, x)[0])
+            return InnerProduct(frozenset())
+        return InnerProduct.giving(jax.eval_shape(self.value_and_grad, x)[0])
 
     def feasible(self, x: Tree) -> Tree:
         """The nearest point that the bounds and the prox allow."""
@@ -84,7 +91,7 @@ class Problem(NamedTuple):
         value, grad = self.value_and_grad(x)
         if self.penalty is not None:
             penalty = self.penalty(x).astype(value.dtype)
-            value = value + trees.gathered(penalty, trees.varying(value))
+            value = value + InnerProduct.giving(value).total(penalty)
         return value, grad
 
     def bundled(self, pack: Callable, unpack: Callable) -> "Problem":
@@ -100,9 +107,8 @@ class Problem(NamedTuple):
         def face(x: Tree, grad: Tree) -> Face:
             return Face(*map(pack, self.face_at(unpack(x), unpack(grad))))
 
-        def stop_when(progress: Progress) -> jax.Array:
-            assert self.stop_when is not None
-            return self.stop_when(progress._replace(x=unpack(progress.x)))
+        def unpacking(stops: Callable) -> Callable:
+            return lambda progress: stops(progress._replace(x=unpack(progress.x)))
 
         return Problem(
             value_and_grad,
@@ -110,5 +116,14 @@ class Problem(NamedTuple):
             precondition=wrap(self.precondition),
             inside=wrap(self.inside),
             face=self.face and face,
-            stop_when=self.stop_when and stop_when,
+            stop_when=self.stop_when and unpacking(self.stop_when),
         )
+
+
+def gradient_mapping(prox: Callable, x: Tree, grad: Tree, bound: Array) -> Tree:
+    """L (x - prox(x - g / L)), which is zero exactly at a solution."""
+    trial = trees.combine((1, x), (-1 / bound, grad))
+    landed = prox(trial, 1 / bound)
+    mapped = trees.combine((bound, trees.combine((1, x), (-1, landed))))
+    # Where the prox did nothing the mapping is the gradient, even if g / L was lost to rounding.
+    return jax.tree.map(lambda a, b, g, m: jnp.where(a == b, g, m), trial, landed, grad, mapped)

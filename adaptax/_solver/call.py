@@ -1,38 +1,39 @@
 """One call of the solver: the loop's first carry, the loop, and the state at its end."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import mesh, packing, trees
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric import cost, layout, machine, schedule
 from adaptax._metric.auto import Auto
-from adaptax._metric.state import DENSE, LIMITED, MOMENTUM, QuasiNewtonState
+from adaptax._metric.state import Phase, QuasiNewtonState
 from adaptax._momentum.preconditioning import IDENTITY
 from adaptax._momentum.rule import Rule
 from adaptax._momentum.state import FORMAT
 from adaptax._problem.problem import Problem
-from adaptax._solver import phase_steps
 from adaptax._solver import state as states
 from adaptax._solver.loop import Carry, Loop
-from adaptax._solver.phase_steps import Phased, Scratch
 from adaptax._solver.report import diagnosis
 from adaptax._solver.report.diagnosis import Diagnosis, Trouble
 from adaptax._solver.report.journal import Journal
 from adaptax._solver.report.result import History
 from adaptax._solver.resume import resume
 from adaptax._solver.state import SolverState
+from adaptax._solver.steps import mirror, phases
+from adaptax._solver.steps.dispatch import MomentumSteps, PhaseSteps
+from adaptax._solver.steps.phases import Phased, Scratch
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import state as check
+from adaptax._solver.stopping.endings import Policy
+from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.review import OVERRUN, Review
-from adaptax._solver.stopping.status import STUCK, UNCHECKED, Status
-from adaptax._solver.stopping.tally import Limits, Policy
+from adaptax._solver.stopping.status import Interim, Status
 from adaptax._sweeps.scheduler import Work
 
 COLUMNS = 32  # Up to this many variables, a momentum method's check probes every column.
@@ -57,18 +58,18 @@ class Settings:
     rounds: bool = True  # Whether any may be needed after Newton steps.
 
 
-def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[int, ...]:
+def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[Phase, ...]:
     """The methods that a solve may use. One that resumes has the metrics of its state."""
     if not isinstance(rule, Auto):
-        return (MOMENTUM,)
-    whole = is_whole(start.x0, problem.batch(start.x0))
+        return (Phase.MOMENTUM,)
+    whole = is_whole(start.x0, problem.inner(start.x0))
     chosen = rule.named(whole) or cost.methods(problem, start.x0, whole)
     if start.state is None or not isinstance(start.state.optimizer, QuasiNewtonState):
         return chosen
     held = start.state.optimizer.metrics
     if rule.metric is not None and rule.metric not in held:
         raise ValueError("This state holds another metric than the one named. Leave metric out.")
-    return (MOMENTUM, *held) if MOMENTUM in chosen else held
+    return (Phase.MOMENTUM, *held) if Phase.MOMENTUM in chosen else held
 
 
 class Call:
@@ -78,15 +79,15 @@ class Call:
         self, settings: Settings, problem: Problem, start: Start, limits: Limits, size: int | None
     ) -> None:
         self.batched, size = size is not None, size or 1
-        rule, batch = settings.rule, problem.batch(start.x0)
+        rule, inner = settings.rule, problem.inner(start.x0)
         self.auto, self.checked = isinstance(rule, Auto), limits.rtol is None
         self.rule = rule.momentum if isinstance(rule, Auto) else rule
-        self.space = space = Space(start.x0, is_whole(start.x0, batch), batch)
+        self.space = space = Space.of(start.x0, inner)
         self.pack: Callable = space.vector
         self.unpack: Callable = space.tree
         if not self.auto and not self.checked:
             self.pack, self.unpack = (
-                f(start.x0, compiler.JOINED) for f in (compiler.packer, compiler.unpacker)
+                f(start.x0, packing.JOINED) for f in (packing.packer, packing.unpacker)
             )
         self.plan = cost.plan(problem, methods_of(rule, problem, start), start.x0, size)
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
@@ -101,7 +102,7 @@ class Call:
         self.limits = limits._replace(max_steps=self.journal.last_step)
         # A named method's check is not saved, so one that a call begins with runs to its end.
         allowed = jnp.minimum(self.journal.last_step - state.steps, 2**30) + OVERRUN
-        unbounded = (state.status == STUCK) & (not self.auto)
+        unbounded = (state.status == Interim.STUCK) & (not self.auto)
         self.last_eval = state.grad_evals + jnp.where(unbounded, 2**30, allowed)
         if self.checked and start.state is not None:
             state = self._review().begin_check(state)
@@ -110,7 +111,7 @@ class Call:
 
     def _first_state(self, start: Start) -> SolverState:
         given, space = start.state, self.space
-        momentum = self.rule.init(self.x0, start.lipschitz, metric=self.metric, batch=space.batch)
+        momentum = self.rule.init(self.x0, start.lipschitz, metric=self.metric, inner=space.inner)
         optimizer: Tree = momentum
         if self.auto:
             optimizer = self._equipped(
@@ -125,7 +126,7 @@ class Call:
             )
         if self.checked and not self.auto:
             state = state._replace(
-                optimizer=self.checker(machine.init((MOMENTUM,), state.optimizer, space))
+                optimizer=self.checker(machine.init((Phase.MOMENTUM,), state.optimizer, space))
             )
         return state
 
@@ -136,48 +137,45 @@ class Call:
                 dense=None, columns=None, limited=None, diagonal=None, mirror=None
             )
         few = self.space.joined and count(self.space.like) <= COLUMNS
-        parts = machine.init((DENSE if few else LIMITED,), rolling.momentum(), self.space)
+        parts = machine.init(
+            (Phase.DENSE if few else Phase.LIMITED,), rolling.momentum(), self.space
+        )
         parts = parts._replace(method=rolling.method, phase=rolling.phase, pace=rolling.pace)
         return self._equipped(parts._replace(limited=None))
 
     def _equipped(self, state: QuasiNewtonState) -> QuasiNewtonState:
         """With the parts that only a solver has."""
-        mirror = phase_steps.mirror(self.x0) if self.problem.face else None
+        part = mirror.init(self.x0) if self.problem.face else None
         known = check.init(self.x0, state.reach, bool(state.diagonal)) if self.checked else None
-        return state._replace(
-            **trees.vary(dict(mirror=mirror, check=known), trees.varying(state.reach))
-        )
+        return state._replace(**mesh.alike(dict(mirror=part, check=known), state.reach))
 
     def _review(self, momentum: bool = True, metrics: bool = True) -> Review:
         return Review(self.plan, self.limits, self.last_eval, self.space.eps, momentum, metrics)
 
-    def work(self, method: int) -> Work | None:
+    def work(self, method: Phase) -> Work | None:
         """What a step of a method takes, unless a batch has to stay together."""
         return cost.work(self._given, method, self.x0, self._progress) if self.batched else None
 
     def loop(self, momentum: bool = True, metrics: bool = True) -> Loop:
         """The loop, which may leave out the steps of one kind."""
-        space, learns = self.space, self.plan.methods != (MOMENTUM,)
-        momentum &= MOMENTUM in self.plan.methods
+        space, learns = self.space, self.plan.methods != (Phase.MOMENTUM,)
+        momentum &= Phase.MOMENTUM in self.plan.methods
         plain = not self.auto and not self.checked
         iterative = isinstance(n := count(space.like), int) and n > schedule.FEW
         policy = Policy(
             self.rule.safeguard, space.eps, tolerances.of(space.like), not plain, learns, iterative
         )
-        loop = Loop(
-            self.problem,
-            self.rule if momentum else None,
-            policy,
-            self.limits,
-            self.journal,
-            self.batched,
-            self.work(self.plan.methods[0 if momentum else -1]),
+        metrics &= learns
+        review = self._review(momentum, metrics)
+        rolling = MomentumSteps(
+            self.problem, self.rule, policy, self.limits, None if plain else review
         )
-        if plain:
-            return loop
-        when = functools.partial(compiler.when_in_place, batched=self.batched)
-        shell = Phased(self.problem, space, self.x0, self.metric, when, metrics and learns)
-        return dataclasses.replace(loop, phased=shell, review=self._review(momentum, shell.metrics))
+        steps: MomentumSteps | PhaseSteps = rolling
+        if metrics or self.checked:
+            phased = Phased(self.problem, space, self.x0, self.metric, metrics)
+            steps = PhaseSteps(phased, rolling if momentum else None, policy, review, self.batched)
+        work = self.work(self.plan.methods[0 if momentum else -1])
+        return Loop(self.problem, steps, self.journal, self.batched, work)
 
     def _diagnose(self, carry: Carry) -> Diagnosis:
         state = carry.state
@@ -186,25 +184,28 @@ class Call:
         if face.bounded:
             held = jax.tree.map(jnp.equal, face.lower, face.upper)
         evidence = carry.trouble, carry.scratch.symptoms
-        found = diagnosis.diagnose(state, self.x0, face.slope, held, *evidence, self.space.batch)
+        found = diagnosis.diagnose(state, self.x0, face.slope, held, *evidence, self.space.inner)
         return found._replace(faults=diagnosis.as_codes(self.unpack(found.faults)))
 
     def finish(self, carry: Carry) -> tuple[SolverState, History | None, Diagnosis]:
         """The state as users get it, the history and the diagnosis."""
         state, old = carry.state, carry.state.optimizer
         if self.auto:
-            step = trees.where(old.phase == MOMENTUM, old.last_step, state.x - state.best.x)
+            step = trees.where(old.phase == Phase.MOMENTUM, old.last_step, state.x - state.best.x)
             state = state._replace(optimizer=old._replace(last_step=step))
         elif self.checked:
             cut = old.check.active
-            state = phase_steps.leave(states.restarted(state, cut, ~cut), carry.scratch, cut)
+            state = states.restarted(state, cut, ~cut)
+            state = trees.where(cut, phases.leave(state, carry.scratch), state)
             version, lookahead = (
                 jnp.asarray(FORMAT, jnp.int32),
                 jnp.asarray(self.rule.method.lookahead),
             )
             state = state._replace(
                 optimizer=state.optimizer.momentum()._replace(version=version, lookahead=lookahead),
-                status=jnp.where(cut & (state.status == Status.MAX_STEPS), UNCHECKED, state.status),
+                status=jnp.where(
+                    cut & (state.status == Status.MAX_STEPS), Interim.UNCHECKED, state.status
+                ),
             )
         state = states.saved(states.map_vectors(self.unpack, state))
         return state, self.journal.close(carry.notes, state.steps), self._diagnose(carry)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import checks, control, reduce, trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._momentum import conjugate
 from adaptax._momentum.conjugate import ConjugateState
@@ -13,9 +14,9 @@ from adaptax._problem.problem import System
 from adaptax._solver.report.journal import Journal, Notes
 from adaptax._solver.report.result import History
 from adaptax._solver.state import SolverState
-from adaptax._solver.stopping import tally
-from adaptax._solver.stopping.status import RUNNING, Status
-from adaptax._solver.stopping.tally import Limits, Point
+from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.record import Limits, Point
+from adaptax._solver.stopping.status import Interim, Status
 from adaptax._sweeps import scheduler
 from adaptax._sweeps.scheduler import ENDED, Job, Work
 
@@ -36,10 +37,9 @@ class _Round(NamedTuple):
     notes: Notes
 
 
-def relative_to(b: Tree, limits: Limits, batch: frozenset | None = None) -> Limits:
+def relative_to(b: Tree, limits: Limits, inner: InnerProduct) -> Limits:
     """The limits in which `rtol` refers to |b| and, only if that is zero, to the first residual."""
-    size, rtol = reduce.norm(b, batch), limits.rtol
-    assert rtol is not None
+    size, rtol = inner.norm(b), 0.0 if limits.rtol is None else limits.rtol
     return Limits(jnp.where(size > 0, 0, rtol), limits.atol + rtol * size, limits.max_steps)
 
 
@@ -48,18 +48,19 @@ def run(
     x0: Tree,
     state: SolverState | None,
     limits: Limits,
+    inner: InnerProduct,
     history: int = 0,
     progress: bool = False,
-    batch: frozenset | None = None,
     work: Work | None = None,
 ) -> tuple[SolverState, History | None]:
     """Solve until |b - A x| is within the limits, which only a true residual can confirm."""
-    size = reduce.norm(system.b, batch)
-    batch = trees.varying(size) if batch is None else batch
+    size = inner.norm(system.b)
     precondition = system.precondition or (lambda r: r)
-    record, zero = tally.init(size), jnp.zeros((), jnp.int32)
+    record, zero = records.init(size), jnp.zeros((), jnp.int32)
     best = Point(x0, record.lowest_value, record.lowest_norm)
-    fresh = SolverState(x0, conjugate.init(x0, size), best, record, zero, zero, zero + RUNNING)
+    fresh = SolverState(
+        x0, conjugate.init(x0, size), best, record, zero, zero, zero + Interim.RUNNING
+    )
     if state is not None:
         checks.same_shapes("state", state, "this solve's state (same b and method)", fresh)
         fresh = state._replace(best=best._replace(x=state.x), record=record, status=fresh.status)
@@ -78,15 +79,13 @@ def run(
 
     def one_round(old: _Round) -> _Round:
         """Take the true residual, and unless that ends the solve, step until it should."""
-        was, running = old.state, old.state.status == RUNNING
+        was, running = old.state, old.state.status == Interim.RUNNING
         residual = trees.combine((1, system.b), (-1, system.matvec(was.x)))
-        norm = reduce.norm(residual, batch)
-        (twice,) = reduce.sums(
-            lambda x, b, r: [reduce.product(x, b + r)], was.x, system.b, residual, batch=batch
-        )
+        norm = inner.norm(residual)
+        (twice,) = inner.sums(lambda x, b, r: [reduce.product(x, b + r)], was.x, system.b, residual)
         point, first = Point(was.x, -twice / 2, norm), was.best.norm == jnp.inf
         record = was.record._replace(first_norm=jnp.where(first, norm, was.record.first_norm))
-        goal = tally.goal(limits, record)
+        goal = records.goal(limits, record)
         outcomes = [
             (norm <= goal, Status.CONVERGED),
             (~(norm < jnp.inf), Status.NON_FINITE),
@@ -94,13 +93,13 @@ def run(
             (was.steps >= journal.last_step, Status.MAX_STEPS),
             (norm > was.best.norm / 2, Status.STALLED),
         ]
-        status = jnp.where(running, trees.first_of(outcomes, RUNNING), was.status)
+        status = jnp.where(running, trees.first_of(outcomes, Interim.RUNNING), was.status)
         better = running & (
             first
             | (norm < was.best.norm)
             | (point.value < was.best.value) & (status == Status.MAX_STEPS)
         )
-        optimizer = conjugate.refresh(was.optimizer, residual, norm, precondition, batch)
+        optimizer = conjugate.refresh(was.optimizer, residual, norm, precondition, inner)
         optimizer = optimizer._replace(rate=rate(norm, record.first_norm, was.steps))
         notes = journal.note(
             old.notes, History(norm, optimizer.rate, point.value), running, was.steps
@@ -110,7 +109,7 @@ def run(
 
         def descend(old: _Descent, _: Array) -> _Descent:
             product = system.matvec(old.optimizer.direction)
-            optimizer, gain = conjugate.step(old.optimizer, product, precondition, old.going, batch)
+            optimizer, gain = conjugate.step(old.optimizer, product, precondition, old.going, inner)
             x = trees.combine((1, old.x), (gain.length, old.optimizer.direction))
             value, steps = old.value - gain.fall, trees.plus(old.steps, old.going)
             entry = History(gain.norm, rate(gain.norm, record.first_norm, steps), value)
@@ -121,7 +120,7 @@ def run(
             )
 
         start = _Descent(
-            was.x, optimizer, point.value, was.steps, status == RUNNING, old.curved, notes
+            was.x, optimizer, point.value, was.steps, status == Interim.RUNNING, old.curved, notes
         )
         end = scheduler.run(Job(descend, lambda now: jnp.where(now.going, 0, ENDED), work), start)
         evals = trees.plus(was.grad_evals, running) + (end.steps - was.steps)
@@ -130,5 +129,7 @@ def run(
         return _Round(state, end.curved, end.notes)
 
     start = _Round(fresh, jnp.asarray(True), journal.open(size.dtype))
-    end = control.while_loop(lambda r: control.for_any(r.state.status == RUNNING), one_round, start)
+    end = control.while_loop(
+        lambda r: control.for_any(r.state.status == Interim.RUNNING), one_round, start
+    )
     return end.state, journal.close(end.notes, end.state.steps)

@@ -10,13 +10,13 @@ from collections.abc import Callable
 from adaptax._arrays import trees
 from adaptax._arrays.space import count
 from adaptax._arrays.trees import Tree
-from adaptax._metric import machine, schedule
-from adaptax._metric.state import CENTRE, DENSE, MOMENTUM
+from adaptax._metric import escalation, schedule
+from adaptax._metric.state import Phase
 from adaptax._solver.call import Call, Settings, methods_of
 from adaptax._solver.loop import Carry
-from adaptax._solver.stopping import tally
+from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.check.state import no_findings
-from adaptax._solver.stopping.status import RUNNING
+from adaptax._solver.stopping.status import Interim
 from adaptax._sweeps import batching, scheduler
 from adaptax._sweeps.batching import Batch
 
@@ -26,7 +26,7 @@ Finish = Callable[[Call, Carry], Tree]
 def _rolled(call: Call) -> Carry:
     """Heavy ball and its check. A member that is already past them is left waiting."""
     state, old = call.first.state, call.first.state.optimizer
-    method = trees.where(old.phase == MOMENTUM, old.method, call.plan.after(old.method))
+    method = trees.where(old.phase == Phase.MOMENTUM, old.method, call.plan.after(old.method))
     light = call.checker(old._replace(method=method))
     if old.check:
         light = light._replace(check=light.check._replace(failures=old.check.failures))
@@ -38,39 +38,43 @@ def _joined(call: Call, light: Carry | None) -> Carry:
     if light is None:
         return call.first
     old, new = call.first.state.optimizer, light.state.optimizer
-    ran = old.phase == MOMENTUM
+    ran = old.phase == Phase.MOMENTUM
     whole = old.with_momentum(new.momentum())._replace(pace=new.pace)
     whole = whole._replace(method=trees.where(ran, new.method, old.method)).restarted(ran)
-    whole = machine.plan_columns(call.plan, whole, ran & (new.method == DENSE))
+    whole = escalation.plan_columns(call.plan, whole, ran & (new.method == Phase.DENSE))
     if old.check:  # One that was cut short begins again.
         cut = ran & new.check.active
         findings = trees.where(cut, no_findings(), new.check.findings)
         check = new.check._replace(findings=findings, cg=old.check.cg)
         whole = whole._replace(
-            phase=trees.where(cut, CENTRE, whole.phase),
+            phase=trees.where(cut, Phase.CENTRE, whole.phase),
             search=trees.where(
                 cut, whole.search._replace(value=light.state.best.value), whole.search
             ),
             check=trees.where(ran, check, old.check),
         )
-    record = tally.rested(light.state.record, ran & (new.method != MOMENTUM))
+    record = records.rested(light.state.record, ran & (new.method != Phase.MOMENTUM))
     return light._replace(state=light.state._replace(optimizer=whole, record=record))
 
 
 def _member(finish: Finish, new_call: Callable[[], Call]) -> Tree:
     """The solve for one member of a batch."""
     call = new_call()
-    light = _rolled(call) if MOMENTUM in call.plan.methods else None
+    light = _rolled(call) if Phase.MOMENTUM in call.plan.methods else None
 
     def with_metric() -> Tree:
         call = new_call()
         return finish(call, call.loop(momentum=False).run(_joined(call, light)))
 
-    if light is None and (DENSE not in call.plan.methods or count(call.x0) < schedule.HANDFUL):
+    if light is None and (
+        Phase.DENSE not in call.plan.methods or count(call.x0) < schedule.HANDFUL
+    ):
         return finish(call, call.loop().run(call.first))
     carry = _joined(call, light)
     needs = call.work(call.plan.methods[-1]), batching.size_of(carry.state)
-    return scheduler.finish(carry.state.status == RUNNING, with_metric, finish(call, carry), *needs)
+    return scheduler.finish(
+        carry.state.status == Interim.RUNNING, with_metric, finish(call, carry), *needs
+    )
 
 
 def solve(settings: Settings, finish: Finish, *arguments: Tree) -> Tree:
@@ -86,6 +90,6 @@ def solve(settings: Settings, finish: Finish, *arguments: Tree) -> Tree:
 
     problem, start, _ = arguments
     methods = methods_of(settings.rule, problem, start)
-    if methods == (MOMENTUM,) or settings.progress or problem.communicates:
+    if methods == (Phase.MOMENTUM,) or settings.progress or problem.communicates:
         return whole(1, *arguments)
     return batching.with_rule(functools.partial(whole, None), rule, *arguments)

@@ -3,17 +3,18 @@
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import control, reduce, trees
+from adaptax._arrays import trees
+from adaptax._arrays.branches import Branch
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._metric.state import QuasiNewtonState
 from adaptax._problem import boundary
-from adaptax._problem.problem import Problem
-from adaptax._solver.momentum_steps import gradient_mapping
+from adaptax._problem.problem import Problem, gradient_mapping
 from adaptax._solver.state import SolverState, restarted
-from adaptax._solver.stopping import tally
+from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.check.state import no_failures
-from adaptax._solver.stopping.status import RUNNING, STUCK, UNCHECKED, Status
-from adaptax._solver.stopping.tally import Limits, Point
+from adaptax._solver.stopping.record import Limits, Point
+from adaptax._solver.stopping.status import Interim, Status
 
 ROUNDINGS = 64.0  # Two compilations of one objective may disagree by about this many.
 
@@ -32,17 +33,19 @@ def resume(
     same &= norm <= 2 * state.best.norm + eps**0.5 * state.record.first_norm
     same &= jnp.isfinite(value) & (state.best.norm < jnp.inf)
     best = Point(trees.where(jnp.isfinite(value), x, x0), value, state.best.norm)
-    record = trees.where(same, state.record, tally.init(value))
+    record = trees.where(same, state.record, records.init(value))
     state = state._replace(x=problem.feasible(state.x), best=best, record=record)
-    state = control.when(~same, lambda state, due: _refer(problem, state, x0, due), state)
+    state = Branch(~same).apply(lambda state: _refer(problem, state, x0), state)
 
-    unconfirmed = (state.status == Status.CONVERGED) | (state.status == UNCHECKED)
+    unconfirmed = (state.status == Status.CONVERGED) | (state.status == Interim.UNCHECKED)
     recheck = same & unconfirmed & (limits.rtol is None)
     interrupted = (state.status == Status.MAX_STEPS) | (state.status == Status.STOPPED)
-    goes_on = same & interrupted & ~(best.norm <= tally.goal(limits, state.record))
+    goes_on = same & interrupted & ~(best.norm <= records.goal(limits, state.record))
     again = ~goes_on & ~recheck
     state = _again(state, again, ~same, ~goes_on)
-    return state._replace(status=jnp.where(recheck, STUCK, jnp.full_like(state.status, RUNNING)))
+    return state._replace(
+        status=jnp.where(recheck, Interim.STUCK, jnp.full_like(state.status, Interim.RUNNING))
+    )
 
 
 def renewed(state: SolverState) -> SolverState:
@@ -50,8 +53,8 @@ def renewed(state: SolverState) -> SolverState:
     yes = jnp.asarray(True)
     state = _again(state, yes, ~yes, yes)
     first = dict(first_value=state.record.first_value, first_norm=state.record.first_norm)
-    record = tally.init(state.best.norm)._replace(**first)
-    return state._replace(record=record, status=jnp.full_like(state.status, RUNNING))
+    record = records.init(state.best.norm)._replace(**first)
+    return state._replace(record=record, status=jnp.full_like(state.status, Interim.RUNNING))
 
 
 def _again(state: SolverState, again: Array, doubt: Array, forget: Array) -> SolverState:
@@ -72,17 +75,15 @@ def _again(state: SolverState, again: Array, doubt: Array, forget: Array) -> Sol
 
 def _evaluate(problem: Problem, state: SolverState, x: Tree) -> tuple[Array, Array]:
     """The value, and the norm of the slope."""
-    value, grad, _ = boundary.evaluate(problem, x, trees.varying(state.optimizer.reach))
+    value, grad, _ = boundary.evaluate(problem, x, InnerProduct.giving(state.optimizer.reach))
     slope = problem.face_at(x, grad).slope
     if problem.prox is not None and problem.opaque:
         slope = gradient_mapping(problem.prox, x, grad, state.optimizer.tuning.lipschitz.value)
-    return value, reduce.norm(slope, trees.varying(value))
+    return value, InnerProduct.giving(value).norm(slope)
 
 
-def _refer(problem: Problem, state: SolverState, x0: Tree, due: Array) -> SolverState:
+def _refer(problem: Problem, state: SolverState, x0: Tree) -> SolverState:
     """Let `rtol` and the check refer to x0, as they would in a solve from there."""
     value, norm = _evaluate(problem, state, x0)
-    record = trees.where(
-        due, state.record._replace(first_value=value, first_norm=norm), state.record
-    )
-    return state._replace(record=record, grad_evals=trees.plus(state.grad_evals, due))
+    record = state.record._replace(first_value=value, first_norm=norm)
+    return state._replace(record=record, grad_evals=state.grad_evals + 1)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import checks, trees
-from adaptax._arrays.trees import Tree
+from adaptax._arrays.trees import Flag, Tree
 from adaptax._metric.state import QuasiNewtonState
 from adaptax._momentum.preconditioning import Lifted
 from adaptax._solver.report.estimates import OptimizerState
-from adaptax._solver.stopping import tally
-from adaptax._solver.stopping.status import RUNNING
-from adaptax._solver.stopping.tally import Point
+from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.record import Point, Record
+from adaptax._solver.stopping.status import Interim
 
 Optimizer = TypeVar("Optimizer", bound=OptimizerState)
 
@@ -25,7 +25,7 @@ class SolverState(NamedTuple, Generic[Optimizer]):
     x: Tree  # The next point for a momentum method, and otherwise the last one evaluated.
     optimizer: Optimizer
     best: Point
-    record: tally.Record
+    record: Record
     steps: Array  # Steps to the last point evaluated; -1 before the first.
     grad_evals: Array
     status: Array
@@ -33,13 +33,13 @@ class SolverState(NamedTuple, Generic[Optimizer]):
 
 def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolverState:
     """The state before the first gradient, whose numbers are `like` this one."""
-    record = tally.init(like)
-    counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, RUNNING))
+    record = records.init(like)
+    counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, Interim.RUNNING))
     best = Point(x0, record.lowest_value, record.lowest_norm)
     return SolverState(x0, optimizer, best, record, *counters)
 
 
-def restarted(state: SolverState, condition: Array, doubt: Array) -> SolverState:
+def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
     """Where `condition` holds, go back to the best point with no momentum.
 
     What was learned is kept, but with `doubt` L may fall as fast as it does at the start.
@@ -55,7 +55,7 @@ def restarted(state: SolverState, condition: Array, doubt: Array) -> SolverState
     return state._replace(
         x=trees.where(condition, state.best.x, state.x),
         optimizer=optimizer,
-        record=tally.rested(state.record, condition),
+        record=records.rested(state.record, condition),
     )
 
 

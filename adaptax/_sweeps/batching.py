@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.extend import core
 
-from adaptax._arrays import control, trees
+from adaptax._arrays import mesh
 from adaptax._arrays.trees import Tree
 
 
@@ -22,8 +22,13 @@ class Batch(NamedTuple):
     def map(self, fun: Callable, *own: Tree) -> Tree:
         """`fun(*arguments, *own)` for each member."""
         axes = *self.axes, *(0 for _ in own)
-        mapped = jax.vmap(lambda *each: control.placed(fun(*each)), axes, axis_size=self.size)
+        mapped = jax.vmap(lambda *each: mesh.placed(fun(*each)), axes, axis_size=self.size)
         return mapped(*self.arguments, *own)
+
+    def first(self) -> "Batch":
+        """The batch of the first argument alone."""
+        (axes, *_), (argument, *_) = self.axes, self.arguments
+        return Batch(self.size, (axes,), (argument,))
 
     def take(self, rows: Array) -> "Batch":
         """Some of the members."""
@@ -60,7 +65,7 @@ def size_of(tree: Tree) -> int:
 def is_local(tree: Tree) -> bool:
     """Whether a tree is of known size, and gathering from it needs no other device."""
     leaves = jax.tree.leaves(tree)
-    return all(isinstance(jax.typeof(x).size, int) and not trees.is_sharded(x) for x in leaves)
+    return all(isinstance(jax.typeof(x).size, int) and not mesh.is_sharded(x) for x in leaves)
 
 
 def take(tree: Tree, rows: Array) -> Tree:
@@ -84,7 +89,7 @@ def with_rule(alone: Callable, rule: Callable[[Batch], Tree], *arguments: Tree) 
         out = rule(Batch(size, axes, arguments))
         return out, jax.tree.map(lambda _: True, out)
 
-    wrapped = jax.custom_batching.custom_vmap(lambda *arguments: control.placed(alone(*arguments)))
+    wrapped = jax.custom_batching.custom_vmap(lambda *arguments: mesh.placed(alone(*arguments)))
     wrapped.def_vmap(batched)
     return wrapped(*arguments)
 

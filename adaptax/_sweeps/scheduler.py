@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import compiler, control
+from adaptax._arrays import control, fences
 from adaptax._arrays.trees import Tree
 from adaptax._sweeps import batching
 from adaptax._sweeps.batching import Batch
@@ -124,7 +124,7 @@ def _scheduled(loop: _Loop, work: Work, data: list, carry: Carry) -> Carry:
 
     def rule(batch: Batch) -> Carry:
         (data, _), carry = batch.arguments, batch.map(lambda _, carry: carry)
-        members = Batch(batch.size, batch.axes[:1], (data,))
+        members = batch.first()
         if not batching.is_local((data, carry)):
             return members.map(lambda *own: _as_one(loop, *own), carry)
         if batch.size == 0:
@@ -169,7 +169,7 @@ def _in_turns(loop: _Loop, members: Batch, carry: Carry, width: int, shortest: i
     def step(data: list, row: list, current: Array) -> list:
         carry, served = layout.unpack(row)
         # The branch of each phase would otherwise have a kernel to cut out each scalar.
-        carry = loop.step(data, compiler.fence(carry) if loop.phases > 1 else carry, current)
+        carry = loop.step(data, fences.fence(carry) if loop.phases > 1 else carry, current)
         return layout.pack((carry, jnp.minimum(served + 1, _MOST - 1)))
 
     packed, waits = _Loop(step, wait, loop.phases), jax.vmap(wait, (0, None))
@@ -187,10 +187,16 @@ def _in_turns(loop: _Loop, members: Batch, carry: Carry, width: int, shortest: i
         return batching.put(table, rows, part), current
 
     def unfinished(old: tuple) -> Array:
-        return control.for_any((waits(old[0], 0) < loop.phases).any())
+        table, _ = old
+        return control.for_any((waits(table, 0) < loop.phases).any())
 
     start = jax.vmap(layout.pack)((carry, served)), jnp.zeros((), jnp.int32)
     return jax.vmap(layout.unpack)(control.while_loop(unfinished, turn, start)[0])[0]
+
+
+class _Queue(NamedTuple):
+    pending: Array
+    result: Tree
 
 
 def finish(pending: Array, fun: Callable, result: Tree, work: Work | None, memory: int) -> Tree:
@@ -203,16 +209,20 @@ def finish(pending: Array, fun: Callable, result: Tree, work: Work | None, memor
     call, data = batching.closed(fun)
 
     def rule(batch: Batch) -> Tree:
-        members = Batch(batch.size, batch.axes[:1], batch.arguments[:1])
+        members = batch.first()
         width = batching.is_local(batch.arguments) and _width(work, members, memory)
         if not width:
             return members.map(call)
 
-        def turn(old: tuple) -> tuple:
-            _, rows = lax.top_k(old[0].astype(np.float32), width)
-            return batching.put(old, rows, (jnp.zeros(width, bool), members.take(rows).map(call)))
+        def turn(old: _Queue) -> _Queue:
+            _, rows = lax.top_k(old.pending.astype(np.float32), width)
+            return batching.put(
+                old, rows, _Queue(jnp.zeros(width, bool), members.take(rows).map(call))
+            )
 
-        start = batch.map(lambda _, *rest: rest)
-        return control.while_loop(lambda old: control.for_any(old[0].any()), turn, start)[1]
+        start = batch.map(lambda _, *rest: _Queue(*rest))
+        return control.while_loop(
+            lambda old: control.for_any(old.pending.any()), turn, start
+        ).result
 
     return batching.with_rule(lambda data, *_: call(data), rule, data, pending, result)

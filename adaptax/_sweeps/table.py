@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import packing, trees
 from adaptax._arrays.trees import Tree
 
 SMALL = 8  # A leaf of up to this many entries is joined to others of its dtype.
@@ -32,7 +32,7 @@ class Layout(NamedTuple):
         """A member's row."""
         arrays = jax.tree.leaves(member)
         parts = ([arrays[i] for i in group] for group in self.groups)
-        return [compiler.join(part) if part[1:] else part[0] for part in parts]
+        return [packing.join(part) if part[1:] else part[0] for part in parts]
 
     def unpack(self, row: list[Array]) -> Tree:
         """The inverse of `pack`."""

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from adaptax._arrays import trees
+from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Tree
 from adaptax._tracing import flow
 from adaptax._tracing.jaxprs import RULES, key, operation_key, snapshot, walk
@@ -76,7 +76,8 @@ class _Program:
             primitive, params = equation.primitive, equation.params
             inputs = tuple(find(atom, primitive.name == "pow") for atom in equation.invars)
             if (body := _inlined(equation, self.order)) is not None:
-                outputs: Sequence[_Ref] = self._add(body, inputs, deep)
+                # Opening a loop costs a second trace at each call, and `jit` has frozen its numbers.
+                outputs: Sequence[_Ref] = self._add(body, inputs, deep and primitive.name != "jit")
             elif deep and (body := _opened(equation)) is not None:
                 outputs = self._add(body, inputs, False)
             else:
@@ -162,7 +163,7 @@ class Captured:
         given = jax.tree.leaves(args)
         if jax.sharding.get_abstract_mesh().manual_axes:
             given = list(
-                map(trees.vary, given, map(trees.axes_of, program.types_of(program.arguments)))
+                map(mesh.vary, given, map(mesh.axes_of, program.types_of(program.arguments)))
             )
         table = self.data | dict(zip(program.arguments, given, strict=True))
         for places, values in zip(program.numbers.values(), self.numbers, strict=True):

@@ -11,9 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 import adaptax
-from adaptax._metric import dense, limited, machine, region, schedule, search
+from adaptax._metric import dense, escalation, limited, machine, region, schedule, search
 from adaptax._metric.probing import columns
-from adaptax._metric.state import DENSE, MOMENTUM
+from adaptax._metric.state import Phase
 from experiments import convex, problems, runs
 from experiments.benchmark import fits
 
@@ -33,10 +33,10 @@ def honesty(out: Path, quick: bool) -> None:
 
 def parts(out: Path, quick: bool) -> None:
     """The learned metric with each of its parts switched off in turn."""
-    patch, begin, review = mock.patch.object, columns.init, machine.review
+    patch, begin, review = mock.patch.object, columns.init, escalation.review
 
     def without_probes(plan: schedule.Plan, *rest: Any) -> Any:
-        return review(dataclasses.replace(plan, probes=DENSE in plan.methods), *rest)
+        return review(dataclasses.replace(plan, probes=Phase.DENSE in plan.methods), *rest)
 
     switches: dict[str, Any] = {
         "nothing": contextlib.nullcontext(),
@@ -46,7 +46,7 @@ def parts(out: Path, quick: bool) -> None:
         "both: bound on the length": patch(region, "confined", lambda *given: given[:3]),
         "limited: probes": patch(machine, "review", without_probes),
         "limited: conjugation": patch(limited, "QUADRATIC", 0.0),
-        "limited: everything": mock.patch.dict(schedule.TRIAL, {MOMENTUM: np.inf}),
+        "limited: everything": mock.patch.dict(schedule.TRIAL, {Phase.MOMENTUM: np.inf}),
     }
     cases = {"uniform": problems.diagonal(np.linspace(1, 100, 20))}
     if not quick:

@@ -9,14 +9,14 @@ from jax import Array
 
 from adaptax._arrays import checks, control, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.space import Space, is_whole
+from adaptax._arrays.branches import Branch
+from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained import state as states
 from adaptax._constrained import verdict
-from adaptax._constrained.lagrangian import multipliers, rounds
+from adaptax._constrained.lagrangian import multipliers, rounds, setbacks
 from adaptax._constrained.lagrangian.augmented import augmented, estimate
-from adaptax._constrained.lagrangian.rounds import GROWTH
 from adaptax._constrained.lagrangian.survey import Survey, Surveyor
 from adaptax._constrained.ranges import Ranges
 from adaptax._constrained.state import ConstrainedState, Outer
@@ -31,11 +31,10 @@ from adaptax._solver.report.result import History
 from adaptax._solver.resume import renewed
 from adaptax._solver.state import SolverState
 from adaptax._solver.stopping import tolerances
-from adaptax._solver.stopping.status import RUNNING, Status, reported
-from adaptax._solver.stopping.tally import Limits
+from adaptax._solver.stopping.record import Limits
+from adaptax._solver.stopping.status import Interim, Status, reported
 
 LONG_ROUND = 100  # The steps after which a round is looked at, or as many as all before it.
-RETREATS = 4  # The rounds that may diverge, each with a far higher penalty than the last.
 
 
 class Solved(NamedTuple):
@@ -67,10 +66,6 @@ class Ending(NamedTuple):
     estimates: Estimates
 
 
-def _diverged(status: Array) -> Array:
-    return (status == Status.DIVERGED) | (status == Status.NON_FINITE)
-
-
 def appended(old: History, new: History) -> History:
     """One history after another."""
     used = jnp.sum(~jnp.isnan(old.rate))
@@ -86,7 +81,7 @@ class _Loop:
         self, settings: Settings, problem: Problem, ranges: Ranges, start: Start, limits: Limits
     ) -> None:
         self.settings, self.problem, self.ranges, self.start = settings, problem, ranges, start
-        self.space = Space(start.x0, is_whole(start.x0, ranges.space.batch), ranges.space.batch)
+        self.space = Space.of(start.x0, ranges.space.inner)
         self.surveyor = Surveyor(problem, ranges, self.space)
         self.limits, self.tolerance = limits, tolerances.of(start.x0)
         if limits.rtol is not None:
@@ -108,7 +103,7 @@ class _Loop:
     def begin(self, given: ConstrainedState | SolverState | None, y: Vector) -> Solved:
         """The first carry. A state that was cut short goes on, and any other is a warm start."""
         x, zero = self.space.vector(self.start.x0), jnp.zeros((), self.space.dtype)
-        outer = trees.vary(states.init(x, self.ranges.lower, zero), self.space.batch or frozenset())
+        outer = self.space.inner.own(states.init(x, self.ranges.lower, zero))
         if y is not None:
             outer = outer._replace(multipliers=y)
         if isinstance(given, ConstrainedState):
@@ -133,66 +128,46 @@ class _Loop:
         at = Survey(x, zero, zero, zero, Values(*[outer.residual] * 3))
         return Solved(inner, outer, history, diagnosis, at, jnp.asarray(False))
 
-    def _decide(self, old: Solved, at: Survey) -> tuple[Outer, Array]:
-        """The outer state for the next round, and whether that is a new one."""
-        outer, ending = old.outer, reported(old.inner.status)
-        y = estimate(self.ranges, at.constraints.c, outer.multipliers, outer.penalty)[1]
-        least = self.surveyor.violation_is_least(at, y, old.begun & (outer.status == RUNNING))
-        following = rounds.following(
-            outer, at, self.ranges, self.space, ending, self.tolerance, least
-        )
-        # A round that diverged has been taken back. Its penalties were too low to bound L.
-        diverged = _diverged(ending)
-        higher = outer._replace(
-            penalty=vec.each(trees.clamp, GROWTH**2 * outer.penalty),
-            raised=jnp.asarray(True),
-            retreats=outer.retreats + 1,
-        )
-        # One that ran long is stopped only to see whether its penalties still fit.
-        long = ending == Status.MAX_STEPS
-        cut = (
-            (long & (old.inner.steps >= self.last_step))
-            | (long & outer.last)
-            | (ending == Status.STOPPED)
-        )
-        refitted = outer._replace(penalty=rounds.relaxed(outer, at, self.ranges, ~outer.raised)[0])
-        following = trees.where(long, refitted, following)
-        # There is no going back to a point that has itself run away, whatever overflowed there.
-        reached, origin = self.space.maxima(abs(at.x), abs(self.space.vector(self.start.x0)))
-        away = reached * self.space.eps**2 > jnp.maximum(origin, 1)
-        final = old.begun & (cut | (diverged & (away | (outer.retreats >= RETREATS))))
-        broken, empty = self.ranges.space.sums(
-            ~vec.isfinite(self.ranges.violation(at.constraints.c)),
-            self.ranges.lower > self.ranges.upper,
-        )
-        lost = (broken > 0) | ~jnp.isfinite(at.value + at.size)
-
-        new = trees.where(
-            outer.rounds == 0,
-            rounds.first(outer, at, self.ranges),
-            trees.where(diverged, higher, following),
-        )
-        new = new._replace(
+    def _next(self, old: Solved, at: Survey, ending: Array) -> Outer:
+        """The outer state for another round, after one with this `ending`."""
+        outer, ranges, long = old.outer, self.ranges, ending == Status.MAX_STEPS
+        _, y = estimate(ranges, at.constraints.c, outer.multipliers, outer.penalty)
+        asked = Branch(old.begun & (outer.status == Interim.RUNNING))
+        least = self.surveyor.violation_is_least(at, y, asked)
+        new = rounds.following(outer, at, ranges, self.space, ending, self.tolerance, least)
+        new = trees.where(long, setbacks.refitted(outer, at, ranges), new)
+        new = trees.where(setbacks.has_diverged(ending), setbacks.retreated(outer), new)
+        return trees.where(outer.rounds == 0, rounds.first(outer, at, ranges), new)._replace(
             x=at.x,
             span=vec.maximum(outer.span, abs(at.x)),
             rounds=trees.plus(outer.rounds, ~long | (outer.rounds == 0)),
             steepest=jnp.maximum(outer.steepest, at.norm),
         )
-        fresh = (old.begun | (outer.rounds == 0)) & ~final & ~(lost & ~old.begun)
-        new = trees.where(fresh, new, outer)
-        outcomes: list[tuple[Array, Array | int]] = [
-            (old.begun & (empty > 0), Status.INFEASIBLE),
-            (old.begun & away & (diverged | lost), Status.DIVERGED),
+
+    def _decide(self, old: Solved, at: Survey) -> tuple[Outer, Array]:
+        """The outer state and its status, and whether the next round is a new one."""
+        outer, ending = old.outer, reported(old.inner.status)
+        away, lost = setbacks.has_run_away(at, self.space), setbacks.is_lost(at, self.ranges)
+        diverged = setbacks.has_diverged(ending)
+        final = setbacks.is_cut_short(ending, outer, old.inner.steps >= self.last_step)
+        final |= diverged & (away | ~setbacks.is_taken_back(ending, outer))
+        # A call that resumes goes on with the round that was cut short.
+        fresh = trees.where(old.begun, ~final, (outer.rounds == 0) & ~lost)
+        new = trees.where(fresh, self._next(old, at, ending), outer)
+        endings: list[tuple[Array, Array | int]] = [
+            (~old.begun, new.status),
+            (setbacks.is_empty(self.ranges), Status.INFEASIBLE),
+            (away & (diverged | lost), Status.DIVERGED),
             (final, ending),
-            (lost & old.begun, Status.NON_FINITE),
+            (lost, Status.NON_FINITE),
         ]
-        return new._replace(status=trees.first_of(outcomes, new.status)), fresh
+        return new._replace(status=trees.first_of(endings, new.status)), fresh
 
     def iterate(self, old: Solved) -> Solved:
         """A survey and, unless that ends the solve, a round."""
         at, evals = self.surveyor.survey(old.inner.best.x, old.outer)
         outer, fresh = self._decide(old, at)
-        running = (old.outer.status == RUNNING) & (outer.status == RUNNING)
+        running = (old.outer.status == Interim.RUNNING) & (outer.status == Interim.RUNNING)
         before = trees.where(fresh & running, renewed(old.inner), old.inner)
         before = before._replace(grad_evals=before.grad_evals + evals)
         steps = self.last_step - jnp.maximum(before.steps, 0)
@@ -207,14 +182,16 @@ class _Loop:
 
         counts = dict(steps=inner.steps, grad_evals=inner.grad_evals, status=inner.status)
         inner = trees.where(
-            _diverged(inner.status) & (outer.retreats < RETREATS), before._replace(**counts), inner
+            setbacks.is_taken_back(inner.status, outer), before._replace(**counts), inner
         )
         history = history and old.history and appended(old.history, history)
         ran = Solved(inner, outer, history, diagnosis, at, jnp.asarray(True))
         ended = old._replace(
             inner=old.inner._replace(grad_evals=before.grad_evals), outer=outer, at=at
         )
-        return trees.where(running, ran, trees.where(old.outer.status == RUNNING, ended, old))
+        return trees.where(
+            running, ran, trees.where(old.outer.status == Interim.RUNNING, ended, old)
+        )
 
     def end(self, last: Solved) -> Ending:
         """The ending, with the multipliers of a solution fitted to its KKT conditions."""
@@ -225,8 +202,7 @@ class _Loop:
         allowed = vec.where(y > 0, low, high) | (outer.status != Status.CONVERGED)
         y, status, evals = vec.where(allowed, y, 0), outer.status, inner.grad_evals + 1
         if self.limits.rtol is None and not self.problem.opaque:
-            sloping = (status == Status.CONVERGED) & ~self.surveyor.is_stationary(inner.best.x, y)
-            status = trees.where(sloping, int(Status.STALLED), status)
+            status = verdict.confirmed(status, self.surveyor.is_stationary(inner.best.x, y))
             evals += 2
         inner, outer = inner._replace(grad_evals=evals), outer._replace(status=status)
         return Ending(
@@ -270,6 +246,6 @@ def solve(
     first = first._replace(outer=first.outer._replace(status=status))
     return loop.end(
         control.while_loop(
-            lambda c: control.for_any(c.outer.status == RUNNING), loop.iterate, first
+            lambda c: control.for_any(c.outer.status == Interim.RUNNING), loop.iterate, first
         )
     )

@@ -1,5 +1,7 @@
 """What follows a round: new multipliers and penalties, and whether the next is to be checked."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +15,7 @@ from adaptax._constrained.lagrangian.survey import Survey
 from adaptax._constrained.ranges import Ranges
 from adaptax._constrained.state import Outer
 from adaptax._constrained.verdict import Findings
-from adaptax._solver.stopping.status import ENOUGH, RUNNING, Status
+from adaptax._solver.stopping.status import Interim, Status
 from adaptax._solver.stopping.tolerances import Tolerances
 
 STIFFNESS = 100.0  # The first penalties are this many times F / s_i^2.
@@ -59,6 +61,80 @@ def relaxed(old: Outer, at: Survey, ranges: Ranges, allowed: Vector) -> tuple[Ve
     return vec.where(stiff, fitting, old.penalty), ranges.space.sums(stiff)[0] > 0
 
 
+class Gain(NamedTuple):
+    """What a round did for the residuals r, each taken on its own scale."""
+
+    residual: Vector  # |r|.
+    worst: Array
+    previous: Array  # The worst before this round.
+    moved: Array  # How far x went, as a share of its span.
+    checked: Array  # Whether the round ended with a check.
+
+    @property
+    def is_stagnant(self) -> Array:
+        """The worst residual has not halved."""
+        return self.worst >= self.previous / 2
+
+
+def is_frozen(gain: Gain, tolerance: Tolerances) -> Array:
+    """It is stagnant, and x moved by <= sqrt(tolerance). The fault may then be the round's own and
+    not the penalties', which a check will tell."""
+    return gain.is_stagnant & (gain.moved <= tolerance.loose**0.5)
+
+
+def is_slow(gain: Gain, old: Outer, tolerance: Tolerances) -> Array:
+    """The worst residual > a tenth of the last, and no frozen round is to blame.
+
+    The first round's has only to be a tenth of its scale, since the start may have been feasible.
+    """
+    before = trees.where(old.rounds == 1, jnp.maximum(gain.previous, 1), gain.previous)
+    return (gain.worst > CONTRACTION * before) & (gain.checked | ~is_frozen(gain, tolerance))
+
+
+def has_contracted(gain: Gain, old: Outer) -> Vector:
+    """0 < |r_i| < a tenth of the last, so that this penalty is high enough."""
+    return (gain.residual < CONTRACTION * old.residual) & (gain.residual > 0)
+
+
+def may_be_lowered(old: Outer, settled: Array) -> Array:
+    """No penalty has had to rise. Or else only once, at the end, so that the two cannot cycle."""
+    return ~old.raised | (settled & ~old.relaxed)
+
+
+def is_next_to_last(gain: Gain, tolerance: Tolerances) -> Array:
+    """worst^2 / previous <= tolerance: at this rate, one more round meets the constraints."""
+    return gain.worst * gain.worst <= tolerance.tight * gain.previous
+
+
+def _tolerance(gain: Gain, tolerance: Tolerances) -> Array:
+    """The tight one, or the loose one once a checked round gains no more."""
+    tight = tolerance.tight + 0 * gain.worst
+    return trees.where(gain.is_stagnant & gain.checked, tolerance.loose, tight)
+
+
+def _gain(old: Outer, at: Survey, ranges: Ranges, space: Space, r: Vector, ending: Array) -> Gain:
+    # The penalty gives a scale for progress where x = 0 does not, and so cannot run away there.
+    scales = at.constraints.scales + vec.each(jnp.sqrt, at.size / old.penalty)
+    worst, previous = ranges.space.maxima(_ratio(r, scales), _ratio(old.residual, scales))
+    (moved,) = space.maxima(_ratio(abs(at.x - old.x), vec.maximum(old.span, abs(at.x))))
+    return Gain(r, worst, previous, moved, ending != Interim.ENOUGH)
+
+
+def _penalties(
+    old: Outer, at: Survey, ranges: Ranges, gain: Gain, grows: Vector, settled: Array
+) -> tuple[Outer, Array]:
+    """The state with the next penalties, and whether any was lowered."""
+    barely = gain.worst >= 0.9 * gain.previous
+    higher = trees.where(barely, GROWTH**2 * old.penalty, GROWTH * old.penalty)
+    penalty, lowered = relaxed(old, at, ranges, ~grows & may_be_lowered(old, settled))
+    new = old._replace(
+        penalty=vec.each(trees.clamp, vec.where(grows, higher, penalty)),
+        raised=old.raised | (ranges.space.sums(grows)[0] > 0),
+        relaxed=old.relaxed | (old.raised & lowered),
+    )
+    return new, lowered
+
+
 def following(
     old: Outer,
     at: Survey,
@@ -69,51 +145,33 @@ def following(
     violation_is_least: Array,
 ) -> Outer:
     """The next round, or the status, after a round with this `ending`."""
-    c, scales, _ = at.constraints
-    r, multipliers = estimate(ranges, c, old.multipliers, old.penalty)
-    # The penalty gives a scale for progress where x = 0 does not, and so cannot run away there.
-    r, held = abs(r), vec.each(jnp.sqrt, at.size / old.penalty)
-    worst, previous = ranges.space.maxima(*(_ratio(v, scales + held) for v in (r, old.residual)))
-    (squares,) = ranges.space.sums(old.penalty * r * r)
-    (moved,) = space.maxima(_ratio(abs(at.x - old.x), vec.maximum(old.span, abs(at.x))))
-
-    stagnant, checked = worst >= previous / 2, ending != ENOUGH
-    within = trees.where(stagnant & checked, tolerance.loose, tolerance.tight + 0 * worst)
-    feasible, complementary = verdict.first_order(ranges, at.constraints, multipliers, within)
+    r, y = estimate(ranges, at.constraints.c, old.multipliers, old.penalty)
+    gain = _gain(old, at, ranges, space, abs(r), ending)
+    (squares,) = ranges.space.sums(old.penalty * gain.residual * gain.residual)
+    within = _tolerance(gain, tolerance)
+    feasible, complementary = verdict.first_order(ranges, at.constraints, y, within)
     settled = feasible & complementary
-
-    target = CONTRACTION * trees.where(old.rounds == 1, jnp.maximum(previous, 1), previous)
-    # If x did not move, the fault may be the round's own. A check will tell.
-    frozen = stagnant & (moved <= tolerance.loose**0.5)
-    # After a slow round, all penalties grow but those that did cut their own residuals.
-    cut = (r < CONTRACTION * old.residual) & (r > 0)
-    slow = ~cut & (worst > target) & ~settled & (checked | ~frozen)
-    growth = trees.where(worst >= 0.9 * previous, GROWTH**2 * old.penalty, GROWTH * old.penalty)
-    # A penalty that has had to rise is lowered only once, at the end.
-    penalty, lowers = relaxed(old, at, ranges, ~slow & (~old.raised | (settled & ~old.relaxed)))
-    raises = ranges.space.sums(slow)[0] > 0
+    grows = ~has_contracted(gain, old) & is_slow(gain, old, tolerance) & ~settled
+    new, lowered = _penalties(old, at, ranges, gain, grows, settled)
 
     # L has the Lagrangian's gradient, and its curvature along the active constraints.
-    minimum = (ending == Status.CONVERGED) & ~lowers
-    hopeless = violation_is_least & stagnant & checked
+    minimum = (ending == Status.CONVERGED) & ~lowered
+    hopeless = violation_is_least & gain.is_stagnant & gain.checked
     status = verdict.status(Findings(feasible, complementary, minimum, minimum, hopeless))
     # A check that fails may only have had poor multipliers, so it gets a second chance.
-    failed = checked & (ending != Status.CONVERGED)
+    failed = gain.checked & (ending != Status.CONVERGED)
     outcomes: list[tuple[Array, Array | int]] = [
-        (status != RUNNING, status),
-        (settled & ~lowers & failed & old.failed, ending),
+        (status != Interim.RUNNING, status),
+        (settled & ~lowered & failed & old.failed, ending),
         (old.rounds >= ROUNDS, Status.STALLED),
     ]
-    last = settled | frozen | violation_is_least | (worst * worst <= tolerance.tight * previous)
-    return old._replace(
-        multipliers=multipliers,
-        penalty=vec.each(trees.clamp, vec.where(slow, growth, penalty)),
-        residual=r,
-        moved=moved,
+    last = settled | is_next_to_last(gain, tolerance)
+    return new._replace(
+        multipliers=y,
+        residual=gain.residual,
+        moved=gain.moved,
         failed=failed,
         enough=ACCURACY * squares,
-        last=last & ~lowers,
-        raised=old.raised | raises,
-        relaxed=old.relaxed | (old.raised & lowers),
-        status=trees.first_of(outcomes, RUNNING),
+        last=(last | is_frozen(gain, tolerance) | violation_is_least) & ~lowered,
+        status=trees.first_of(outcomes, Interim.RUNNING),
     )

@@ -12,6 +12,8 @@ from jax import Array
 
 from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
+from adaptax._arrays.branches import Branch
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
@@ -55,14 +57,14 @@ class Surveyor(NamedTuple):
     def survey(self, point: Tree, outer: Outer) -> tuple[Survey, Array]:
         """The problem at a point, and the gradients that this took."""
         space, problem, x = self.space, self.problem, self.space.vector(point)
-        value, grad, twice = boundary.evaluate(problem, point, space.batch)
+        value, grad, twice = boundary.evaluate(problem, point, space.inner)
         # At first the mean is added: a penalty that starts too low costs less than one too high.
         total, nonzero = space.sums(abs(x), x != 0)
         mean = trees.where(nonzero > 0, trees.divide(total, nonzero), 1)
         size = abs(x) + trees.where(outer.rounds == 0, mean, 0)
         norm, change = space.norms(space.vector(grad), space.vector(grad) * size)
         if problem.penalty is not None:
-            penalty = trees.gathered(problem.penalty(point), trees.varying(value))
+            penalty = InnerProduct.giving(value).total(problem.penalty(point))
             change += penalty.astype(change.dtype)
         c = self.values(x)
         vanished = abs(x) <= tolerances.of(point).loose * outer.span
@@ -99,7 +101,7 @@ class Surveyor(NamedTuple):
         left, allowed = space.sums(abs(slope * x), terms * abs(x))
         return ~(left > UNCERTAIN * allowed)
 
-    def violation_is_least(self, at: Survey, multipliers: Vector, due: Array) -> Array:
+    def violation_is_least(self, at: Survey, multipliers: Vector, asked: Branch) -> Array:
         """Whether no move lowers phi, the sum of squared violations v_i weighted by |y_i| / v_i.
 
         To first order, no point within x's size / sqrt(tolerance) meets the constraints. And phi
@@ -117,15 +119,20 @@ class Surveyor(NamedTuple):
         random = trees.where(peak > 0, peak, 1) * 4.0 ** (RUNGS // 2) * scatter(x, jnp.asarray(0))
 
         def rung(old: tuple) -> tuple:
-            k = old[0]
+            k, _ = old
             move = trees.where(k % 2 == 0, descent, random) * 0.25 ** (k // 2).astype(phi.dtype)
             left = ranges.violation(self.values(self.feasible(x + move)))
             # A constraint that is met has no weight, so breaking one ends the comparison.
             lower, broken = ranges.space.sums(weights * left * left, (v == 0) & (left > 0))
             return k + 1, ~((lower < (1 - GAIN) * phi) & (broken == 0))
 
-        start = jnp.zeros((), jnp.int32), due & (phi > 0) & (reach <= loose**0.5 * phi)
-        return control.while_loop(lambda old: old[1] & (old[0] < 2 * RUNGS), rung, start)[1]
+        def has_more(old: tuple) -> Array:
+            k, least = old
+            return least & (k < 2 * RUNGS)
+
+        flat = asked.given((phi > 0) & (reach <= loose**0.5 * phi))
+        _, least = control.while_loop(has_more, rung, (jnp.zeros((), jnp.int32), flat.taken))
+        return least
 
     def _can_move(self, x: Vector, direction: Vector) -> Vector:
         """Where no bound stops a variable from moving that way."""

@@ -13,15 +13,15 @@ from adaptax._constrained import choice
 from adaptax._constrained.newton import state as states
 from adaptax._constrained.newton.loop import Loop
 from adaptax._constrained.newton.program import Program
-from adaptax._constrained.newton.state import ACTIVE, BARRIER, HANDED_OVER, START, NewtonState
+from adaptax._constrained.newton.state import NewtonState, Stage
 from adaptax._constrained.ranges import Constraints, Ranges
 from adaptax._constrained.state import InteriorState
 from adaptax._problem.problem import Problem
 from adaptax._solver.call import Settings, Start
 from adaptax._solver.report.journal import Journal
 from adaptax._solver.report.result import History
-from adaptax._solver.stopping.status import RUNNING, Status
-from adaptax._solver.stopping.tally import Limits
+from adaptax._solver.stopping.record import Limits
+from adaptax._solver.stopping.status import Interim, Status
 from adaptax._sweeps import batching
 from adaptax._sweeps.batching import Batch
 from adaptax._sweeps.scheduler import Work
@@ -41,7 +41,7 @@ class Attempt(NamedTuple):
 def _first_state(program: Program, start: Start) -> NewtonState:
     """A state that was cut short goes on, and a solution's active set is tried first."""
     x0, n = program.x0, program.n
-    fresh = trees.vary(states.init(x0, program.ranges.lower), program.space.batch or frozenset())
+    fresh = program.space.inner.own(states.init(x0, program.ranges.lower))
     if start.state is None:
         return fresh
     checks.same_shapes("state", start.state.newton, "this solve's state (same constraints)", fresh)
@@ -50,13 +50,13 @@ def _first_state(program: Program, start: Start) -> NewtonState:
     y = jnp.where(jnp.isfinite(program.ranges.active_end(w[n:], y)), y, 0)
     solved, cut = old.status == Status.CONVERGED, old.status == Status.MAX_STEPS
     cut |= old.status == Status.STOPPED
-    cut &= (old.phase != BARRIER) | (w == old.point.w).all()
+    cut &= (old.phase != Stage.BARRIER) | (w == old.point.w).all()
     lost = (old.status == Status.DIVERGED) | ~jnp.isfinite(w[:n]).all()
     again = fresh._replace(
         point=fresh.point._replace(w=jnp.where(lost, fresh.point.w, w), y=jnp.where(solved, y, 0)),
         memory=old.memory._replace(last=w[:n]),
         readings=old.readings,
-        phase=trees.where(solved, ACTIVE, fresh.phase + START),
+        phase=trees.where(solved, Stage.ACTIVE, fresh.phase + Stage.START),
         steps=old.steps,
         grad_evals=old.grad_evals,
     )
@@ -88,15 +88,15 @@ def run(
         start: Start,
         limits: Limits,
     ) -> Attempt:
-        ranges = Ranges.of(constraints, start.x0, problem.batch(start.x0))
+        ranges = Ranges.of(constraints, start.x0, problem.inner(start.x0))
         program = Program(problem, ranges, start.x0, widest)
         first = _first_state(program, start)
         sound = (program.ends[0] <= program.ends[1]).all() & tries
-        first = first._replace(phase=trees.where(sound, first.phase, HANDED_OVER))
+        first = first._replace(phase=trees.where(sound, first.phase, Stage.HANDED_OVER))
         journal = Journal(settings.history, settings.progress, first.steps, limits.max_steps)
         loop = Loop(program, limits, journal)
         state, notes, unmet = loop.run(first, work) if tries else loop.begin(first)
-        history, tried = journal.close(notes, state.steps), first.phase != HANDED_OVER
+        history, tried = journal.close(notes, state.steps), first.phase != Stage.HANDED_OVER
         return Attempt(state, history, unmet, state.steps - first.steps, tried)
 
     def rule(batch: Batch) -> Attempt:
@@ -121,4 +121,6 @@ def last_point(attempt: Attempt, space: Space) -> tuple[Array, Array]:
     x, y = state.point.w[: len(x0)], state.point.y
     near = (abs(x).max() * space.eps**0.5 <= 1 + abs(x0).max()) & jnp.isfinite(y).all()
     faded = attempt.tried & (state.readings.norm <= space.eps**2 * state.readings.steepest)
-    return trees.where((state.status != RUNNING) | (near & ~faded), (x, y), (x0, jnp.zeros_like(y)))
+    return trees.where(
+        (state.status != Interim.RUNNING) | (near & ~faded), (x, y), (x0, jnp.zeros_like(y))
+    )

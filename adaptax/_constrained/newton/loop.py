@@ -6,25 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import branches, fences, trees
+from adaptax._arrays.branches import Branch
 from adaptax._constrained import verdict
 from adaptax._constrained.newton import active, optimality, phases, scaling
 from adaptax._constrained.newton.phases import Here, Outcome
 from adaptax._constrained.newton.program import Program
-from adaptax._constrained.newton.state import (
-    ACTIVE,
-    BARRIER,
-    HANDED_OVER,
-    START,
-    NewtonState,
-    Readings,
-)
+from adaptax._constrained.newton.state import NewtonState, Readings, Stage
 from adaptax._problem.problem import Progress
 from adaptax._solver.report.journal import Journal, Notes
 from adaptax._solver.report.result import History
 from adaptax._solver.stopping import tolerances
-from adaptax._solver.stopping.status import RUNNING, Status
-from adaptax._solver.stopping.tally import Limits
+from adaptax._solver.stopping.record import Limits
+from adaptax._solver.stopping.status import Interim, Status
 from adaptax._sweeps import scheduler
 from adaptax._sweeps.scheduler import ENDED, Job, Work
 
@@ -53,7 +47,9 @@ class Loop:
         """Go on until the solve has ended or been handed over."""
 
         def phase(carry: Carry) -> Array:
-            running = (carry.state.status == RUNNING) & (carry.state.phase != HANDED_OVER)
+            running = (carry.state.status == Interim.RUNNING) & (
+                carry.state.phase != Stage.HANDED_OVER
+            )
             return trees.where(running, jnp.zeros_like(carry.state.phase), ENDED)
 
         return scheduler.run(Job(self._iterate, phase, work), self.begin(state))
@@ -63,16 +59,16 @@ class Loop:
         program, old = self.program, carry.state
 
         def step(started: Outcome, due: Array) -> Outcome:
-            new = phases.step(program, self.limits, here, due)
-            return compiler.fence(trees.where(due, new, started))
+            new = phases.step(program, self.limits, here, Branch(due))
+            return fences.fence(trees.where(due, new, started))
 
         here = self._evaluate(old)
-        outcome = compiler.when_dear(
-            program.n**2, due & (old.phase != START), step, phases.start(program, here)
+        outcome = branches.when_dear(
+            program.n**2, due & (old.phase != Stage.START), step, phases.start(program, here)
         )
         unmet = ~verdict.is_met(program.ranges, here.values, tolerances.of(here.sizes).loose)
         new = self._following(old, here, outcome), unmet
-        state, unmet = compiler.fence(trees.where(due, new, (old, carry.unmet)))
+        state, unmet = fences.fence(trees.where(due, new, (old, carry.unmet)))
         entry = History(state.readings.norm, state.readings.rate, here.model.value)
         return Carry(state, self.journal.note(carry.notes, entry, due, old.steps), unmet)
 
@@ -81,11 +77,11 @@ class Loop:
         model = program.model(w[: program.n], y, state.units.w[: program.n])
         units = trees.where(state.units.f > 0, state.units, scaling.first(model, program.ends))
         units = trees.where(
-            model.finite | (state.phase != ACTIVE), scaling.updated(units, model), units
+            model.finite | (state.phase != Stage.ACTIVE), scaling.updated(units, model), units
         )
         held, sizes = active.identify(program, model), scaling.sizes(model, units.span)
 
-        slope = model.slope - jnp.where(state.phase == BARRIER, z[0] - z[1], 0)
+        slope = model.slope - jnp.where(state.phase == Stage.BARRIER, z[0] - z[1], 0)
         norm, steep = program.space.norms(jnp.where(held.held, 0, slope)[: program.n], model.grad)
         rate = jnp.minimum(trees.divide(norm, old.norm), 1)
         state = state._replace(
@@ -102,22 +98,22 @@ class Loop:
             (finite & self._stops(here), Status.STOPPED),
             (finite & (old.steps >= self.journal.last_step), Status.MAX_STEPS),
         ]
-        status = trees.first_of(endings, RUNNING)
+        status = trees.first_of(endings, Interim.RUNNING)
         moved = state._replace(
             point=outcome.point,
-            units=state.units._replace(f=jnp.where(outcome.phase == START, 0, state.units.f)),
+            units=state.units._replace(f=jnp.where(outcome.phase == Stage.START, 0, state.units.f)),
             memory=outcome.memory,
             phase=outcome.phase,
             age=jnp.where(outcome.phase == old.phase, old.age + 1, 0),
-            starts=trees.plus(old.starts, old.phase == START),
+            starts=trees.plus(old.starts, old.phase == Stage.START),
             steps=old.steps + 1,
         )
-        goes_on = finite | (old.phase == ACTIVE)
+        goes_on = finite | (old.phase == Stage.ACTIVE)
         stayed = old._replace(
-            readings=state.readings, phase=jnp.where(goes_on, old.phase, HANDED_OVER)
+            readings=state.readings, phase=jnp.where(goes_on, old.phase, Stage.HANDED_OVER)
         )
         evals = old.grad_evals + 1 + self.program.n + outcome.evals
-        new = trees.where(goes_on & (status == RUNNING), moved, stayed)
+        new = trees.where(goes_on & (status == Interim.RUNNING), moved, stayed)
         return new._replace(status=status, grad_evals=evals)
 
     def _stops(self, here: Here) -> Array | bool:

@@ -5,26 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import control, trees
+from adaptax._arrays import trees
+from adaptax._arrays.branches import Branch
 from adaptax._constrained import verdict
 from adaptax._constrained.newton import active, barrier, optimality
 from adaptax._constrained.newton.active import ActiveSet
 from adaptax._constrained.newton.program import Model, Program
 from adaptax._constrained.newton.search import remembered, search
-from adaptax._constrained.newton.state import (
-    ACTIVE,
-    BARRIER,
-    HANDED_OVER,
-    START,
-    Memory,
-    NewtonState,
-    Point,
-    empty_filter,
-)
+from adaptax._constrained.newton.state import Memory, NewtonState, Point, Stage, empty_filter
 from adaptax._constrained.newton.system import Factored, System, correction
 from adaptax._solver.stopping import tolerances
+from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Status
-from adaptax._solver.stopping.tally import Limits
 
 BARRIER_STEPS = 200  # The most in one run of the barrier,
 STARTS = 2  # and the most runs.
@@ -72,13 +64,13 @@ def start(program: Program, here: Here) -> Outcome:
     memory = here.state.memory._replace(
         filter=empty_filter(point.w, point.y), shift=zero, full=jnp.asarray(True), short=none
     )
-    return Outcome(point, none + BARRIER, memory, none, jnp.asarray(False))
+    return Outcome(point, none + Stage.BARRIER, memory, none, jnp.asarray(False))
 
 
-def step(program: Program, limits: Limits, here: Here, due: Array) -> Outcome:
+def step(program: Program, limits: Limits, here: Here, branch: Branch) -> Outcome:
     """A Newton step. The other two phases differ in Sigma and the residuals, and share the rest."""
-    state, model, on_path = here.state, here.model, here.state.phase == BARRIER
-    sigma, *residuals = trees.where(
+    state, model, on_path = here.state, here.model, here.state.phase == Stage.BARRIER
+    sigma, dual, primal = trees.where(
         on_path,
         (
             barrier.sigma(program, state.point),
@@ -87,27 +79,27 @@ def step(program: Program, limits: Limits, here: Here, due: Array) -> Outcome:
         ),
         (here.active.sigma, here.active.dual, here.active.primal),
     )
-    violation = abs(residuals[1] / state.units.w[program.n :]).max()
+    violation = abs(primal / state.units.w[program.n :]).max()
     give = jnp.where(on_path & (state.starts > 1), GIVE * violation, 0)
     matrix = System.of(model, state.units, sigma, give)
     least = jnp.where(on_path & (state.age == 0), FIRST_DELTA, 0).astype(sigma.dtype)
-    delta = correction(matrix, least, state.memory.shift, due & on_path)
+    delta = correction(matrix, least, state.memory.shift, branch.given(on_path))
     system = Factored.of(matrix, model, delta)
-    newton = _Newton(system, delta, system.solve(*residuals))
+    newton = _Newton(system, delta, system.solve(dual, primal))
     return trees.where(
         on_path,
-        _along_path(program, here, newton, due & on_path),
-        _on_active_set(program, limits, here, newton, due & ~on_path),
+        _along_path(program, here, newton, branch.given(on_path)),
+        _on_active_set(program, limits, here, newton, branch.given(~on_path)),
     )
 
 
-def _along_path(program: Program, here: Here, newton: _Newton, due: Array) -> Outcome:
+def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -> Outcome:
     """A barrier step. Near the end of the path it crosses over to the active set."""
     state, model, delta = here.state, here.model, newton.delta
     at, units, old = state.point, state.units, state.memory
     along = barrier.direction(program, newton.system, at, newton.step, old.full)
     past = remembered(program, old.filter, model, at)
-    alpha, trials, found = search(program, model, at, along, units, past, due)
+    alpha, trials, found = search(program, model, at, along, units, past, branch)
     point = barrier.moved(program, at, along, alpha)
 
     dx = along.step.w[: program.n]
@@ -136,12 +128,14 @@ def _along_path(program: Program, here: Here, newton: _Newton, due: Array) -> Ou
     again = failed & (state.starts < STARTS)
     w = jnp.where(again, at.w.at[: program.n].set(program.x0), at.w)
     point = trees.where(failed, Point(w, jnp.zeros_like(at.y), at.z), point)
-    phase = trees.first_of([(again, START), (failed, HANDED_OVER), (arrived, ACTIVE)], BARRIER)
+    phase = trees.first_of(
+        [(again, Stage.START), (failed, Stage.HANDED_OVER), (arrived, Stage.ACTIVE)], Stage.BARRIER
+    )
     return Outcome(point, phase, memory, trials, jnp.asarray(False))
 
 
 def _on_active_set(
-    program: Program, limits: Limits, here: Here, newton: _Newton, due: Array
+    program: Program, limits: Limits, here: Here, newton: _Newton, branch: Branch
 ) -> Outcome:
     """The verdict on the point, and a step. If that is not to be trusted, the barrier restarts."""
     (state, model, held, sizes, values), matrix = here, newton.system.system
@@ -156,11 +150,8 @@ def _on_active_set(
         & optimality.slope_is_resolved(program, model, held, sizes)
     )
     kkt = feasible & complementary & stationary
-    probed = due & kkt
-    curved = control.when(
-        probed,
-        lambda _, due: due & optimality.curves_upwards(program, model, matrix),
-        probed,
+    curved = branch.given(kkt).apply(
+        lambda _: optimality.curves_upwards(program, model, matrix), jnp.zeros_like(kkt)
     )
     if limits.rtol is not None:
         small = state.readings.norm <= limits.atol + limits.rtol * state.readings.steepest
@@ -180,8 +171,8 @@ def _on_active_set(
     kept = Point(state.point.w.at[: program.n].set(last), jnp.where(kkt, model.y, 0), state.point.z)
     return Outcome(
         trees.where(trusted & ~kkt, moved, kept),
-        trees.first_of([(hopeless, HANDED_OVER), (~trusted, START)], ACTIVE),
+        trees.first_of([(hopeless, Stage.HANDED_OVER), (~trusted, Stage.START)], Stage.ACTIVE),
         state.memory._replace(last=last),
-        optimality.PROBES * probed.astype(jnp.int32),
+        optimality.PROBES * kkt.astype(jnp.int32),
         status == Status.CONVERGED,
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import trees
+from adaptax._arrays import matrices, mesh, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._constrained.ranges import Ranges
@@ -58,7 +58,7 @@ class Program:
 
     def __init__(self, problem: Problem, ranges: Ranges, x0: Tree, widest: int) -> None:
         self.problem, self.ranges = problem, ranges
-        self.space = space = Space(x0, True, ranges.space.batch)
+        self.space = space = Space(x0, True, ranges.space.inner)
         self.x0 = x = space.vector(x0)
         self.n, self.eps, self.tiny = len(x), space.eps, float(jnp.finfo(x.dtype).tiny) ** 0.5
         self._columns = max(MEMORY // widest, 1)
@@ -111,11 +111,11 @@ class Program:
         """g, J^T y and c."""
         c, pull_back = jax.vjp(self._constraints, x)
         grad = self.space.vector(self.problem.value_and_grad(self.space.tree(x))[1])
-        return grad, pull_back(trees.vary(y, trees.varying(c)))[0], c
+        return grad, pull_back(mesh.alike(y, c))[0], c
 
     def _each(self, fun: Callable, like: Array, together: int | None = None) -> Tree:
         """`fun` of each column of the identity."""
-        columns = trees.vary(jnp.eye(len(like), dtype=like.dtype), trees.varying(like))
+        columns = matrices.identity(like)
         if together and together >= len(like):
             return jax.vmap(fun)(columns)
         return lax.map(fun, columns, batch_size=together)

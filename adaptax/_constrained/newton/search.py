@@ -12,15 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import control
+from adaptax._arrays.branches import Branch
 from adaptax._constrained.newton.barrier import Direction
 from adaptax._constrained.newton.program import INWARDS, Model, Program
 from adaptax._constrained.newton.state import Filter, Point, Units
 
 ARMIJO = 1e-4
-WORST = (
-    10.0  # A step may multiply theta by this, or bring it to the root of the constraints' count.
-)
+WORST = 10.0  # A step may multiply theta by this, or bring it to the root of the constraint count.
 TRIALS = 30
 
 
@@ -45,7 +43,7 @@ def search(
     along: Direction,
     units: Units,
     past: Filter,
-    due: Array,
+    branch: Branch,
 ) -> Search:
     """Halve the step until the filter accepts it. Its first entry is the point itself."""
     n, dw, gaps = program.n, along.step.w, program.gaps(at.w)
@@ -76,4 +74,4 @@ def search(
         return Search(alpha, old.trials + 1, jnp.isfinite(phi + theta) & accepted)
 
     start = Search(2 * along.primal, jnp.zeros((), jnp.int32), jnp.asarray(False))
-    return control.while_loop(lambda s: due & ~s.found & (s.trials < TRIALS), trial, start)
+    return branch.repeat(lambda s: ~s.found & (s.trials < TRIALS), trial, start)

@@ -1,17 +1,24 @@
 """The state of a solve by Newton steps."""
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from adaptax._momentum.following.trail import FORMAT
-from adaptax._solver.stopping.status import RUNNING
+from adaptax._solver.stopping.status import Interim
 
-# The phases: to move inside the bounds; to follow the central path; to solve for the active set;
-# and to leave the rest to the augmented Lagrangian.
-START, BARRIER, ACTIVE, HANDED_OVER = range(4)
 ENTRIES = 5  # In the filter.
+
+
+class Stage(enum.IntEnum):
+    """What the next step is for. Checkpoints hold these codes."""
+
+    START = 0  # To move inside the bounds.
+    BARRIER = 1  # To follow the central path.
+    ACTIVE = 2  # To solve for the active set.
+    HANDED_OVER = 3  # The rest is left to the augmented Lagrangian.
 
 
 class Point(NamedTuple):
@@ -92,10 +99,10 @@ def init(x: Array, c: Array) -> NewtonState:
         units=Units(jnp.ones_like(w), zero, jnp.ones_like(x)),
         memory=Memory(x, empty_filter(w, y), zero, jnp.asarray(True), none, zero + jnp.inf, zero),
         readings=Readings(zero + jnp.inf, zero, zero),
-        phase=none + START,
+        phase=none + Stage.START,
         age=none,
         starts=none,
         steps=none,
         grad_evals=none,
-        status=none + RUNNING,
+        status=none + Interim.RUNNING,
     )

@@ -9,16 +9,16 @@ All is in the problem's `Units`. Sigma is infinite for what is held, and zero fo
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from adaptax._arrays import compiler, control, trees
+from adaptax._arrays import control, trees
+from adaptax._arrays.branches import Branch
 from adaptax._arrays.matrices import LU, cholesky
 from adaptax._constrained.newton.program import Model
 from adaptax._constrained.newton.state import Units
 
-FIRST_SHIFT = (
-    1e-4  # The first delta to try if none has been needed. Later it is a third of the last.
-)
+FIRST_SHIFT = 1e-4  # The delta to try if none has been needed. Later it is a third of the last.
 GROWTH = 8.0  # A delta that leaves the inertia wrong grows by this,
 LARGEST_SHIFT = 1e12  # up to this.
 BLUR = 4.0  # The roundings of its diagonal that a definite matrix is allowed to lack.
@@ -74,7 +74,7 @@ def condensed(system: System, rows: Array) -> Array:
     return matrix + _diagonal(blur)
 
 
-def correction(system: System, least: Array, last: Array, due: Array) -> Array:
+def correction(system: System, least: Array, last: Array, branch: Branch) -> Array:
     """The delta that gives the right inertia (Algorithm B.1). The `last` one needed is a guide.
 
     JAX has no LDL^T to count eigenvalues with. But n are positive if H + Sigma_x + J^T Sigma_s J is
@@ -82,25 +82,24 @@ def correction(system: System, least: Array, last: Array, due: Array) -> Array:
     """
     first = jnp.where(last > 0, last / 3, FIRST_SHIFT)
 
-    def search(least: Array, due: Array) -> Array:
-        matrix = condensed(
-            system, system.jacobian / jnp.sqrt(system.softness + system.eps**0.5)[:, None]
-        )
-
-        def attempt(old: tuple) -> tuple:
-            delta = old[1]
-            wrong = jnp.isnan(cholesky(matrix + system.shifted(delta))[-1, -1])
-            return (
-                delta,
-                jnp.where(delta > 0, GROWTH * delta, first),
-                wrong & (delta < LARGEST_SHIFT),
-            )
-
-        return control.while_loop(lambda carry: carry[2], attempt, (least, least, due))[0]
-
     # A diagonally dominant matrix needs none, and that is quicker to see.
     dominant = (2 * system.hessian.diagonal() >= abs(system.hessian).sum(axis=1)).all()
-    return compiler.when_dear(system.hessian.size, due & ~dominant, search, least)
+    doubtful = branch.given(~dominant)
+
+    def search(least: Array) -> Array:
+        rows = system.jacobian / jnp.sqrt(system.softness + system.eps**0.5)[:, None]
+        matrix = condensed(system, rows)
+
+        def attempt(old: tuple) -> tuple:
+            _, delta, _ = old
+            wrong = jnp.isnan(cholesky(matrix + system.shifted(delta))[-1, -1])
+            larger = jnp.where(delta > 0, GROWTH * delta, first)
+            return delta, larger, wrong & (delta < LARGEST_SHIFT)
+
+        delta, *_ = doubtful.repeat(control.is_unfinished, attempt, (least, least, np.True_))
+        return delta
+
+    return doubtful.apply(search, least, system.hessian.size)
 
 
 class Factored(NamedTuple):

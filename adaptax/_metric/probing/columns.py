@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import compiler, reduce, trees
-from adaptax._metric.probing.difference import CURVED, DESCENT, OPEN
+from adaptax._arrays import matrices, trees
+from adaptax._arrays.reduce import LOCAL
+from adaptax._metric.probing.difference import Shape
 
 REPEATS = 2  # Of a column that proves far from conjugate to those before it.
 
@@ -53,7 +54,7 @@ def overlaps(state: Columns, factor: Array, p: Array, product: Array) -> Overlap
     """Measure them."""
     every = product @ factor
     terms = p * product, trees.select(state.done, every**2, 0), (p * state.diagonal) * p
-    return Overlaps(every, *reduce.sums(lambda *terms: terms, *terms))
+    return Overlaps(every, *LOCAL.sums(lambda *terms: terms, *terms))
 
 
 def absorb(
@@ -70,19 +71,18 @@ def absorb(
     the least pivot to believe.
     """
     (here, p), (shape, again, floor) = column, outcome
-    ends = (shape != OPEN) & ~again
-    sound = ends & (shape == CURVED)
+    ends = (shape != Shape.OPEN) & ~again
+    sound = ends & (shape == Shape.CURVED)
     cleaned = again | (sound & (found.curvature > found.shared))
     p = p - factor @ trees.select(old.done & cleaned, found.all, 0)
     pivot = found.curvature - trees.where(cleaned, found.shared, 0)
     pivot = jnp.maximum(abs(pivot), floor)
     # A direction of negative curvature is scaled by its size, for the method to go on with.
-    known = (sound | (shape == DESCENT)) & (pivot > 0) & (pivot < jnp.inf)
+    known = (sound | (shape == Shape.DESCENT)) & (pivot > 0) & (pivot < jnp.inf)
     scale = 1 / trees.sqrt(trees.where(known, pivot, 1))
     p, sound = p * scale, sound & known
     later = trees.select(old.todo & sound, found.all * scale, 0)
-    here, p, later = compiler.stored((here, p, later))
-    factor = trees.select(here[None, :], p[:, None], factor - jnp.outer(p, later))
+    factor = matrices.gram_schmidt_step(factor, here, p, later)
     new = Columns(
         todo=old.todo & ~(here & ends),
         done=old.done | (here & sound),

@@ -4,6 +4,7 @@ The length t is found by trial, as in Gill, Murray, Saunders and Wright's proced
 the slope along p to rise clear of its noise, and no longer. That rise is called the bend.
 """
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -11,16 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import compiler, trees
-
-# The shape of the objective along p: still being probed; level as far as it was followed; rising
-# in a way that no curvature describes; curved upwards; with a slope that no curvature explains;
-# with one that turns only far off; or falling, so that the probe is a better point. Of several,
-# the last stands for all.
-OPEN, LEVEL, RISING, CURVED, UNRESOLVED, TAIL, DESCENT = range(7)
+from adaptax._arrays import trees
 
 CLEAR = 10.0  # A signal counts when it is this many times its noise.
 FAR = 0.01  # A move of more than this share of a variable is no longer a local one.
+
+
+class Shape(enum.IntEnum):
+    """That of the objective along p. Checkpoints hold these codes."""
+
+    OPEN = 0  # Still being probed.
+    LEVEL = 1  # As far as it was followed.
+    RISING = 2  # In a way that no curvature describes.
+    CURVED = 3  # Upwards.
+    UNRESOLVED = 4  # With a slope that no curvature explains.
+    TAIL = 5  # With one that turns only far off.
+    DESCENT = 6  # Falling, so that the probe is a better point.
+
+
+def overall(shape: Array, other: Array) -> Array:
+    """The shape that stands for two lines, which is the later in `Shape`."""
+    return jnp.maximum(shape, other)
 
 
 class Line(NamedTuple):
@@ -62,9 +74,26 @@ class Difference(NamedTuple):
     short: Array  # The longest found too short, or 0.
     long: Array  # The shortest found too long, or infinity.
     other: Array  # The curvature on the other side: 0 if that is level, and -1 if not yet probed.
-    bends: tuple[Array, Array]  # The first and the last that counted on this side.
+    bends: tuple[Array, Array]  # The greatest and the last that counted on this side.
     concave: Array  # Whether the slope steepened over the last probe.
     probes: Array  # 0 for a new line.
+
+    @property
+    def t(self) -> Array:
+        return abs(self.length)
+
+    @property
+    def is_at_limit(self) -> Array:
+        return self.t >= self.line.limit
+
+    @property
+    def is_first_side(self) -> Array:
+        return self.other < 0
+
+    @property
+    def seeks_edge(self) -> Array:
+        """Whether the first side was level, so that this one bisects for the level ground's end."""
+        return self.other == 0
 
 
 def init(dtype: np.dtype) -> Difference:
@@ -76,7 +105,6 @@ def init(dtype: np.dtype) -> Difference:
     )
 
 
-@compiler.kernel
 def begin(old: Difference, line: Line, shortest: Array) -> Difference:
     """Start on a line if it is new, on the side and with at least the length of `shortest`."""
     t = jnp.maximum(trees.divide(line.aim, line.expected), abs(shortest))
@@ -91,72 +119,150 @@ def _side(old: Difference, length: Array, other: Array | float) -> Difference:
     )
 
 
-@compiler.kernel
+def crosses_hump(old: Difference, probe: Probe, resolution: Array) -> Array:
+    """The rise > 100 t (|slope| + |bend|). No slope explains that, so the probe is no evidence."""
+    explained = resolution + old.t * (abs(old.line.slope) + abs(probe.bend))
+    return (old.t > old.line.close) & (probe.rise > CLEAR**2 * explained)
+
+
+def is_concave(line: Line, probe: Probe, resolution: Array) -> Array:
+    """The bend < -least, and the value has not risen."""
+    return (probe.bend < -line.least) & (probe.rise <= resolution)
+
+
+def has_fallen(old: Difference, probe: Probe, resolution: Array) -> Array:
+    """The value is lower beyond its noise, at the limit or after the slope changed by half.
+
+    Any shorter probe down a slope is lower too, and says nothing against a minimum nearby.
+    """
+    bent = (old.t > old.line.close) & (abs(probe.bend) > abs(old.line.slope) / 2)
+    lower = probe.rise < -resolution - CLEAR * old.line.noise * old.t
+    return jnp.isfinite(probe.bend) & (old.is_at_limit | bent) & lower
+
+
+def descends(old: Difference, probe: Probe, concave: Array, resolution: Array) -> Array:
+    """It `has_fallen`, or is concave twice running up to the limit; or once, with no values."""
+    believed = (old.is_at_limit & old.concave) | (resolution == jnp.inf)
+    return has_fallen(old, probe, resolution) | (concave & believed)
+
+
+def least_bend(old: Difference) -> Array:
+    """That which counts: less on the second side, and at the limit just enough to turn g.p."""
+    line = old.line
+    least = trees.where(old.is_first_side, line.least, line.least / 3)
+    turning = abs(line.slope) + CLEAR * line.noise
+    return trees.where(old.is_at_limit, jnp.minimum(least, turning), least)
+
+
+def is_too_long(old: Difference, bend: Array) -> Array:
+    """For a bend that counts: it is over five times the aim, or marks ground beyond the edge."""
+    line = old.line
+    excessive = (line.least > 0) & (bend > jnp.maximum(5 * line.aim, abs(line.slope)))
+    has_room = old.t > jnp.maximum(line.close, 2 * old.short)
+    return old.seeks_edge | (old.is_first_side & excessive & has_room)
+
+
+def has_found_edge(new: Difference) -> Array:
+    """long - short <= 1% of the variables' size, so bisection can tell no more."""
+    return new.seeks_edge & (new.long - new.short <= FAR * jnp.maximum(new.line.own, new.short))
+
+
+def is_hinge(new: Difference) -> Array:
+    """The last bend > eps^(2/3) of the greatest. A hinge leaves its floor as a power does, but an
+    exponential tail only fades below rounding."""
+    greatest, last = new.bends
+    return last > float(jnp.finfo(last.dtype).eps) ** (2 / 3) * greatest
+
+
+def is_quadratic(old: Difference, probe: Probe, resolution: Array) -> Array:
+    """The rise is t (slope + bend / 2), and a probe a little longer bent in proportion."""
+    t, bend, (_, last) = old.t, probe.bend, old.bends
+    misfit = abs(probe.rise - old.length * old.line.slope - t * bend / 2)
+    proportional = (old.long > 4 * t) | (last * t < 2 * bend * old.long)
+    return (misfit <= resolution + t * bend / CLEAR) & proportional
+
+
+def is_confirmed(old: Difference, curvature: Array, quadratic: Array) -> Array:
+    """The curvature is within a factor of two of the metric's, or of the other side's.
+
+    Within `close` it is enough to see the slope change sign, since then a minimum is bracketed
+    whatever its shape.
+    """
+    line, close = old.line, old.t <= old.line.close
+    reference = trees.where(old.is_first_side, line.expected, old.other)
+    agrees = (curvature < 2 * reference) & (reference < 2 * curvature) & quadratic
+    first = agrees | (close & (abs(line.slope) > CLEAR * line.noise))
+    second = (old.t <= line.close / CLEAR) | (close & line.negligible) | (agrees & (old.short == 0))
+    return trees.where(old.is_first_side, first, second)
+
+
+class _Findings(NamedTuple):
+    found: Array  # Whether t was right.
+    level: Array  # Whether no bend counts, even at the limit.
+    confirmed: Array
+    descends: Array
+
+
+def _shape(new: Difference, seen: _Findings, demands: Demands) -> Array:
+    negligible, edge, hinge = new.line.negligible, has_found_edge(new), is_hinge(new)
+    unconfirmed = seen.found & ~new.is_first_side
+    turns_far_off = seen.level | (unconfirmed & (new.t > FAR * new.line.own))
+    shapes = [
+        (seen.descends, Shape.DESCENT),
+        (seen.found & (seen.confirmed | ~demands.confirm), Shape.CURVED),
+        ((unconfirmed | (edge & hinge)) & negligible, Shape.RISING),
+        ((edge & ~hinge) | (turns_far_off & ~negligible), Shape.TAIL),
+        (unconfirmed | edge, Shape.UNRESOLVED),
+        (seen.level & new.seeks_edge, Shape.LEVEL),
+        (new.probes + 1 >= demands.tries, Shape.UNRESOLVED),
+    ]
+    return trees.first_of(shapes, Shape.OPEN)
+
+
+def _next_length(new: Difference, bend: Array, growth: Array) -> Array:
+    """Inside a bracket, its middle. Otherwise the t that should give the bend aimed for."""
+    short, long = new.short, new.long
+    bracketed = (long < jnp.inf) & (new.seeks_edge | (short > 0))
+    geometric = trees.sqrt(short) * trees.sqrt(trees.where(bracketed, long, 0))
+    middle = trees.where(new.seeks_edge, (short + long) / 2, geometric)
+    ratio = trees.where(bend > CLEAR * new.line.noise, trees.divide(new.line.aim, bend), growth)
+    return trees.where(bracketed, middle, new.t * trees.clip(ratio, 1 / growth, growth))
+
+
+def _following(
+    new: Difference, probe: Probe, seen: _Findings, quadratic: Array, growth: Array
+) -> Difference:
+    """The next probe: on the other side once this one is done, and short of what was not finite."""
+    t, side = new.t, jnp.sign(new.length)
+    limit = trees.where(jnp.isfinite(probe.bend), new.line.limit, jnp.maximum(t / CLEAR, new.short))
+    onward = new._replace(
+        line=new.line._replace(limit=limit),
+        length=side * jnp.minimum(_next_length(new, probe.bend, growth), limit),
+    )
+    back = -side * jnp.minimum(trees.where(seen.found, t / 2, new.line.own), limit)
+    curvature = trees.where(quadratic & (probe.curvature > 0), probe.curvature, jnp.inf)
+    turned = _side(onward, back, trees.where(seen.found, curvature, 0))
+    return trees.where(seen.found | seen.level, turned, onward)
+
+
 def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference, Array, Array]:
     """Take in a probe. Returns the next, the line's shape so far, and whether t was right."""
-    line, t, (bend, curvature, rise) = old.line, abs(old.length), probe
-    slope = abs(line.slope)
-    at_limit, noise = t >= line.limit, CLEAR * line.noise
-    # A probe that ends far higher than its slopes explain has crossed a hump, and is no evidence.
-    hump = (t > line.close) & (rise > CLEAR**2 * (demands.resolution + t * (slope + abs(bend))))
-    bend = trees.where(hump, jnp.nan, bend)
-    finite = jnp.isfinite(bend)
-    concave = (bend < -line.least) & (rise <= demands.resolution)
-    passed = at_limit | ((t > line.close) & (abs(bend) > slope / 2))
-    lower = finite & passed & (rise < -demands.resolution - noise * t)
-    descends = lower | (concave & ((at_limit & old.concave) | (demands.resolution == jnp.inf)))
-    first, edge = old.other < 0, old.other == 0
-    least = trees.where(first, line.least, line.least / 3)
-    least = trees.where(at_limit, jnp.minimum(least, slope + noise), least)
-    clear, level = bend > least, at_limit & (bend <= least)
-
-    # On the first side a probe may be too long. On the second, if the first was level, the edge of
-    # the level ground is sought by bisection.
-    excessive = (line.least > 0) & (bend > jnp.maximum(5 * line.aim, slope))
-    too_long = clear & (edge | (first & excessive & (t > jnp.maximum(line.close, 2 * old.short))))
-    short = trees.where(finite & ~clear, t, old.short)
-    long, found = trees.where(too_long, t, old.long), clear & ~too_long
-    bends = trees.where(clear, (jnp.maximum(old.bends[0], bend), bend), old.bends)
-    narrow = edge & (long - short <= FAR * jnp.maximum(line.own, short))
-    # A hinge leaves its floor as a power does. An exponential tail only fades below rounding.
-    hinge = bends[1] > float(jnp.finfo(t.dtype).eps) ** (2 / 3) * bends[0]
-
-    # A second reading is the metric's or the other side's. Within `close` none is needed if the
-    # slope is seen to change sign, since then a minimum is bracketed whatever its shape.
-    reference = trees.where(first, line.expected, old.other)
-    misfit = abs(rise - old.length * line.slope - t * bend / 2)
-    quadratic = misfit <= demands.resolution + t * bend / CLEAR
-    quadratic &= (old.long > 4 * t) | (old.bends[1] * t < 2 * bend * old.long)
-    agrees = (curvature < 2 * reference) & (reference < 2 * curvature) & quadratic
-    close, far = t <= line.close, t > FAR * line.own
-    confirmed = trees.where(
-        first,
-        agrees | (close & (slope > noise)),
-        (t <= line.close / CLEAR) | (close & line.negligible) | (agrees & (old.short == 0)),
+    resolution, least, (greatest, _) = demands.resolution, least_bend(old), old.bends
+    bend = trees.where(crosses_hump(old, probe, resolution), jnp.nan, probe.bend)
+    probe, counts = probe._replace(bend=bend), bend > least
+    too_long, quadratic = counts & is_too_long(old, bend), is_quadratic(old, probe, resolution)
+    new = old._replace(
+        short=trees.where(jnp.isfinite(bend) & ~counts, old.t, old.short),
+        long=trees.where(too_long, old.t, old.long),
+        bends=trees.where(counts, (jnp.maximum(greatest, bend), bend), old.bends),
+        concave=is_concave(old.line, probe, resolution),
     )
-    shape = trees.first_of(
-        [
-            (descends, DESCENT),
-            (found & (confirmed | ~demands.confirm), CURVED),
-            (((found & ~first) | (narrow & hinge)) & line.negligible, RISING),
-            ((narrow & ~hinge) | ((level | (found & ~first & far)) & ~line.negligible), TAIL),
-            ((found & ~first) | narrow, UNRESOLVED),
-            (level & edge, LEVEL),
-            (old.probes + 1 >= demands.tries, UNRESOLVED),
-        ],
-        OPEN,
+    seen = _Findings(
+        found=counts & ~too_long,
+        level=old.is_at_limit & (bend <= least),
+        confirmed=is_confirmed(old, probe.curvature, quadratic),
+        descends=descends(old, probe, new.concave, resolution),
     )
-
-    aim = trees.where(bend > noise, trees.divide(line.aim, bend), demands.growth)
-    bracketed = (long < jnp.inf) & (edge | (short > 0))
-    geometric = trees.sqrt(short) * trees.sqrt(trees.where(bracketed, long, 0))
-    between = trees.where(edge, (short + long) / 2, geometric)
-    ahead = trees.where(bracketed, between, t * trees.clip(aim, 1 / demands.growth, demands.growth))
-    limit = trees.where(finite, line.limit, jnp.maximum(t / CLEAR, short))
-    side, line = jnp.sign(old.length), line._replace(limit=limit)
-    ahead = side * jnp.minimum(ahead, limit)
-    onward = Difference(line, ahead, short, long, old.other, bends, concave, old.probes)
-    back = -side * jnp.minimum(trees.where(found, t / 2, line.own), limit)
-    other = trees.where(found, trees.where(quadratic & (curvature > 0), curvature, jnp.inf), 0)
-    new = trees.where(found | level, _side(onward, back, other), onward)
-    return new._replace(probes=trees.where(shape == OPEN, old.probes + 1, 0)), shape, found
+    shape, probes = _shape(new, seen, demands), old.probes + 1
+    new = _following(new, probe, seen, quadratic, demands.growth)
+    return new._replace(probes=trees.where(shape == Shape.OPEN, probes, 0)), shape, seen.found

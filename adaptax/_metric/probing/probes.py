@@ -3,20 +3,19 @@
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import compiler, control, trees
+from adaptax._arrays import matrices, trees
 from adaptax._arrays import vectors as vec
+from adaptax._arrays.branches import Branch
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
-from adaptax._metric import dense, limited, search
+from adaptax._metric import dense, kernels, limited, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, diagonal, difference
-from adaptax._metric.probing.difference import CLEAR, DESCENT, LEVEL, OPEN, UNRESOLVED, Difference
+from adaptax._metric.probing.difference import CLEAR, Difference, Shape
 from adaptax._metric.schedule import HANDFUL, WINDOW
 from adaptax._metric.search import ROUNDINGS
-from adaptax._metric.state import COLUMNS, DIAGONAL, LIMITED, QuasiNewtonState, Report
-
-State = QuasiNewtonState
+from adaptax._metric.state import Phase, Report, State, WithDense, WithDiagonal
 
 TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
 GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.
@@ -33,7 +32,8 @@ def along(
 ) -> tuple[Difference, Vector]:
     """The next probe along p. Unless `shortest` is longer, the first moves x by a root of eps."""
     space, face, eps = at.space, at.face, at.space.eps
-    terms = [p * face.slope, *(p * sample for sample in (at.noise or ())[:2])]
+    samples = (at.noise.evaluation, at.noise.rounding) if at.noise else ()
+    terms = [p * face.slope, *(p * sample for sample in samples)]
     if face.bounded:
         terms += [vec.where(at.x <= face.lower, p, 0) - vec.where(at.x >= face.upper, p, 0)]
     slope, *sums = space.sums(*terms)
@@ -59,7 +59,7 @@ def along(
     line = difference.Line(slope, noise, least, aim, expected, close, 1 / own, limit, negligible)
     shortest = jnp.maximum(shortest, trees.select(at.checking, eps**0.5 / own, close))
     forward = trees.where(inward == 0, slope <= 0, inward > 0)
-    new = difference.begin(state.difference, line, trees.where(forward, shortest, -shortest))
+    new = kernels.begin_line(state.difference, line, trees.where(forward, shortest, -shortest))
     return new, at.x + new.length * p
 
 
@@ -76,14 +76,13 @@ def take_in(
         growth=trees.select(at.checking, at.space.eps**-0.25, zero + GROWTH),
         tries=trees.select(at.checking, 10 * TRIES, TRIES),
     )
-    return difference.observe(state.difference, difference.Probe(bend, own, rise), demands)
+    return kernels.observe_line(state.difference, difference.Probe(bend, own, rise), demands)
 
 
-def propose_column(state: State, at: Iterate) -> tuple[State, Vector]:
+def propose_column(state: WithDense, at: Iterate) -> tuple[State, Vector]:
     """Probe along the next column of J, whose curvature is 1 if J is right."""
-    assert state.dense and state.columns
     k = columns.current(state.columns, at.face.free)
-    p = compiler.pick(state.dense.factor, k, 1)
+    p = matrices.column(state.dense.factor, k)
     size = state.dense.sizes
     if at.absolute:  # A few steps from zero do not show a variable's unit.
         known = at.checking | (size > 0) | (abs(at.x) > 1) | (state.pace.steps > WINDOW)
@@ -93,9 +92,8 @@ def propose_column(state: State, at: Iterate) -> tuple[State, Vector]:
     return state._replace(difference=new, dense=state.dense._replace(column=p)), x
 
 
-def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+def observe_column(state: WithDense, at: Iterate, trial: Trial) -> tuple[WithDense, Report]:
     """Conjugate J against that column once its probes agree, and after the last go on."""
-    assert state.dense and state.columns
     old, factor, before = state.columns, state.dense.factor, state.difference
     p, product = state.dense.column, trial.change / before.length
     found = columns.overlaps(old, factor, p, product)
@@ -107,14 +105,19 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     again = tangled & (old.repeats < columns.REPEATS)
     lost = tangled & ~again
     shape = trees.first_of(
-        [(again, OPEN), (lost & before.line.negligible, LEVEL), (lost, UNRESOLVED)], shape
+        [
+            (again, Shape.OPEN),
+            (lost & before.line.negligible, Shape.LEVEL),
+            (lost, Shape.UNRESOLVED),
+        ],
+        shape,
     )
     new = new._replace(probes=trees.where(again | lost, 0, new.probes))
     # A method's probes are rough, so their pivot is not believed to be less than their error.
     floor = trees.select(at.checking, 0, at.space.eps**0.5 * found.uncoupled)
     column = trees.one_hot(len(p), columns.current(old, at.face.free)), p
     left, factor = columns.absorb(old, factor, column, product, found, (shape, again, floor))
-    concave = trees.plus(old.repeats, shape == DESCENT)
+    concave = trees.plus(old.repeats, shape == Shape.DESCENT)
     left = left._replace(repeats=trees.where(at.checking, left.repeats, concave))
     state = state._replace(
         phase=trees.where((left.todo & at.face.free).any(), state.phase, state.method),
@@ -127,29 +130,28 @@ def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     return _unless_concave(state, at), Report.of(curvature, shape=shape)
 
 
-def _unless_concave(state: State, at: Iterate) -> State:
+def _unless_concave(state: WithDense, at: Iterate) -> WithDense:
     """If a third of the columns that a solver probed in mid-run were concave, start BFGS afresh.
 
     The Hessian is then far from a minimum's. Its small pivots would throw some variables far off,
     in steps whose value the others make good.
     """
-    assert state.dense and state.columns
     n = len(state.dense.sizes)
     if not at.absolute or n < HANDFUL:
         return state
 
-    def afresh(old: tuple, due: Array) -> tuple:
-        return dense.forgotten(old[0], due), trees.where(due, search.init(at.space.dtype), old[1])
+    def afresh(old: tuple) -> tuple:
+        metric, _ = old
+        return dense.forgotten(metric), search.init(at.space.dtype)
 
-    ended = at.due & ~at.checking & (state.phase != COLUMNS) & (state.pace.steps > 0)
-    misled = ended & (3 * state.columns.repeats > n)
-    metric, line = compiler.when_in_place(misled, afresh, (state.dense, state.search))
+    ended = ~at.checking & (state.phase != Phase.COLUMNS) & (state.pace.steps > 0)
+    misled = at.branch.given(ended & (3 * state.columns.repeats > n))
+    metric, line = misled.apply(afresh, (state.dense, state.search))
     return state._replace(dense=metric, search=line)
 
 
-def _random_move(state: State, at: Iterate) -> Vector:
+def _random_move(state: WithDiagonal, at: Iterate) -> Vector:
     """The probe for the diagonal, which in a check stays near x."""
-    assert state.diagonal
     s, eps = state.diagonal.scale, at.space.eps
     size = state.difference.length * s
     if at.noise:
@@ -168,17 +170,16 @@ def lengthened(state: State, space: Space, x: Tree) -> State:
         return state
     scale, old = state.diagonal.scale, state.difference
 
-    def least(length: Array, due: Array) -> Array:
+    def least(length: Array) -> Array:
         sizes, n = space.sums(space.magnitudes(x) / scale, scale > 0)
-        return trees.where(due, jnp.maximum(length, ROUNDINGS * space.eps * sizes / n), length)
+        return jnp.maximum(length, ROUNDINGS * space.eps * sizes / n)
 
-    begins = (state.phase == DIAGONAL) & (state.diagonal.probes == 0)
-    return state._replace(difference=old._replace(length=control.when(begins, least, old.length)))
+    begins = (state.phase == Phase.DIAGONAL) & (state.diagonal.probes == 0)
+    return state._replace(difference=old._replace(length=Branch(begins).apply(least, old.length)))
 
 
-def propose_diagonal(state: State, at: Iterate) -> tuple[State, Vector]:
+def propose_diagonal(state: WithDiagonal, at: Iterate) -> tuple[State, Vector]:
     """Probe at random. A length of zero in the state asks for one to suit the scales."""
-    assert state.diagonal
     s = state.diagonal.scale
     sizes, inverse, n = at.space.sums(abs(at.x / s), 1 / s, s > 0)
     length = at.space.eps**0.5 * trees.where(sizes > 0, sizes, inverse) / n
@@ -188,20 +189,19 @@ def propose_diagonal(state: State, at: Iterate) -> tuple[State, Vector]:
     return state, at.x + _random_move(state, at)
 
 
-def observe_diagonal(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+def observe_diagonal(state: WithDiagonal, at: Iterate, trial: Trial) -> tuple[State, Report]:
     """Add to the row norms. A round that was not felt, or not finite, is made again."""
-    assert state.diagonal
     product = vec.where(trial.finite, trial.change, jnp.nan)
     new, found = diagonal.observe(state.diagonal, at.space, trial.step, product, at.face.slope)
     length = state.difference.length
     retry = trees.where(found.finite, length * GROWTH, length * SHORT)
     length = trees.where(found.round, trees.where(found.sound, 0, retry), length)
-    measured = found.over & found.sound & (state.method == LIMITED)
+    measured = found.over & found.sound & (state.method == Phase.LIMITED)
     state = state._replace(
         phase=trees.where(found.over, state.method, state.phase),
         difference=state.difference._replace(length=length),
         diagonal=new,
         limited=state.limited and limited.rescaled(state.limited, at.space, new.scale, measured),
     )
-    shape = trees.first_of([(found.over & ~found.sound, UNRESOLVED)], OPEN)
+    shape = trees.first_of([(found.over & ~found.sound, Shape.UNRESOLVED)], Shape.OPEN)
     return state, Report.of(length, shape=shape)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import reduce, trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._momentum.following.trail import Response, Trail
 
 ROUNDINGS = 4.0  # An entry of v that is this many roundings from u's was applied as given.
@@ -81,8 +82,8 @@ class Sums(NamedTuple):
 
 def measure(trail: Trail, vectors: Vectors) -> Sums:
     """All that `interpret` needs."""
-    v, batch = vectors.each(taken, trail), trees.varying(trail.length)
-    length = reduce.norm(v, batch)
+    v, inner = vectors.each(taken, trail), InnerProduct.giving(trail.length)
+    length = inner.norm(v)
     unit = reduce.inverse_scale(trees.where(length > 0, length, 1))
     stiffness = trees.divide(1.0, trail.step_size)
 
@@ -98,8 +99,8 @@ def measure(trail: Trail, vectors: Vectors) -> Sums:
         ]
 
     masks = vectors.each(departs, trail), vectors.each(departs, trail, BENT)
-    *sums, shrunk, plain, grown = reduce.sums(
-        terms, v, vectors.proposed, vectors.x, vectors.grad, *masks, batch=batch
+    *sums, shrunk, plain, grown = inner.sums(
+        terms, v, vectors.proposed, vectors.x, vectors.grad, *masks
     )
     return Sums._make([*sums, length, reduce.norm_from(shrunk, plain, grown)])
 

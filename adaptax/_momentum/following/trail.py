@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import trees
+from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Tree
 
 FORMAT = 4  # Checkpoints hold this layout. A change needs a new number and a migration.
@@ -53,7 +53,7 @@ def following(optimizer: Any, region: Any = None) -> Following:
         step_size=jnp.zeros((), dtype),
         response=Response(*(jnp.ones((), dtype) for _ in Response._fields)),
     )
-    trail, region = trees.vary((trail, region), trees.varying(optimizer.reach))
+    trail, region = mesh.alike((trail, region), optimizer.reach)
     trail = trail._replace(point=trees.zeros_like(optimizer.last_step))
     return Following(jnp.asarray(FORMAT, jnp.int32), optimizer, trail, region)
 

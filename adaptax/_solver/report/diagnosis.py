@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import reduce, trees
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._metric.probing.difference import CLEAR
-from adaptax._solver.momentum_steps import Evaluation
 from adaptax._solver.state import SolverState
 from adaptax._solver.stopping.check import newton
 from adaptax._solver.stopping.check.noise import ULPS
 from adaptax._solver.stopping.check.symptoms import Symptoms
+from adaptax._solver.stopping.reading import Evaluation
+from adaptax._solver.stopping.record import has_steepened
 from adaptax._solver.stopping.status import Status
-from adaptax._solver.stopping.tally import has_steepened
 
 GROWN = 0.01  # The share of the greatest growth from which a variable shares in a divergence.
 FADED = 0.01  # The share of the first norm below which a solve can have stalled on a tail.
@@ -61,17 +62,16 @@ class Trouble(NamedTuple):
         return Trouble(*jax.tree.map(lambda x: ~jnp.isfinite(x), (point.value, point.grad)))
 
 
-def roughness(state: SolverState, seen: Symptoms, batch: frozenset | None) -> tuple[Array, Array]:
+def roughness(state: SolverState, seen: Symptoms, inner: InnerProduct) -> tuple[Array, Array]:
     """Whether checks found a kink, and whether they found more noise than rounding explains.
 
     With s a few roundings of x and b = s.H s, rounding changes a sum of squared residuals by about
     b + sqrt(f b), and its g.s by b + eps sqrt(f b). Terms that cancel may be as large as f0.
     """
     noise, value, eps = state.optimizer.check.noise, abs(state.best.value), trees.epsilon(state.x)
-    b, error = reduce.sums(
+    b, error = inner.sums(
         lambda x, *changes: [ULPS * eps * abs(x * y) for y in changes],
         *(state.best.x, noise.rounding, noise.evaluation),
-        batch=batch,
     )
     root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(state.record.first_value))
     loud = (noise.value > LOUD * (b + root + terms)) | (error > LOUD * (b + eps * (root + terms)))
@@ -86,14 +86,14 @@ def diagnose(
     held: Tree,
     trouble: Trouble,
     symptoms: Symptoms | None,
-    batch: frozenset | None,
+    inner: InnerProduct,
 ) -> Diagnosis:
     """From the last state. The faults are in the dtype of x, so that they unpack as it does."""
     x, status, eps = state.best.x, state.status, trees.epsilon(state.x)
     check: Any = getattr(state.optimizer, "check", None)
     growth = jax.tree.map(lambda x, x0: abs(x - x0) / jnp.where(x0 == 0, 1, abs(x0)), x, x0)
     growth = jax.tree.map(lambda r: r.astype(trees.scalar_dtype(x)), growth)
-    (most,) = reduce.maxima(growth, batch=batch)
+    (most,) = inner.maxima(growth)
     stuck = (status == Status.PLATEAU) | (status == Status.STALLED)
     checked = stuck | (status == Status.CONVERGED)
     funnel = stuck & has_steepened(state.best.norm, state.record, eps)
@@ -102,7 +102,7 @@ def diagnose(
     if symptoms is not None:
         # Far enough out, a gradient underflows and so disagrees with the values.
         near = stuck & ~funnel & (most * eps**2 < 1)
-        kink, noise = (near & found for found in roughness(state, symptoms, batch))
+        kink, noise = (near & found for found in roughness(state, symptoms, inner))
     smooth = stuck & ~funnel & ~kink & ~noise
     faded = smooth & (state.best.norm <= FADED * state.record.first_norm)
 

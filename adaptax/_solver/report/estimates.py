@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import control, trees
-from adaptax._metric.state import DENSE, MOMENTUM, QuasiNewtonState
+from adaptax._arrays import trees
+from adaptax._arrays.branches import Branch
+from adaptax._metric.state import Phase, QuasiNewtonState
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._momentum.state import AdaptiveState
 
@@ -28,7 +29,7 @@ def rate(state: OptimizerState) -> Array:
         return state.tuning.rate
     if isinstance(state, ConjugateState):
         return state.rate
-    return jnp.where(state.method == MOMENTUM, state.tuning.rate, jnp.exp(-state.pace.speed))
+    return jnp.where(state.method == Phase.MOMENTUM, state.tuning.rate, jnp.exp(-state.pace.speed))
 
 
 def read(state: OptimizerState) -> Estimates:
@@ -42,10 +43,8 @@ def read(state: OptimizerState) -> Estimates:
         extremes = trees.where(met.lowest < jnp.inf, (met.lowest, met.highest), extremes)
     elif state.dense:
         factor = lax.stop_gradient(state.dense.factor)
-        extremes = control.when(
-            state.method == DENSE,
-            lambda old, due: trees.where(due, _eigenvalues(factor), old),
-            extremes,
+        extremes = Branch(state.method == Phase.DENSE).apply(
+            lambda _: _eigenvalues(factor), extremes
         )
     return Estimates(rate(state), *extremes)
 

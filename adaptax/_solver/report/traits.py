@@ -5,7 +5,7 @@ import enum
 from adaptax._metric.auto import Auto
 from adaptax._momentum.rule import Rule
 from adaptax._problem.problem import Problem
-from adaptax._solver.stopping.tally import Limits
+from adaptax._solver.stopping.record import Limits
 
 
 class Traits(enum.IntFlag):

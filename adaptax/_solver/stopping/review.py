@@ -3,22 +3,24 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._metric import machine
-from adaptax._metric.probing.difference import DESCENT, TAIL, UNRESOLVED
+from adaptax._metric import escalation
 from adaptax._metric.schedule import Plan, Stride
-from adaptax._metric.state import CENTRE, MOMENTUM
+from adaptax._metric.state import Phase
 from adaptax._solver import state as states
-from adaptax._solver.momentum_steps import Reading
 from adaptax._solver.state import SolverState
-from adaptax._solver.stopping import tally
-from adaptax._solver.stopping.check.state import STALLS, Failures, no_findings
-from adaptax._solver.stopping.status import NEAR, RUNNING, STUCK, Status
+from adaptax._solver.stopping import endings
+from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.check import failure
+from adaptax._solver.stopping.check.state import Check, no_findings
+from adaptax._solver.stopping.reading import Reading
+from adaptax._solver.stopping.record import Limits
+from adaptax._solver.stopping.status import Interim, Status
 
 OVERRUN = 32  # The gradients by which a check may pass `max_steps`.
-WAIT = 3.0  # The factor by which the norm must fall between checks, unless the method stalls.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Review:
     """The decisions of one call, whose checks may probe until `last_eval`."""
 
     plan: Plan
-    limits: tally.Limits  # With `max_steps` counted from the very first step.
+    limits: Limits  # With `max_steps` counted from the very first step.
     last_eval: Array
     eps: float
     momentum: bool  # Whether this loop can take heavy ball's steps,
@@ -35,46 +37,73 @@ class Review:
     @property
     def learns(self) -> bool:
         """Whether there is a metric to learn."""
-        return self.plan.methods != (MOMENTUM,)
+        return self.plan.methods != (Phase.MOMENTUM,)
 
-    def after_step(self, state: SolverState, reading: Reading, due: Array) -> SolverState:
-        """Act on a status that asks for a check, and on the schedule."""
-        optimizer, status = state.optimizer, state.status
+    def after_step(self, state: SolverState, reading: Reading) -> SolverState:
+        """Act on the schedule, and on a status that asks for a check."""
         change = jnp.asarray(False)
         if self.learns:
-            stepped = due & ~reading.probing & (status == RUNNING)
-            goal = None if self.limits.rtol is None else tally.goal(self.limits, state.record)
-            step = Stride(reading.norm, stepped, reading.accepted, goal)
-            optimizer, change = machine.review(self.plan, optimizer, step)
-            # No metric helps a heavy ball that is slow only for having reached the rounding floor.
-            floor = change & (optimizer.method == MOMENTUM)
-            floor &= tally.near_floor(reading, state.record, self.eps)
-            status, change = trees.where(floor, STUCK, status), change & ~floor
-        if optimizer.check is None:
-            change |= (status == STUCK) & ~tally.is_spent(state.record, self.eps)
-            stuck = status == STUCK
-            status = trees.first_of([(stuck & change, RUNNING), (stuck, Status.STALLED)], status)
-        state = state._replace(optimizer=optimizer, status=status)
+            state, change = self._paced(state, reading)
+        if state.optimizer.check is None:
+            state, change = self._unchecked(state, change)
+        state = self._escalated(state, change)
+        return state if state.optimizer.check is None else self.begin_check(state)
+
+    def has_run_out(self, state: SolverState) -> Array:
+        """It is running, and steps >= `max_steps`; or in a check, gradients >= `last_eval`."""
+        out = state.steps >= self.limits.max_steps
+        if check := state.optimizer.check:
+            out = trees.where(check.active, state.grad_evals >= self.last_eval, out)
+        return out & (state.status == Interim.RUNNING)
+
+    def is_slow_from_rounding(self, state: SolverState, reading: Reading) -> Array:
+        """Heavy ball is `near_floor`, where no metric would help it."""
+        rolling = state.optimizer.method == Phase.MOMENTUM
+        return rolling & records.near_floor(reading, state.record, self.eps)
+
+    def is_too_late_to_retry(self, state: SolverState) -> Array:
+        """The steps left < those that another stall would take to show.
+
+        A named method does not save its count of stalls, so a next call could not go on with it.
+        """
+        return self.limits.max_steps - state.steps < endings.patience(2 * state.steps, False)
+
+    def has_outgrown_heavy_ball(self, check: Check, method: Array) -> Array:
+        """Heavy ball has stalled or ended on a saddle, or this loop has no steps of its kind."""
+        misled = check.stalled | failure.has_escaped(check) | (not self.momentum)
+        return ~check.findings.minimum & (method == Phase.MOMENTUM) & misled
+
+    def _paced(self, state: SolverState, reading: Reading) -> tuple[SolverState, Array]:
+        """Let the schedule see the step. Returns whether it wants the next method."""
+        stepped = ~reading.probing & (state.status == Interim.RUNNING)
+        goal = None if self.limits.rtol is None else records.goal(self.limits, state.record)
+        step = Stride(reading.norm, stepped, reading.accepted, goal)
+        optimizer, slow = escalation.review(self.plan, state.optimizer, step)
+        stuck = slow & self.is_slow_from_rounding(state, reading)
+        status = trees.where(stuck, Interim.STUCK, state.status)
+        return state._replace(optimizer=optimizer, status=status), slow & ~stuck
+
+    def _unchecked(self, state: SolverState, change: Array) -> tuple[SolverState, Array]:
+        """With no check to make, a solve that is stuck gets the next method, unless it is spent."""
+        stuck = state.status == Interim.STUCK
+        change |= stuck & ~records.is_spent(state.record, self.eps)
+        outcomes = [(stuck & change, Interim.RUNNING), (stuck, Status.STALLED)]
+        return state._replace(status=trees.first_of(outcomes, state.status)), change
+
+    def _escalated(self, state: SolverState, change: Array) -> SolverState:
+        old = state.optimizer
         if self.metrics:
-            optimizer = machine.escalate(self.plan, optimizer, change)
-            state = state._replace(optimizer=optimizer, record=tally.rested(state.record, change))
-        elif self.learns:
-            method = trees.where(change, self.plan.after(optimizer.method), optimizer.method)
-            state = state._replace(optimizer=optimizer._replace(method=method))
-        checking = jnp.asarray(False)
-        if optimizer.check is not None:
-            state = self.begin_check(state)
-            checking = state.optimizer.check.active
-        out = trees.where(
-            checking, state.grad_evals >= self.last_eval, state.steps >= self.limits.max_steps
-        )
-        out &= due & (state.status == RUNNING)
-        return state._replace(status=trees.where(out, int(Status.MAX_STEPS), state.status))
+            new = escalation.escalate(self.plan, old, change)
+            return state._replace(optimizer=new, record=records.rested(state.record, change))
+        if self.learns:
+            method = trees.where(change, self.plan.after(old.method), old.method)
+            return state._replace(optimizer=old._replace(method=method))
+        return state
 
     def begin_check(self, state: SolverState) -> SolverState:
         """Begin one if the status asks for it."""
-        old, best, stalled = state.optimizer, state.best, state.status == STUCK
-        begins, failures = stalled | (state.status == NEAR), old.check.failures
+        old, best, stalled = state.optimizer, state.best, state.status == Interim.STUCK
+        begins, failures = stalled | (state.status == Interim.NEAR), old.check.failures
         if not self.learns:  # The first check of a call has none before it to compare with.
             now = failures._replace(
                 value=state.record.lowest_value, lowest=state.record.lowest_norm, highest=best.norm
@@ -88,49 +117,38 @@ class Review:
         )
         new = old.restarted(begins)
         new = new._replace(
-            phase=trees.where(begins, CENTRE, new.phase),
+            phase=trees.where(begins, Phase.CENTRE, new.phase),
             search=new.search._replace(value=trees.where(begins, best.value, new.search.value)),
             check=trees.where(begins, check, old.check),
         )
-        return state._replace(optimizer=new, status=trees.where(begins, RUNNING, state.status))
+        return state._replace(
+            optimizer=new, status=trees.where(begins, Interim.RUNNING, state.status)
+        )
 
-    def end_check(self, state: SolverState, due: Array) -> SolverState:
+    def end_check(self, state: SolverState) -> SolverState:
         """End the solve, or send it on from the best point."""
-        optimizer, best = state.optimizer, state.best
-        check, rolling = optimizer.check, optimizer.method == MOMENTUM
-        found, old, escaped = check.findings, check.failures, check.findings.shape == DESCENT
-        lowest = state.record.lowest_value
-        # Norms always fall along a tail, and new highs lead off a plateau.
-        progress = (best.norm < old.lowest / 2) & (found.shape != TAIL)
-        progress |= best.norm > 2 * old.highest
-        progress |= lowest < old.value - check.noise.value
-        stalls = trees.plus(trees.where(progress, 0, old.stalls), check.stalled)
-        norms = jnp.minimum(old.lowest, best.norm), jnp.maximum(old.highest, best.norm)
-        tail = trees.where(check.stalled & ~rolling & (found.shape >= TAIL), lowest, old.tail)
-        unresolved = trees.where((found.shape >= UNRESOLVED) & ~escaped, best.value, old.unresolved)
-        failures = Failures(best.norm / WAIT, lowest, *norms, tail, unresolved, stalls)
+        old, found = state.optimizer, state.optimizer.check.findings
+        progress = failure.has_progressed(old.check, state.best, state.record)
+        metric = old.method != Phase.MOMENTUM
+        failures = failure.added(old.check, state.best, state.record, progress, metric)
+        check = old.check._replace(active=jnp.asarray(False), failures=failures)
 
-        hopeless = check.stalled & (stalls >= STALLS)
+        hopeless = failure.is_hopeless(check)
         if not self.learns:
-            # Its count is not saved, so it gives up if this call has no time to retry.
-            late = self.limits.max_steps - state.steps < tally.patience(2 * state.steps, False)
-            hopeless |= check.stalled & late & ~progress & ~escaped
+            unmoved = check.stalled & ~progress & ~failure.has_escaped(check)
+            hopeless |= unmoved & self.is_too_late_to_retry(state)
         outcomes: list[tuple[Array, Array | int]] = [
-            (~due | (state.status != RUNNING), state.status),
+            (state.status != Interim.RUNNING, state.status),
             (found.minimum, Status.CONVERGED),
             (hopeless & state.record.troubled, Status.NON_FINITE),
             (hopeless & found.plateau, Status.PLATEAU),
             (hopeless, Status.STALLED),
         ]
-        check = check._replace(active=jnp.asarray(False), failures=failures)
-        optimizer = optimizer._replace(check=trees.where(due, check, optimizer.check))
-        misled = check.stalled | escaped | (not self.momentum)
-        change = due & ~found.minimum & rolling & misled
-        optimizer = machine.escalate(self.plan, optimizer, change)
+        change = self.has_outgrown_heavy_ball(check, old.method)
         state = state._replace(
-            optimizer=optimizer,
+            optimizer=escalation.escalate(self.plan, old._replace(check=check), change),
             # The probes of a check that succeeds are not steps.
-            steps=state.steps - trees.where(due & found.minimum, found.steps, 0),
-            status=trees.first_of(outcomes, RUNNING),
+            steps=state.steps - trees.where(found.minimum, found.steps, 0),
+            status=trees.first_of(outcomes, Interim.RUNNING),
         )
-        return states.restarted(state, due, check.stalled & ~found.minimum)
+        return states.restarted(state, np.True_, check.stalled & ~found.minimum)

@@ -5,9 +5,19 @@ import enum
 import jax.numpy as jnp
 from jax import Array
 
-# Statuses that no result has: still running; asking for a check, of two kinds; saved by a named
-# method whose check was cut short, whose result says MAX_STEPS; and near enough for an outer loop.
-RUNNING, NEAR, STUCK, UNCHECKED, ENOUGH = -1, -2, -3, -4, -5
+
+class Interim(enum.IntEnum):
+    """The statuses that no result has. Checkpoints hold these codes."""
+
+    RUNNING = -1
+    NEAR = -2  # Asking for a check, since the method's own estimate is within tolerance,
+    STUCK = -3  # or since it can get no further.
+    UNCHECKED = -4  # Saved by a named method whose check was cut short. Its result says MAX_STEPS.
+    ENOUGH = -5  # Near enough for an outer loop.
+
+
+def is_interim(status: Array) -> Array:
+    return status < 0
 
 
 class Status(enum.IntEnum):
@@ -25,4 +35,4 @@ class Status(enum.IntEnum):
 
 def reported(status: Array) -> Array:
     """A state's status, as a result gives it."""
-    return jnp.where(status == UNCHECKED, int(Status.MAX_STEPS), status)
+    return jnp.where(status == Interim.UNCHECKED, int(Status.MAX_STEPS), status)

@@ -5,17 +5,15 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.vectors import Vector
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import probes
-from adaptax._metric.probing.difference import CURVED, OPEN, UNRESOLVED
-from adaptax._metric.state import CG, COLUMNS, DENSE, DIAGONAL, NEWTON, QuasiNewtonState, Report
+from adaptax._metric.probing.difference import Shape
+from adaptax._metric.state import Phase, QuasiNewtonState, Report, State, WithDense, WithDiagonal
 from adaptax._momentum import conjugate
 from adaptax._solver.stopping.check.state import NewtonCG
-
-State = QuasiNewtonState
 
 RESIDUAL = 0.01  # Conjugate gradients stop when the residual has fallen to this share of g,
 DISCREPANCY = 0.3  # or of the error in g, beyond which they would only fit noise.
@@ -24,51 +22,45 @@ PATIENCE = 20  # After so many probes, plus a quarter of the steps, all that err
 BUDGET = 1000  # The probes that they may take, beyond one for each step so far.
 
 
-def whitened(state: State, gradient: Vector) -> Vector:
+def whitened(state: State, at: Iterate, gradient: Vector) -> Vector:
     """C^T g, where C C^T is the best inverse Hessian at hand: from J, or from the scales."""
-    if not state.diagonal:
-        assert state.dense and state.columns
+    if state.dense and state.columns and not state.diagonal:
         return trees.select(state.columns.done, gradient @ state.dense.factor, 0)
-    return _if_dense(state, lambda factor: gradient @ factor, gradient * state.diagonal.scale)
+    return _if_dense(state, at, lambda factor: gradient @ factor, gradient * scales(state))
 
 
-def precondition(state: State, gradient: Vector) -> Vector:
+def precondition(state: State, at: Iterate, gradient: Vector) -> Vector:
     """C C^T g."""
-    w = whitened(state, gradient)
-    if not state.diagonal:
-        assert state.dense
+    w = whitened(state, at, gradient)
+    if state.dense and not state.diagonal:
         return state.dense.factor @ w
-    return _if_dense(state, lambda factor: factor @ w, w * state.diagonal.scale)
+    return _if_dense(state, at, lambda factor: factor @ w, w * scales(state))
 
 
-def _if_dense(state: State, fun: Callable, otherwise: Vector) -> Vector:
+def _if_dense(state: State, at: Iterate, fun: Callable, otherwise: Vector) -> Vector:
     """`fun(J)`, if that is the metric in use.
 
     A float32 J is too rough, since in a narrow valley it can hide the way down.
     """
     if not (dense := state.dense) or dense.factor.dtype != jnp.float64:
         return otherwise
-    return compiler.when_in_place(
-        (state.method == DENSE) & dense.scaled,
-        lambda old, due: trees.select(due, fun(dense.factor), old),
-        otherwise,
-    )
+    in_use = at.branch.given((state.method == Phase.DENSE) & dense.scaled)
+    return in_use.apply(lambda _: fun(dense.factor), otherwise)
 
 
-def observe_column(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+def observe_column(state: WithDense, at: Iterate, trial: Trial) -> tuple[State, Report]:
     """After a check's last column, J is the inverse Hessian's factor."""
     state, report = probes.observe_column(state, at, trial)
-    assert state.dense
-    done = at.checking & (state.phase != COLUMNS)
+    done = at.checking & (state.phase != Phase.COLUMNS)
     dense = state.dense._replace(scaled=state.dense.scaled | done)
-    return state._replace(phase=trees.where(done, NEWTON, state.phase), dense=dense), report
+    return state._replace(phase=trees.where(done, Phase.NEWTON, state.phase), dense=dense), report
 
 
-def observe_diagonal(old: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+def observe_diagonal(old: WithDiagonal, at: Iterate, trial: Trial) -> tuple[State, Report]:
     """After a check's last round, start conjugate gradients from a multiple of its last probe."""
     state, report = probes.observe_diagonal(old, at, trial)
     g, vectors = at.face.slope, (at.face.slope, old.check.noise.evaluation, trial.change)
-    slope, error, felt = at.space.norms(*(whitened(state, v) for v in vectors))
+    slope, error, felt = at.space.norms(*(whitened(state, at, v) for v in vectors))
     # A variable that never had a slope may be on a saddle by itself, so its own part must show.
     poised = (g == 0) & (trial.change != 0) & ((at.x == at.start) | (at.x == 0))
     poised, n = at.space.sums(poised, at.face.free)
@@ -76,19 +68,20 @@ def observe_diagonal(old: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     size = jnp.maximum(RESIDUAL * slope, DISCREPANCY * error)
     residual = -vec.divide(g, size) - share * trial.change
     solver = conjugate.begin(
-        old.check.cg.solver, residual, partial(precondition, state), at.space.batch
+        old.check.cg.solver, residual, partial(precondition, state, at), at.space.inner
     )
     noise, size = trees.divide(error, size), trees.where(slope > 0, size, 0)
     step = size * share * trial.step
     cg = NewtonCG(solver, step, step, solver.square, size, noise)
-    done = at.checking & (state.phase != DIAGONAL)
-    phase = trees.first_of([(done & (report.shape == OPEN), CG), (done, NEWTON)], state.phase)
+    done = at.checking & (state.phase != Phase.DIAGONAL)
+    phase = trees.first_of(
+        [(done & (report.shape == Shape.OPEN), Phase.CG), (done, Phase.NEWTON)], state.phase
+    )
     return state._replace(phase=phase, check=state.check._replace(cg=cg)), report
 
 
-def propose_cg(state: State, at: Iterate) -> tuple[State, Vector]:
+def propose_cg(state: WithDiagonal, at: Iterate) -> tuple[State, Vector]:
     """Probe along the next direction, by a root of eps in the scaled variables."""
-    assert state.diagonal
     cg, s = state.check.cg, state.diagonal.scale
     p = cg.solver.direction
     size, length = at.space.sums(abs(at.x / s), abs(p / s))
@@ -103,10 +96,10 @@ def observe_cg(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
     p, product = cg.solver.direction, trial.change / state.difference.length
     (curvature,) = at.space.sums(p * product)
     new, shape, _ = probes.take_in(state, at, trial, (curvature, curvature), confirm=False)
-    curved = shape == CURVED
+    curved = shape == Shape.CURVED
     product = vec.where(curved, product, 0)
     solver, gain = conjugate.step(
-        cg.solver, product, partial(precondition, state), curved, at.space.batch
+        cg.solver, product, partial(precondition, state, at), curved, at.space.inner
     )
     iterate = cg.iterate + cg.size * gain.length * p
     # Minimal residual smoothing: weigh each iterate by its residual's inverse square.
@@ -116,25 +109,24 @@ def observe_cg(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
 
     # Noise along a null direction can never be fitted, so more of it is allowed as time passes.
     elapsed = findings.trials.astype(square.dtype) / (state.pace.steps / 4 + PATIENCE)
-    going = (shape == OPEN) | (curved & (square > jnp.maximum(1, cg.noise * elapsed) ** 2))
+    going = (shape == Shape.OPEN) | (curved & (square > jnp.maximum(1, cg.noise * elapsed) ** 2))
     exhausted = going & (findings.trials > BUDGET + state.pace.steps.astype(jnp.int32))
     state = state._replace(
-        phase=trees.where(going & ~exhausted, state.phase, NEWTON),
+        phase=trees.where(going & ~exhausted, state.phase, Phase.NEWTON),
         difference=new,
         check=state.check._replace(cg=cg, findings=findings._replace(trials=findings.trials + 1)),
     )
-    return state, Report.of(curvature, shape=trees.where(exhausted, UNRESOLVED, shape))
+    return state, Report.of(curvature, shape=trees.where(exhausted, Shape.UNRESOLVED, shape))
 
 
-def scales(state: State) -> Vector:
+def scales(state: QuasiNewtonState) -> Vector:
     """About 1 / sqrt(H_ii), and 0 where that was not measured."""
     if state.diagonal:
         return state.diagonal.scale
-    assert state.columns
     return trees.divide(1.0, trees.sqrt(state.columns.diagonal))
 
 
 def propose_newton(state: State, at: Iterate) -> tuple[State, Vector]:
     """x + d."""
-    step = state.check.cg.step if state.diagonal else -precondition(state, at.face.slope)
+    step = state.check.cg.step if state.diagonal else -precondition(state, at, at.face.slope)
     return state, at.face.clip(at.x + step)

@@ -4,17 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import compiler, trees
+from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import scatter
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense
 from adaptax._metric.iterate import Iterate, Noise, Trial
 from adaptax._metric.probing import columns, probes
-from adaptax._metric.state import COLUMNS, DIAGONAL, NEWTON, NOISE, QuasiNewtonState, Report
+from adaptax._metric.state import Phase, Report, State
 from adaptax._solver.stopping.check.state import STALLS
-
-State = QuasiNewtonState
 
 ULPS = 4.0  # The short move changes each variable by about this many roundings.
 VANISHED = 0.01  # The share of its start below which a stalled variable is tried at zero.
@@ -45,7 +43,7 @@ def observe_centre(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
         findings=check.findings._replace(trials=(~accepted).astype(jnp.int32)),
         noise=check.noise._replace(value=jnp.zeros_like(rounding)),
     )
-    state = state._replace(phase=trees.where(accepted, NOISE, state.phase), check=check)
+    state = state._replace(phase=trees.where(accepted, Phase.NOISE, state.phase), check=check)
     return state, Report.of(rounding, accepted)
 
 
@@ -77,9 +75,9 @@ def observe_noise(state: State, at: Iterate, trial: Trial) -> tuple[State, Repor
         findings=check.findings._replace(trials=(~done).astype(jnp.int32)),
         noise=Noise(vec.where(done, check.noise.evaluation - y / times, y), y / times, resolution),
     )
-    probing = [(~done, NOISE), (free == 0, NEWTON)]
+    probing = [(~done, Phase.NOISE), (free == 0, Phase.NEWTON)]
     state = state._replace(
-        phase=trees.first_of(probing, DIAGONAL if state.diagonal else COLUMNS),
+        phase=trees.first_of(probing, Phase.DIAGONAL if state.diagonal else Phase.COLUMNS),
         difference=state.difference._replace(length=jnp.zeros_like(rise)),
         check=check,
     )
@@ -87,9 +85,8 @@ def observe_noise(state: State, at: Iterate, trial: Trial) -> tuple[State, Repor
         # A last check starts from a diagonal J, in case J is to blame. And a variable with no slope
         # at x or around it needs a line of its own.
         afresh = (check.failures.stalls == STALLS - 1) | ((silent > 0) & (not state.diagonal))
-        size, when = state.dense.factor.size, compiler.when_in_place
-        metric = compiler.when_dear(
-            size, done & afresh & at.due, dense.uncorrelated, state.dense, when
+        metric = at.branch.given(done & afresh).apply(
+            dense.uncorrelated, state.dense, state.dense.factor.size
         )
         state = state._replace(dense=metric)
     if not state.diagonal:

@@ -7,36 +7,26 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._metric.iterate import Iterate, Trial
-from adaptax._metric.probing import probes
-from adaptax._metric.probing.difference import DESCENT, LEVEL, RISING
-from adaptax._metric.state import (
-    CENTRE,
-    CG,
-    COLUMNS,
-    DIAGONAL,
-    NEWTON,
-    NOISE,
-    Phase,
-    QuasiNewtonState,
-    Report,
-)
+from adaptax._metric.probing import difference, probes
+from adaptax._metric.probing.difference import Shape
+from adaptax._metric.state import Halves, Phase, QuasiNewtonState, Report
 from adaptax._solver.stopping.check import newton, noise, symptoms, verdict
 from adaptax._solver.stopping.check.symptoms import Symptoms
-from adaptax._solver.stopping.tally import Record
+from adaptax._solver.stopping.record import Record
 
 
-def phases(state: QuasiNewtonState, record: Record) -> dict[int, Phase]:
+def phases(state: QuasiNewtonState, record: Record) -> dict[Phase, Halves]:
     """The phases that a state has the parts for."""
     table = {
-        CENTRE: Phase(noise.propose_centre, noise.observe_centre),
-        NOISE: Phase(noise.propose_noise, noise.observe_noise),
-        NEWTON: Phase(newton.propose_newton, partial(verdict.observe_newton, record)),
+        Phase.CENTRE: Halves(noise.propose_centre, noise.observe_centre),
+        Phase.NOISE: Halves(noise.propose_noise, noise.observe_noise),
+        Phase.NEWTON: Halves(newton.propose_newton, partial(verdict.observe_newton, record)),
     }
     if not state.diagonal:
-        table[COLUMNS] = Phase(probes.propose_column, newton.observe_column)
+        table[Phase.COLUMNS] = Halves(probes.propose_column, newton.observe_column)
     else:
-        table[DIAGONAL] = Phase(probes.propose_diagonal, newton.observe_diagonal)
-        table[CG] = Phase(newton.propose_cg, newton.observe_cg)
+        table[Phase.DIAGONAL] = Halves(probes.propose_diagonal, newton.observe_diagonal)
+        table[Phase.CG] = Halves(newton.propose_cg, newton.observe_cg)
     return table
 
 
@@ -46,14 +36,16 @@ def note(
     """Note a probe's signs and its line's shape. One that descends ends the check."""
     check, (positive, negative) = state.check, verdict.signs_seen(phase, state, at, trial)
     check = check._replace(
-        positive=(phase != CENTRE) & (check.positive | positive),
-        negative=(phase != CENTRE) & (check.negative | negative),
+        positive=(phase != Phase.CENTRE) & (check.positive | positive),
+        negative=(phase != Phase.CENTRE) & (check.negative | negative),
         findings=check.findings._replace(
-            shape=jnp.maximum(check.findings.shape, report.shape),
-            singular=check.findings.singular | (report.shape == LEVEL) | (report.shape == RISING),
+            shape=difference.overall(check.findings.shape, report.shape),
+            singular=check.findings.singular
+            | (report.shape == Shape.LEVEL)
+            | (report.shape == Shape.RISING),
         ),
     )
-    escapes = report.shape == DESCENT
+    escapes = report.shape == Shape.DESCENT
     report = report._replace(accepted=report.accepted | escapes)
     # The line search starts afresh from a point that the check moves to.
     search = trees.where(report.accepted, state.search._replace(value=trial.value), state.search)
@@ -63,9 +55,9 @@ def note(
 
 def note_symptoms(old: Symptoms, state: QuasiNewtonState, at: Iterate, trial: Trial) -> Symptoms:
     """Add a probe's, given the state that named it. A check in a new place starts with none."""
-    check, centre = state.check, state.phase == CENTRE
+    check, centre = state.check, state.phase == Phase.CENTRE
     kept = ~centre | (check.failures.stalls > 0)
-    measured = ~centre & ((state.phase != NOISE) | (check.findings.trials > 0))
+    measured = ~centre & ((state.phase != Phase.NOISE) | (check.findings.trials > 0))
     new = symptoms.seen(at, trial, state.search.value, check.noise)
     none = Symptoms.none(old.mismatch)
     return Symptoms(

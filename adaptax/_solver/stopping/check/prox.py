@@ -16,7 +16,7 @@ from jax import Array
 
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.vectors import Vector
-from adaptax._solver.momentum_steps import gradient_mapping
+from adaptax._problem.problem import gradient_mapping
 
 
 class Smoothed(NamedTuple):

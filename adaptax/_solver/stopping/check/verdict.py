@@ -12,13 +12,13 @@ from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.vectors import Vector
 from adaptax._metric.iterate import Iterate, Trial
-from adaptax._metric.probing.difference import CLEAR, CURVED, RISING
-from adaptax._metric.state import COLUMNS, NOISE, QuasiNewtonState, Report
+from adaptax._metric.probing.difference import CLEAR, Shape
+from adaptax._metric.state import Phase, QuasiNewtonState, Report
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import newton
 from adaptax._solver.stopping.check.noise import ULPS
 from adaptax._solver.stopping.check.state import Check, Failures
-from adaptax._solver.stopping.tally import Record, slight
+from adaptax._solver.stopping.record import Record, slight
 from adaptax._solver.stopping.tolerances import Tolerances
 
 SLIGHT = 0.03  # A variable below this share of the typical one is judged as if it were that big.
@@ -49,7 +49,7 @@ class NewtonStep(NamedTuple):
 
 def curves_upwards(shape: Array, free: Array) -> Array:
     """p.H.p > 0 on every line that is not level, and unless no variable is free, on some line."""
-    return (shape == CURVED) | (shape == RISING) | (free == 0)
+    return (shape == Shape.CURVED) | (shape == Shape.RISING) | (free == 0)
 
 
 def signs_seen(
@@ -65,10 +65,10 @@ def signs_seen(
     if state.diagonal:
         # Stiff variables can push a soft one's slope through zero at second order, but only one
         # way. So each sign counts only from a probe that moved the slope towards it.
-        counts = phase != NOISE
+        counts = phase != Phase.NOISE
         return counts & (y >= 0) & (g + y > 0), counts & (y <= 0) & (g + y < 0)
     # A column is followed both ways, and for a variable with no slope one way shows both signs.
-    both = (phase == COLUMNS) & (g == 0) & (y != 0)
+    both = (phase == Phase.COLUMNS) & (g == 0) & (y != 0)
     return (g > 0) | (g + y > 0) | both, (g < 0) | (g + y < 0) | both
 
 
@@ -147,7 +147,7 @@ def _measure(state: QuasiNewtonState, at: Iterate, trial: Trial) -> NewtonStep:
         vec.where(d == 0, 0, abs(d) / (size + trees.sqrt(abs(value)) * s)),
     )
     gradients = at.face.slope, trial.face.slope, noise.evaluation, noise.rounding
-    before, after, short, long = space.peaks(*(newton.whitened(state, g) for g in gradients))
+    before, after, short, long = space.peaks(*(newton.whitened(state, at, g) for g in gradients))
     after = trees.where(trial.finite & (trial.value <= value + noise.value), after, jnp.inf)
     return NewtonStep(length, uncertainty, -slope / 2, value, before, after, short + long)
 

@@ -1,0 +1,203 @@
+"""Which step a member takes. The masks of a batch and the fences go around the maths here."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from adaptax._arrays import branches, fences, trees
+from adaptax._arrays.branches import Branch
+from adaptax._arrays.trees import Flag, Tree
+from adaptax._metric.state import Phase, QuasiNewtonState, is_method
+from adaptax._momentum.rule import Rule
+from adaptax._problem.problem import Problem
+from adaptax._solver.state import SolverState
+from adaptax._solver.steps import momentum, phases
+from adaptax._solver.steps.phases import Phased, Scratch
+from adaptax._solver.stopping import tally
+from adaptax._solver.stopping.endings import Context, Policy
+from adaptax._solver.stopping.reading import Evaluation, Reading
+from adaptax._solver.stopping.record import Limits
+from adaptax._solver.stopping.review import Review
+from adaptax._solver.stopping.status import Interim, Status
+from adaptax._solver.stopping.tally import Tally
+
+
+class Turn(NamedTuple):
+    """Whether a member of a batch takes this step, and if so of which kind."""
+
+    due: Flag
+    momentum: Flag
+    other: Flag
+
+
+def _can_take(review: Review | None, state: SolverState) -> Array:
+    """Whether a solve is running, and has not asked for a metric that this loop lacks."""
+    running = state.status == Interim.RUNNING
+    if review is None or review.metrics:
+        return running
+    return running & (state.optimizer.method == Phase.MOMENTUM)
+
+
+def _take_stock(policy: Policy, due: Flag, old: Tally, *known: Tree) -> tuple[Tally, Array]:
+    new, better = tally.take_stock(policy, old, *known)
+    return trees.where(due, new, old), better & due
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _traced_once(policy: Policy, *arguments: Tree) -> tuple[Tally, Array]:
+    """`_take_stock` as one kernel, of which one trace serves every problem."""
+    return fences.fence(_take_stock(policy, *arguments))
+
+
+def _counted(
+    policy: Policy, limits: Limits, state: SolverState, reading: Reading, due: Flag
+) -> SolverState:
+    """Count the state's point, and keep it if it is the best."""
+    optimizer, check = state.optimizer, getattr(state.optimizer, "check", None)
+    dense = np.False_ if policy.momentum else optimizer.method == Phase.DENSE
+    context = Context(optimizer.reach, check.failures.threshold if check else np.inf, dense)
+    old = Tally(
+        state.best._replace(x=None), state.record, state.steps, state.grad_evals, state.status
+    )
+    stock = fences.kernel(_take_stock) if policy.reviewed else _traced_once
+    new, better = stock(policy, due, old, reading, limits, context)
+    best = new.best._replace(x=trees.where(better, state.x, state.best.x))
+    return state._replace(**new._replace(best=best)._asdict())
+
+
+def _reviewed(review: Review, state: SolverState, reading: Reading, due: Flag) -> SolverState:
+    """To the schedule, a member that rests is one that has only probed."""
+    state = review.after_step(state, reading._replace(probing=reading.probing | ~due))
+    out = review.has_run_out(state) & due
+    return state._replace(status=trees.where(out, Status.MAX_STEPS, state.status))
+
+
+@dataclasses.dataclass(frozen=True)
+class MomentumSteps:
+    """Steps that each leave their next point in the state."""
+
+    problem: Problem
+    rule: Rule
+    policy: Policy
+    limits: Limits  # With `max_steps` counted from the very first step.
+    review: Review | None  # If there is a metric to ask for.
+    kinds: ClassVar[int] = 1
+
+    def can_take(self, state: SolverState) -> Array:
+        return _can_take(self.review, state)
+
+    def turn(self, state: SolverState, due: Flag) -> Turn:
+        return Turn(due, due, np.False_)
+
+    def propose(
+        self, state: SolverState, scratch: Scratch, turn: Turn
+    ) -> tuple[SolverState, Scratch]:
+        return state, scratch
+
+    def observe(
+        self, state: SolverState, scratch: Scratch, found: Evaluation, turn: Turn
+    ) -> tuple[SolverState, Scratch, Reading]:
+        state, reading = self.step(state, found, turn.due)
+        return state, scratch, reading
+
+    def decide(self, state: SolverState, reading: Reading, turn: Turn) -> SolverState:
+        if self.review is None:
+            return state
+        return fences.kernel(_reviewed)(self.review, state, reading, turn.due)
+
+    def carried(self, new: Tree, old: Tree) -> Tree:
+        return new
+
+    def step(self, state: SolverState, at: Evaluation, due: Flag) -> tuple[SolverState, Reading]:
+        """One from the point evaluated."""
+        problem, old, at = self.problem, state.optimizer, at._replace(x=state.x)
+        nested, take = (
+            isinstance(old, QuasiNewtonState),
+            functools.partial(self.rule.step, active=due),
+        )
+        own = old.momentum() if nested else old
+        if problem.prox is None:
+            new = momentum.plain(take, problem.metric, at, own)
+        else:
+            new = momentum.proximal(take, problem.prox, at, own)
+        state = state._replace(
+            optimizer=old.with_momentum(new.optimizer) if nested else new.optimizer
+        )
+        state = _counted(self.policy, self.limits, state, new.reading, due)
+        x = trees.where(due, new.x, at.x) if nested and problem.prox is not None else new.x
+        return state._replace(x=jax.tree.map(fences.after, x, state.best.x)), new.reading
+
+
+@dataclasses.dataclass(frozen=True)
+class PhaseSteps:
+    """Steps of a metric or of a check, and perhaps of momentum too."""
+
+    phased: Phased
+    momentum: MomentumSteps | None
+    policy: Policy
+    review: Review
+    batched: bool  # Whether `vmap` may batch these steps.
+    kinds: ClassVar[int] = len(Phase)
+
+    @property
+    def _when(self) -> Callable:
+        return branches.in_place(self.batched)
+
+    def can_take(self, state: SolverState) -> Array:
+        return _can_take(self.review, state)
+
+    def turn(self, state: SolverState, due: Flag) -> Turn:
+        rolls = state.optimizer.phase == Phase.MOMENTUM
+        return Turn(due, *fences.fence((rolls & due, ~rolls & due)))
+
+    def propose(
+        self, state: SolverState, scratch: Scratch, turn: Turn
+    ) -> tuple[SolverState, Scratch]:
+        def propose(old: tuple, due: Flag) -> tuple[SolverState, Scratch]:
+            state, scratch = old
+            return self.phased.propose(state, scratch, Branch(due, self._when))
+
+        if self.momentum is None:
+            return propose((state, scratch), turn.due)
+        return self._when(turn.other, propose, (state, scratch))
+
+    def observe(
+        self, state: SolverState, scratch: Scratch, found: Evaluation, turn: Turn
+    ) -> tuple[SolverState, Scratch, Reading]:
+        reading, other = Reading.idle(found.value), functools.partial(self._other, found)
+        if (steps := self.momentum) is None:
+            return other((state, scratch, reading), turn.due)
+
+        def roll(old: tuple, due: Flag) -> tuple:
+            state, _ = old
+            return self.carried(steps.step(state, found, due), old)
+
+        reading = reading if self.batched else fences.fence(reading)
+        state, reading = self._when(turn.momentum, roll, (state, reading))
+        return self._when(turn.other, other, (state, scratch, reading))
+
+    def decide(self, state: SolverState, reading: Reading, turn: Turn) -> SolverState:
+        return fences.kernel(_reviewed)(self.review, state, reading, turn.due)
+
+    def carried(self, new: Tree, old: Tree) -> Tree:
+        """`fences.carried`, where it repays its compilation."""
+        return fences.carried(new, old) if self.momentum and not self.batched else new
+
+    def _other(self, found: Evaluation, old: tuple, due: Flag) -> tuple:
+        """Any step but a momentum one, which may be the last of a check."""
+        (before, scratch, unread), branch = old, Branch(due, self._when)
+        state, scratch, reading = self.phased.observe(before, scratch, found, branch)
+        policy = dataclasses.replace(self.policy, momentum=False)
+        state = _counted(policy, self.review.limits, state, reading, due)
+        if check := state.optimizer.check:
+            steps = check.findings.steps + (state.steps - before.steps)
+            check = check._replace(findings=check.findings._replace(steps=steps))
+            state = state._replace(optimizer=state.optimizer._replace(check=check))
+            ended = branch.given(check.active & is_method(state.optimizer.phase))
+            state = ended.apply(lambda s: phases.leave(self.review.end_check(s), scratch), state)
+        return self.carried((state, scratch, branch.select(reading, unread)), old)

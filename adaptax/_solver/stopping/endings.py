@@ -1,0 +1,158 @@
+"""The ways in which a step can end a solve, or have it ask for a check."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from adaptax._arrays import trees
+from adaptax._arrays.trees import Flag, Scalar
+from adaptax._momentum import lipschitz
+from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.reading import Reading
+from adaptax._solver.stopping.record import Limits, Point, Record
+from adaptax._solver.stopping.status import Interim, Status
+from adaptax._solver.stopping.tolerances import Tolerances
+
+MARGIN = 10.0  # By which a method that still gains has to beat the tolerance, before a dear check.
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """What the stop rule needs to know of the method and the dtype."""
+
+    guarded: bool  # Whether steps back off from trouble.
+    eps: float
+    tolerances: Tolerances
+    reviewed: bool  # Whether `review` has the last word, on `max_steps` too.
+    learns: bool  # Whether there is a metric to go on to.
+    iterative: bool  # Whether a check takes conjugate gradients.
+    momentum: bool = True  # Whether this step is a momentum method's, which has no line search.
+
+
+class Context(NamedTuple):
+    """What the stop rule reads from the method's state."""
+
+    reach: Array  # The length of the first step.
+    threshold: Scalar  # The norm above which a solve may not ask for a check as near.
+    dense: Flag  # Whether the step was a dense metric's.
+
+    @property
+    def origin(self) -> Array:
+        """|x0|, or 1 from zero."""
+        return self.reach / lipschitz.FIRST_STEP
+
+
+class Standing(NamedTuple):
+    """A solve, with its last point counted."""
+
+    policy: Policy
+    limits: Limits
+    context: Context
+    reading: Reading
+    record: Record
+    best: Point
+    steps: Array
+    patience: Array
+
+
+def patience(steps: Array, brisk: Flag) -> Array:
+    """The steps with no new low that make a stall: 20 + steps / 4, or 8 + steps / 20."""
+    return trees.where(brisk, 8 + lax.div(steps, np.int32(20)), 20 + (steps >> 2))
+
+
+def has_diverged(now: Standing) -> Array:
+    """f = -inf; or |g| > |g0| / eps^2, |f| > |f0| / eps and |x| > 10 |x0|, all at once.
+
+    Without the safeguard nothing backs off, so any overflow is the end of a divergence.
+    """
+    at, record, eps = now.reading, now.record, now.policy.eps
+    grown = (at.norm * eps**2 > record.first_norm) & (at.size > 10 * now.context.origin)
+    grown &= (record.first_norm > 0) & (abs(at.value) * eps > abs(record.first_value))
+    overflowed = at.value == -jnp.inf if now.policy.guarded else abs(at.value) == jnp.inf
+    return (at.accepted & at.is_finite & grown) | overflowed
+
+
+def is_lost(now: Standing) -> Array:
+    """The point is not finite, and backing off has failed for three times 20 + `patience` steps."""
+    if not now.policy.guarded:
+        return ~now.reading.is_finite
+    return ~now.reading.is_finite & (now.record.idle > 3 * (20 + now.patience))
+
+
+def is_idle(now: Standing) -> Array:
+    """No step has set a new low for longer than `patience`."""
+    return (now.record.idle > now.patience) & ~now.reading.probing
+
+
+def is_near(now: Standing, margin: float = 1.0) -> Array:
+    """margin * distance <= tolerance |x| by the method's own estimate, or x has shrunk to nothing.
+
+    The tolerance is the loose one once the value has little left to lose.
+    """
+    at, tolerance = now.reading, now.policy.tolerances
+    distance, settled = margin * at.distance, at.decrease <= tolerance.value * abs(now.best.value)
+    allowed = jnp.where(settled, tolerance.loose, tolerance.tight / 3) * at.size
+    vanished = jnp.maximum(at.size, distance) <= tolerance.loose * now.context.origin
+    return ~at.probing & at.is_finite & ((distance <= allowed) | vanished)
+
+
+def has_come_to_rest(now: Standing) -> Array:
+    """It `is_near`, and has set no new low for a quarter of `patience`."""
+    return is_near(now) & (now.record.idle > now.patience >> 2)
+
+
+def is_at_floor(now: Standing) -> Array:
+    """It `is_idle` where rounding accounts for the norm. At x = 0, rounding is the start's."""
+    size = jnp.maximum(now.reading.size, now.context.reach * lipschitz.FIRST_STEP)
+    floor = records.near_floor(now.reading._replace(size=size), now.record, now.policy.eps)
+    return is_idle(now) & floor
+
+
+def suffices(now: Standing, status: Array, enough: Array) -> Array:
+    """The predicted decrease <= `enough`, or a check is due, in a round that needs none."""
+    slight = (status == Interim.RUNNING) & ~now.reading.probing & (now.reading.decrease <= enough)
+    asks = (status == Interim.NEAR) | ((status == Interim.STUCK) & (not now.policy.momentum))
+    return (enough >= 0) & (slight | asks)
+
+
+def _before_a_check(now: Standing) -> list[tuple[Array, int]]:
+    """A dear check waits until a method that still gains is well inside the tolerance. A method
+    that has stopped gaining is spared most of its wait."""
+    idle, allowed = is_idle(now), now.best.norm <= now.context.threshold
+    if now.policy.iterative:
+        resting = has_come_to_rest(now)
+        idle, near = idle | (resting & ~allowed), resting | is_near(now, MARGIN)
+    else:
+        near = is_near(now)
+    stuck = (idle & now.reading.is_finite) | (now.best.norm == 0)
+    return [(stuck, Interim.STUCK), (near & allowed, Interim.NEAR)]
+
+
+def _short_of_rtol(now: Standing) -> list[tuple[Array, int]]:
+    """A heavy ball that has a metric to go on to is only stuck."""
+    stalled, can_go_on = is_at_floor(now), now.policy.learns and now.policy.momentum
+    return [
+        (stalled & now.record.troubled, Status.NON_FINITE),
+        (stalled, Interim.STUCK if can_go_on else Status.STALLED),
+    ]
+
+
+def status(now: Standing, converged: Array, first: Array) -> Array:
+    """The first of the endings that holds."""
+    endings: list[tuple[Array, int]] = [
+        (converged, Status.CONVERGED),
+        (~now.reading.is_finite & first, Status.NON_FINITE),
+        (now.reading.checking, Interim.RUNNING),
+        (has_diverged(now), Status.DIVERGED),
+        (is_lost(now), Status.NON_FINITE),
+        *(_before_a_check(now) if now.limits.rtol is None else _short_of_rtol(now)),
+    ]
+    if not now.policy.reviewed:
+        endings += [(now.steps >= now.limits.max_steps, Status.MAX_STEPS)]
+    found = trees.first_of(endings, Interim.RUNNING)
+    if now.limits.enough is None:
+        return found
+    return trees.where(suffices(now, found, now.limits.enough), Interim.ENOUGH, found)

@@ -1,0 +1,106 @@
+"""What a solve has seen so far, and the limits that it is measured against."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._arrays.trees import Scalar, Tree
+from adaptax._solver.stopping.reading import Reading
+
+FLOOR = 10.0  # Rounding x alone moves the gradient by up to about FLOOR * eps * L * |x|.
+
+
+class Point(NamedTuple):
+    """A point that has been evaluated."""
+
+    x: Tree
+    value: Array
+    norm: Array
+
+
+class Record(NamedTuple):
+    """What a solve has seen so far."""
+
+    first_value: Array
+    first_norm: Array
+    lowest_value: Array
+    lowest_norm: Array
+    idle: Array  # Steps since either low.
+    troubled: Array  # Whether any of those steps met a non-finite number.
+
+
+class Limits(NamedTuple):
+    """When to stop. With no `rtol`, success rests on a check of the point."""
+
+    rtol: Scalar | None
+    atol: Scalar
+    max_steps: Scalar
+    enough: Array | None = None  # A predicted decrease at which to end unchecked, if not negative.
+
+
+def init(like: Array) -> Record:
+    """An empty record, in the dtype of `like`."""
+    unseen = functools.partial(jnp.full, (), jnp.inf, like.dtype)
+    return Record(
+        first_value=unseen(),
+        first_norm=unseen(),
+        lowest_value=unseen(),
+        lowest_norm=unseen(),
+        idle=jnp.zeros((), jnp.int32),
+        troubled=jnp.asarray(False),
+    )
+
+
+def rested(record: Record, condition: Array) -> Record:
+    """Where `condition` holds, forget the steps that made no progress."""
+    return record._replace(
+        idle=trees.where(condition, 0, record.idle), troubled=record.troubled & ~condition
+    )
+
+
+def near_floor(reading: Reading, record: Record, eps: float) -> Array:
+    """Whether rounding x could account for the lowest norm: |g| <= FLOOR eps L |x|."""
+    return record.lowest_norm <= FLOOR * eps * reading.stiffness * reading.size
+
+
+def is_spent(record: Record, eps: float) -> Array:
+    """Whether the norm has fallen about as far as any method could take it."""
+    return record.lowest_norm <= FLOOR**2 * eps * record.first_norm
+
+
+def has_steepened(norm: Array, record: Record, eps: float) -> Array:
+    """Whether |g| > |g0| / sqrt(eps), as it comes to be in a funnel."""
+    return norm * eps**0.5 > record.first_norm
+
+
+def goal(limits: Limits, record: Record) -> Array:
+    """The norm at which a solve has converged, which no norm reaches if there is no `rtol`."""
+    if limits.rtol is None:
+        return jnp.full_like(record.first_norm, -1)
+    atol, rtol = (trees.as_scalar(t, record.first_norm) for t in (limits.atol, limits.rtol))
+    return atol + rtol * record.first_norm
+
+
+def slight(record: Record, value: Array, eps: float) -> Array:
+    """A fall in value that is nothing beside the value, or beside its fall so far."""
+    return eps**0.5 * jnp.minimum(abs(value), abs(record.first_value - value))
+
+
+def noted(
+    record: Record, reading: Reading, stands: Array, lower_value: Array, lower_norm: Array
+) -> Record:
+    """Add a point, which can set new lows if it `stands`. A probe is no idle step."""
+    finite, first = reading.is_finite, ~(record.first_norm < jnp.inf)
+    lower_value, lower_norm = (finite & stands & low for low in (lower_value, lower_norm))
+    progress = lower_value | lower_norm
+    return Record(
+        first_value=trees.where(first, reading.value, record.first_value),
+        first_norm=trees.where(first, reading.norm, record.first_norm),
+        lowest_value=trees.where(lower_value, reading.value, record.lowest_value),
+        lowest_norm=trees.where(lower_norm, reading.norm, record.lowest_norm),
+        idle=trees.where(progress, 0, trees.plus(record.idle, ~reading.probing)),
+        troubled=~progress & (record.troubled | (~finite & ~reading.probing)),
+    )
