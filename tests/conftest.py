@@ -8,17 +8,28 @@ import pytest
 
 matplotlib.use("Agg")
 
-# Most of the suite's time goes on tracing and compiling, and little on running. Subprocesses
-# inherit the environment.
 gc.set_threshold(200_000, 50, 1000)
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 SKIPPED = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
-os.environ["XLA_FLAGS"] = f"--xla_disable_hlo_passes={SKIPPED}"
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--as-users", action="store_true", help="compile with XLA's defaults")
+
+
+def pytest_configure(config):
+    """Most of the suite's time goes on compiling, so it does without XLA's optimisations.
+
+    Subprocesses inherit the environment.
+    """
+    if config.getoption("--as-users"):
+        return
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["XLA_FLAGS"] = f"--xla_disable_hlo_passes={SKIPPED}"
+    if jax.__version_info__ < (0, 11):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 
 
 def pytest_sessionfinish():
@@ -38,11 +49,11 @@ def x64():
 
 
 @pytest.fixture
-def optimised():
+def optimised(pytestconfig):
     """Quick code, for a test that runs for longer than it compiles."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
-    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_disable_most_optimizations", not pytestconfig.getoption("--as-users"))
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The documented examples and commands run."""
+"""The documented examples run."""
 
 import os
 import re
@@ -10,7 +10,9 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if "```python" in p.read_text()
 ]
 
 
@@ -22,7 +24,9 @@ def test_examples(page):
 
 
 def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
-    (recipe,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/recipes.md").read_text(), re.DOTALL)
+    (recipe,) = re.findall(
+        r"```py\n(.*?)```", (ROOT / "docs/guide/compiling.md").read_text(), re.DOTALL
+    )
     listen = "import jax; jax.monitoring.register_event_listener(lambda event, **_: print(event))\n"
     options = dict(cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(ROOT)}, text=True)
     first, second = (
@@ -31,19 +35,3 @@ def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
     )
     assert "cache_misses" in first and "cache_misses" not in second
     assert second.count("cache_hits") == first.count("compile_requests_use_cache")
-
-
-def command(*words):
-    return subprocess.check_output([sys.executable, "-m", *words], cwd=ROOT, text=True)
-
-
-def test_logistic_regression_matches_scikit_learn():
-    output = command("experiments.logistic")
-    assert "CONVERGED" in output and float(output.split()[-1]) < 1e-4
-
-
-def test_quick_experiments(tmp_path):
-    command("experiments", "--quick", "--out", tmp_path)
-    assert (tmp_path / "benchmark.md").read_text().count("| 1 of 1 |") == 18
-    figures = "case1 denoising logistic pictures power profile sweep uniform"
-    assert sorted(path.stem for path in tmp_path.glob("*.png")) == figures.split()

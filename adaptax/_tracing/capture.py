@@ -76,7 +76,7 @@ class _Program:
             primitive, params = equation.primitive, equation.params
             inputs = tuple(find(atom, primitive.name == "pow") for atom in equation.invars)
             if (body := _inlined(equation, self.order)) is not None:
-                # Opening a loop costs a second trace at each call, and `jit` has frozen its numbers.
+                # `jit` has frozen its numbers, and to open a loop costs a trace at each call.
                 outputs: Sequence[_Ref] = self._add(body, inputs, deep and primitive.name != "jit")
             elif deep and (body := _opened(equation)) is not None:
                 outputs = self._add(body, inputs, False)

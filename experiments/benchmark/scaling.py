@@ -12,7 +12,7 @@ import optax
 
 import adaptax
 from experiments import problems, runs
-from experiments.benchmark import fits, measure
+from experiments.benchmark import fits, measure, sweeps
 
 STEPS = 80  # Enough for heavy ball, secants and probes each to have a turn.
 
@@ -89,7 +89,7 @@ def _sweep_growth(out: Path, quick: bool) -> None:
     calls: dict[int, Callable] = {}
     memory = {}
     for size in (100, 1000, 10_000):
-        spectra = jnp.asarray((10 ** rng.uniform(1, 5, (size, 1))) ** rng.random((size, 100)))
+        spectra = jnp.asarray(sweeps.uneven(rng, size, 100, 5))
         compiled: Any = jax.jit(jax.vmap(solve)).lower(spectra).compile()
         calls[size] = functools.partial(compiled, spectra)
         memory[size] = compiled.memory_analysis().temp_size_in_bytes

@@ -12,22 +12,22 @@ from experiments.benchmark.solvers import SOLVERS
 PEERS = "adaptax hb", "tuned Nesterov", "optax L-BFGS"
 
 
+def uneven(rng: np.random.Generator, size: int, n: int, most: int) -> np.ndarray:
+    """Spectra whose condition numbers run from 10 to 10 ** `most`."""
+    return (10 ** rng.uniform(1, most, (size, 1))) ** rng.random((size, n))
+
+
 def cases(quick: bool = False) -> dict[str, measure.Case]:
     """The built-in sweeps."""
     rng = np.random.default_rng(0)
-
-    def uneven(size: int, n: int, most: int) -> np.ndarray:
-        """Spectra whose condition numbers run from 10 to 10 ** `most`."""
-        return (10 ** rng.uniform(1, most, (size, 1))) ** rng.random((size, n))
-
     made = {
         "2,000 x 20, log": (problems.diagonal, 100 ** rng.random((2000, 20))),
         "1,000 x 100, uniform": (problems.diagonal, rng.uniform(1, 1000, (1000, 100))),
         "256 x 100, rotated log": (problems.rotated, 1000 ** rng.random((256, 100))),
         "128 x 1,000, uniform": (problems.diagonal, rng.uniform(1, 1000, (128, 1000))),
-        "4,000 x 20, uneven to 1e4": (problems.diagonal, uneven(4000, 20, 4)),
-        "1,000 x 100, uneven to 1e5": (problems.diagonal, uneven(1000, 100, 5)),
-        "128 x 1,000, uneven to 1e5": (problems.diagonal, uneven(128, 1000, 5)),
+        "4,000 x 20, uneven to 1e4": (problems.diagonal, uneven(rng, 4000, 20, 4)),
+        "1,000 x 100, uneven to 1e5": (problems.diagonal, uneven(rng, 1000, 100, 5)),
+        "128 x 1,000, uneven to 1e5": (problems.diagonal, uneven(rng, 128, 1000, 5)),
     }
     if quick:
         made = {"2 x 3": (problems.diagonal, rng.uniform(1, 9, (2, 3)))}

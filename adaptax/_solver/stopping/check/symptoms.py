@@ -36,7 +36,8 @@ class Probe(NamedTuple):
     after: Array  # g(x + s).s.
     rise: Array  # f(x + s) - f(x).
     resolution: Array  # The least rise that means something.
-    noise: Array  # In the slopes.
+    noise: Array  # In the slopes,
+    rounding: Array  # and the part of that which comes of rounding x.
 
     @property
     def bend(self) -> Array:
@@ -50,7 +51,7 @@ class Probe(NamedTuple):
 
 def jumps(probe: Probe) -> Array:
     """The slope went up, and f rose as if it had done so at once."""
-    return abs(probe.rise - probe.after) + probe.resolution < SUDDEN * probe.bend
+    return abs(probe.rise - probe.after) + probe.resolution + probe.rounding < SUDDEN * probe.bend
 
 
 def rebounds(probe: Probe, slight: Array) -> Array:
@@ -66,22 +67,20 @@ def rebounds(probe: Probe, slight: Array) -> Array:
 def mismatch(probe: Probe) -> Array:
     """The part of the rise that no slope between those at the ends accounts for, if it is clear."""
     beyond = abs(probe.excess) - abs(probe.bend) / 2
-    slack = CLEAR * probe.resolution + SUDDEN * (abs(probe.before) + abs(probe.after))
+    slack = CLEAR * (probe.resolution + probe.rounding)
+    slack += SUDDEN * (abs(probe.before) + abs(probe.after))
     return trees.select(beyond > slack, beyond, 0)
 
 
 def seen(at: Iterate, trial: Trial, value: Array, noise: Noise) -> Symptoms:
     """Those that one probe shows, where `value` is f(x). One that meets a bound shows none."""
     s, size = trial.step, vec.where(at.start == 0, at.span, vec.maximum(abs(at.x), abs(at.start)))
-    before, after, error, long, blocked = at.space.sums(
-        *(
-            s * at.face.slope,
-            s * trial.face.slope,
-            abs(s * noise.evaluation) + abs(s * noise.rounding),
-        ),
+    before, after, error, rounding, long, blocked = at.space.sums(
+        *(s * at.face.slope, s * trial.face.slope),
+        *(abs(s * noise.evaluation), abs(s * noise.rounding)),
         *(abs(s) > SHORT * closeness(at.space.eps) * size, (s != 0) & ~trial.face.free),
     )
-    probe = Probe(before, after, trial.value - value, noise.value, error)
+    probe = Probe(before, after, trial.value - value, noise.value, error + rounding, rounding)
     sound, short = trial.finite & (blocked == 0), long == 0
     kink = sound & ((short & jumps(probe)) | rebounds(probe, at.space.eps**0.5 * abs(value)))
     return Symptoms(

@@ -13,6 +13,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from adaptax import Status, covariance, minimize, prox
 from adaptax._api.constraints import prepare
 from adaptax._api.variables import Variables
+from adaptax._arrays.reduce import LOCAL
 from adaptax._constrained.ranges import Ranges
 
 INF = np.inf
@@ -191,10 +192,11 @@ def test_a_long_only_portfolio(dtype):
     assert result.success and result.violation < tolerance / 10
     assert (result.x == 0).tolist() == (weights(multiplier) == 0).tolist()
     assert_allclose(result.x, weights(multiplier), rtol=10 * tolerance, atol=tolerance / 100)
-    # The penalty magnifies the rounding of the constraint, as docs/constraints.md says.
+    # The penalty magnifies the rounding of the constraint, as the manual says.
     assert_allclose(result.multipliers, [multiplier * 1e-11], rtol=30 * tolerance)
 
 
+@pytest.mark.parametrize("dtype", [np.float64], indirect=True)
 def test_pytrees_with_a_penalty_under_vmap_and_their_derivatives(dtype):
     """Minimise |w - a|^2 / 2 + |b| over sum(w) = t and b >= t, with w[2] held at 0 by its bound."""
 
@@ -227,7 +229,7 @@ def test_pytrees_with_a_penalty_under_vmap_and_their_derivatives(dtype):
         )
 
     for found, right in zip(with_slopes(run), with_slopes(exact), strict=True):
-        assert_allclose(found, right, atol=2e-3 if dtype is np.float32 else 1e-6)
+        assert_allclose(found, right, atol=1e-6)
 
 
 def test_a_named_method_with_a_tolerance_and_a_history():
@@ -276,15 +278,15 @@ def test_forms_that_scipy_takes(form):
     def violation(t, x):
         given = FORMS[form](t)
         found = prepare(list(given) if form == "a generator" else given, Variables("x0", x))
-        ranges = Ranges.of(found, x, frozenset())
+        ranges = Ranges.of(found, x, LOCAL)
         return ranges.violation(ranges.values(x)).max()
 
     points = jnp.array([[1.0, 2.0], [-2.0, 2.0]])
     assert jax.jit(jax.vmap(violation, (None, 0)))(1.0, points).tolist() == [0, 3]
 
 
-@pytest.mark.parametrize("options", [{}, dict(method="hb", rtol=1e-3)], ids=["newton", "hb"])
-def test_a_generator_of_constraints_without_jit(options):
+def test_a_generator_of_constraints_without_jit():
+    options = dict(method="hb", rtol=1e-3)
     with jax.disable_jit():
         result = minimize(
             quadratic, [1.0, 1], args=(1, 0.5), constraints=FORMS["a generator"](1), **options

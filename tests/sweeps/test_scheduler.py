@@ -152,7 +152,7 @@ def test_a_sweep_resumes_and_has_derivatives(x64, optimised):
     chex.assert_trees_all_close((whole, slopes), (np.ones_like(whole),) * 2, atol=1e-3)
 
 
-@pytest.mark.parametrize("method", ["hb", "auto"])
+@pytest.mark.parametrize("method", [pytest.param("hb", marks=pytest.mark.core), "auto"])
 def test_checkify_sees_into_the_loop(method):
     def fun(x):
         checkify.check(x[0] < 0.5, "too far")

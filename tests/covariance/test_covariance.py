@@ -123,6 +123,7 @@ def test_a_product_of_parameters_is_undetermined_in_any_units(dtype, exact):
     assert "does not determine x0[0], x0[1]." in found.message
 
 
+@pytest.mark.core
 def test_a_line_far_from_the_origin(dtype):
     t = np.linspace(2015, 2020, 30) if dtype is np.float32 else 1.7e9 + 300 * np.arange(30)
     y = np.linspace(0, 1, 30) + 0.1 * np.random.default_rng(0).standard_normal(30)

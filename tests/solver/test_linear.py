@@ -47,6 +47,7 @@ def test_a_preconditioner_saves_steps(x64):
     assert np.linalg.norm(a @ helped.x - B) <= 1e-8 * np.linalg.norm(B)
 
 
+@pytest.mark.core
 def test_the_default_takes_the_steps_of_scaled_conjugate_gradients(x64):
     scale, path = np.geomspace(1e-3, 1e3, 20), []
     a = scale[:, None] * A * scale

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from helpers import AS_USERS, quadratic
 from numpy.testing import assert_allclose
 
@@ -14,6 +15,7 @@ def sweep(s, **options):
     return minimize(quadratic, jnp.zeros_like(s), args=(s,), **options)
 
 
+@pytest.mark.core
 def test_only_the_members_that_need_a_metric_leave_heavy_ball(x64):
     rng = np.random.default_rng(0)
     hard = rng.permutation(40) < 11

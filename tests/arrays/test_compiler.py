@@ -28,6 +28,7 @@ def compiled(loop, n):
 
 @pytest.mark.skipif(jax.devices() != jax.devices("cpu")[:1], reason="promised on one CPU")
 @pytest.mark.parametrize("loop", ["optax", "minimize", "vmap"])
+@pytest.mark.core
 def test_the_loop_copies_no_vector(loop):
     inner, entry = compiled(loop, N).as_text().split("\nENTRY")
     copy = rf"{N}\]\S* copy\("

@@ -23,7 +23,7 @@ CASES = [(version, name) for version, runs in states.RUNS.items() for name in ru
 
 
 def folder(version):
-    return Path(__file__).parent / "released" / RELEASES[version]
+    return Path(states.__file__).parent / RELEASES[version]
 
 
 @functools.cache
@@ -78,6 +78,7 @@ def test_a_solvers_state_needs_no_migration(version):
 
 
 @pytest.mark.parametrize(("version", "name"), [(1, "optimizer"), (2, "dense_optimizer")])
+@pytest.mark.core
 def test_a_migrated_pickle_follows_the_parameters(version, name):
     x, state = saved(version)["states"][name]
     make = adaptax.adaptive_auto if "dense" in name else adaptax.adaptive_hb
@@ -135,6 +136,7 @@ def test_a_template_that_does_not_fit_is_refused(name, options, cause):
 
 
 @pytest.mark.parametrize("version", RELEASES)
+@pytest.mark.core
 def test_a_pickled_result_opens(version):
     result = saved(version)["result"]
     assert isinstance(result, adaptax.Result) and adaptax.Status(result.status).name in repr(result)

@@ -38,6 +38,7 @@ def transcription(method, window, steps):
 
 @pytest.mark.parametrize("window", [1, 5, None])
 @pytest.mark.parametrize("method", ["gd", "hb"])
+@pytest.mark.core
 def test_iterates_are_the_papers(method, window):
     optimizer = getattr(adaptax, f"adaptive_{method}")(1000.0, window=window, safeguard=False)
     path = train(optimizer, lambda x: SPECTRUM * x, jnp.asarray(X0), 40)[2]

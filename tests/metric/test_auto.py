@@ -27,6 +27,7 @@ def assert_as_low(result, fun, best):
     assert reached - lowest <= (1e-10 if result.x.dtype == np.float64 else 1e-4) * abs(lowest)
 
 
+@pytest.mark.core
 def test_a_line_through_calendar_years(dtype):
     years = np.arange(1990.0, 2021)
     y = 0.5 * years - 992 + 0.3 * np.random.default_rng(0).standard_normal(31)

@@ -62,6 +62,7 @@ def test_converges_inside_optax_wrappers(make, wrapper):
     assert_allclose(train(WRAPPERS[wrapper](make), grad, jnp.zeros(6), 1500)[0], 1, atol=1e-3)
 
 
+@pytest.mark.parametrize("make", ["hb", "nag", "item", "auto"], indirect=True)
 def test_complex_parameters_with_injected_numbers(make):
     given = dict(window=3) if make is adaptax.adaptive_auto else dict(lipschitz=20.0, window=3)
     optimizer = optax.inject_hyperparams(make)(**given)
@@ -82,6 +83,7 @@ def test_backs_off_from_a_non_finite_gradient(make):
     assert_allclose(x, 2, rtol=1e-5)
 
 
+@pytest.mark.parametrize("make", ["hb", "item", "auto"], indirect=True)
 def test_checkpoint_resumes_bit_for_bit(make, tmp_path):
     import orbax.checkpoint as ocp
 

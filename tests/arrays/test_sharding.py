@@ -167,7 +167,8 @@ def every_form(kind):
         with jax.set_mesh(mesh):
             rows = jax.device_put(S, P("d"))
             lowered = jax.jit(form).lower(rows)
-            if RUNS_ALL or name == "parameters":
+            # Only in `shard_map` do the sums across devices rest on our code and not on XLA's.
+            if name == "parameters" or (RUNS_ALL and (kind == "shard_map" or name not in FORMS)):
                 np.testing.assert_allclose(lowered.compile()(rows), answer, atol=1e-4, err_msg=name)
     if kind != "shard_map":
         many_and_long_leaves(axis)
@@ -178,7 +179,7 @@ def every_form(kind):
 def launch(devices, *arguments):
     env = os.environ | {
         "JAX_NUM_CPU_DEVICES": str(devices),
-        "PYTHONPATH": os.path.dirname(adaptax.__path__[0]),
+        "PYTHONPATH": os.pathsep.join(sys.path),
     }
     return subprocess.Popen([sys.executable, __file__, *arguments], env=env)
 

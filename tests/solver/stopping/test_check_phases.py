@@ -6,16 +6,13 @@ import numpy as np
 import pytest
 from helpers import iterate, machine_state, trial
 
-from adaptax._metric.probing import difference
 from adaptax._metric.probing.difference import Shape
 from adaptax._metric.state import Phase
 from adaptax._momentum import conjugate
-from adaptax._solver.stopping import endings, tally, tolerances
 from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import newton, noise, verdict
 from adaptax._solver.stopping.check import state as checks
-from adaptax._solver.stopping.reading import Reading
-from adaptax._solver.stopping.status import Interim
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -28,23 +25,6 @@ def checking(x, g, value=1.0, method=Phase.DENSE, **findings):
     check = check._replace(findings=check.findings._replace(**findings))
     state = state._replace(check=check, search=state.search._replace(value=jnp.array(value)))
     return state, iterate(x, g)._replace(checking=jnp.asarray(True), noise=check.noise)
-
-
-@pytest.mark.parametrize(("iterative", "status"), [(False, Interim.STUCK), (True, Interim.RUNNING)])
-def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, status):
-    @jax.jit
-    def after_ten_slight_falls(one):
-        yes, no, ten = one > 0, one < 0, jnp.int32(10)
-        policy = endings.Policy(True, EPS, tolerances.of(one), True, True, iterative, False)
-        record = records.Record(9 * one, one, one, one, ten, no)
-        old = tally.Tally(
-            records.Point(None, one, one), record, ten, ten, jnp.int32(Interim.RUNNING)
-        )
-        reading = Reading(one - 1e-9, *[one] * 5, yes, no, no)
-        context = endings.Context(one, one, yes)
-        return tally.take_stock(policy, old, reading, records.Limits(None, 0, 99), context)[0]
-
-    assert after_ten_slight_falls(1.0).status == status
 
 
 def test_zero_is_tried_for_variables_that_are_nothing_beside_the_start():
@@ -95,26 +75,6 @@ def test_a_silent_variable_or_a_last_check_starts_from_the_axes(change, stalls, 
     assert after_noise(np.array([1, change]), 0.0, 1, stalls).dense.factor[1, 0] == kept
 
 
-@jax.jit
-def second_reading(rise, other, short, long, last_bend):
-    """The shape after a probe of length 1, whose curvature of 1 agrees with an earlier one."""
-    one = jnp.ones(())
-    line = difference.Line(*map(jnp.array, (0.0, 1e-9, 0.1, 0.2, 1.0, 1e-3, 1e3, 1e3, True)))
-    old = difference.Difference(line, one, short, long, other, (last_bend,) * 2, np.False_, 1)
-    demands = difference.Demands(1e-14, np.True_, 1e4, 40)
-    return difference.observe(old, difference.Probe(one, one, rise), demands)[1]
-
-
-@pytest.mark.parametrize(
-    "change",
-    [dict(rise=0.25), dict(long=2.0, last_bend=8.0), dict(other=1.0, short=0.1)],
-    ids=["the value disagrees", "the slope steepens further on", "the other side began level"],
-)
-def test_two_curvatures_that_agree_by_chance(change):
-    plain = dict(rise=0.5, other=change.get("other", -1.0), short=0.0, long=np.inf, last_bend=0.0)
-    assert second_reading(**plain) == Shape.CURVED != second_reading(**plain | change)
-
-
 def test_conjugate_gradients_give_up_in_the_end():
     @jax.jit
     def step(trials):
@@ -150,3 +110,39 @@ def passes(x, start, value_noise):
 def test_noise_that_underflows_marks_a_tail_unless_nothing_ran_away():
     assert passes(9 * ONES, ONES, 1e-305) and not passes(9 * ONES, ONES, 0.0)
     assert passes(0 * ONES, ONES, 0.0) and passes(9 * ONES, 9 * ONES, 0.0)
+
+
+STEP = verdict.NewtonStep(*map(np.float64, (1e-3, 1e-3, 1e-20, 1, 1e-9, 1e-9, 1e-9)))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [dict(before=1e-7, after=1e-7), dict(decrease=1e-9), dict(after=1e-10), dict(uncertainty=0.1)],
+    ids=str,
+)
+def test_the_rounding_floor_needs_each_of_its_conditions(change):
+    assert verdict.at_rounding_floor(STEP, 1e-15)
+    assert not verdict.at_rounding_floor(STEP._replace(**change), 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("length", "after", "decrease", "short"),
+    [(5e-8, 1, 0, True), (5e-8, 1, 1, False), (5e-9, 0, 1, True), (5e-8, 0, 1, False)],
+)
+def test_a_step_is_short_by_what_it_leaves(length, after, decrease, short):
+    numbers = dict(length=length, before=1, after=after, decrease=decrease)
+    step = STEP._replace(**{name: jnp.float64(x) for name, x in numbers.items()})
+    assert verdict.step_is_short(step, tolerances.of(jnp.zeros(1))) == short
+
+
+@pytest.mark.parametrize(
+    ("doubted", "noise", "trusted"),
+    [(1.1, 0.01, False), (9, 0.01, True), (1.1, 1e-4, True), (1.1, 99, True)],
+)
+def test_a_pass_that_contradicts_an_earlier_check(doubted, noise, trusted):
+    check = checks.init(jnp.zeros(1), jnp.zeros(()), False)
+    check = check._replace(
+        failures=check.failures._replace(unresolved=jnp.float64(doubted)),
+        noise=check.noise._replace(value=noise),
+    )
+    assert verdict.is_replicable(1.0, check) == trusted

@@ -146,7 +146,8 @@ OPTIMIZERS = {
 @pytest.mark.parametrize(
     ("name", "valued", "kind"),
     [
-        *((name, False, "float32") for name in ("hb", "dense", "limited")),
+        *((name, False, "float32") for name in ("hb", "limited")),
+        pytest.param("dense", False, "float32", marks=pytest.mark.core),
         *((name, True, "float64") for name in ("nag", "dense")),
     ],
 )
@@ -248,6 +249,7 @@ def test_a_value_rejects_a_step_that_the_gradients_would_accept():
         assert_allclose(adaptax.get_iterate(new, x + change + back), kept, rtol=1e-6)
 
 
+@pytest.mark.core
 def test_in_multi_steps_with_donation():
     chain = optax.chain(adaptax.adaptive_hb(), optax.clip_by_global_norm(1.0))
     optimizer = optax.MultiSteps(chain, 2)
@@ -264,6 +266,7 @@ def test_in_multi_steps_with_donation():
     assert_allclose(x, CENTRE.clip(0), atol=1e-3)
 
 
+@pytest.mark.core
 def test_in_an_nnx_optimizer():
     model, t = nnx.Linear(1, 1, rngs=nnx.Rngs(0)), jnp.linspace(0, 1, 9)[:, None]
     chain = optax.chain(adaptax.adaptive_nag(), optax.clip_by_global_norm(1.0))

@@ -90,6 +90,7 @@ def test_short_calls_go_on_across_the_handover():
     assert result.value == pytest.approx(-1)
 
 
+@pytest.mark.core
 def test_a_gradient_is_enough_and_is_never_taken_outside_the_bounds(no_rounds):
     """The most entropy with a given mean is geometric. Here the first weight is also capped."""
     seen = []

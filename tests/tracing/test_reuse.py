@@ -20,6 +20,7 @@ from adaptax import prox, solve
 minimize = functools.partial(adaptax.minimize, method="hb", rtol=1e-6)
 
 
+@pytest.mark.core
 def test_a_changed_variable_is_seen_without_compiling_again(compilations):
     def loss(x):
         return (x - t) ** 2
@@ -126,6 +127,7 @@ def test_jitted_rules_that_differ_in_a_number_are_told_apart():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.core
 def test_the_rules_of_two_operators_are_told_apart(wrap, compilations):
     def solution(a, slope):
         times = jax.custom_jvp(lambda a, x: a * x)
@@ -170,6 +172,7 @@ def test_a_debug_callback_is_compiled_once_unless_it_reads_other_objects(compila
     assert [fit(*call) for call in calls] == [(True, "a"), (False, "a"), (True, "b"), (True, "b")]
 
 
+@pytest.mark.core
 def test_a_number_in_a_loop_or_a_branch_is_seen_without_compiling_again(compilations):
     def loss(x):
         def step(total, weight):

@@ -64,6 +64,7 @@ class Tied(nnx.Module):
         self.norm = nnx.BatchNorm(1, use_running_average=True, use_bias=False, rngs=nnx.Rngs(0))
 
 
+@pytest.mark.core
 def test_tied_weights_stay_tied_and_statistics_stay_put():
     def loss(model):
         one = jnp.ones((1, 1))

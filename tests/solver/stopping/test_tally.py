@@ -1,0 +1,29 @@
+"""What counts as progress."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from adaptax._solver.stopping import endings, tally, tolerances
+from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.reading import Reading
+from adaptax._solver.stopping.status import Interim
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize(("iterative", "status"), [(False, Interim.STUCK), (True, Interim.RUNNING)])
+def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, status):
+    @jax.jit
+    def after_ten_slight_falls(one):
+        yes, no, ten = one > 0, one < 0, jnp.int32(10)
+        policy = endings.Policy(True, 2.0**-52, tolerances.of(one), True, True, iterative, False)
+        record = records.Record(9 * one, one, one, one, ten, no)
+        old = tally.Tally(
+            records.Point(None, one, one), record, ten, ten, jnp.int32(Interim.RUNNING)
+        )
+        reading = Reading(one - 1e-9, *[one] * 5, yes, no, no)
+        context = endings.Context(one, one, yes)
+        return tally.take_stock(policy, old, reading, records.Limits(None, 0, 99), context)[0]
+
+    assert after_ten_slight_falls(1.0).status == status

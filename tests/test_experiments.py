@@ -1,0 +1,23 @@
+"""The documented commands run."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def command(*words):
+    return subprocess.check_output([sys.executable, "-m", *words], cwd=ROOT, text=True)
+
+
+def test_logistic_regression_matches_scikit_learn():
+    output = command("experiments.logistic")
+    assert "CONVERGED" in output and float(output.split()[-1]) < 1e-4
+
+
+def test_quick_experiments(tmp_path):
+    command("experiments", "--quick", "--out", tmp_path)
+    assert (tmp_path / "benchmark.md").read_text().count("| 1 of 1 |") == 18
+    figures = "case1 denoising logistic pictures power profile sweep uniform"
+    assert sorted(path.stem for path in tmp_path.glob("*.png")) == figures.split()
