@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+import adaptax
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     p
@@ -35,3 +37,15 @@ def test_with_the_persistent_cache_a_second_process_compiles_nothing(tmp_path):
     )
     assert "cache_misses" in first and "cache_misses" not in second
     assert second.count("cache_hits") == first.count("compile_requests_use_cache")
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: adaptax\.([\w.]+)", (ROOT / "docs/reference.md").read_text())
+    public = {*adaptax.__all__, *(f"prox.{name}" for name in adaptax.prox.__all__)} - {"prox"}
+    assert public <= set(listed)
+
+
+def test_the_code_names_only_pages_that_exist():
+    source = "".join(path.read_text() for path in (ROOT / "adaptax").rglob("*.py"))
+    pages = set(re.findall(r"docs/[\w/-]+\.md", source))
+    assert pages and not [page for page in pages if not (ROOT / page).exists()]

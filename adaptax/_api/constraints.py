@@ -22,7 +22,7 @@ _FORMS = (
     '{"type": "eq" or "ineq", "fun": ..., "args": ...}, a LinearConstraint or a NonlinearConstraint'
 )
 _RANGES = dict(eq=(0.0, 0.0), ineq=(0.0, np.inf))
-_NUMPY = 'give a NumPy function its Jacobian, as "A NumPy constraint" in docs/constraints.md shows'
+_NUMPY = "give a NumPy function its Jacobian, as docs/guide/constraints.md shows"
 
 
 def _takes_one_more(fun: Callable) -> bool:

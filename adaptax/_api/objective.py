@@ -16,8 +16,7 @@ from adaptax._tracing.capture import Captured, capture
 
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 _NUMPY = (
-    'wrap a NumPy function and its gradient in jax.pure_callback, as "A NumPy objective" in '
-    "docs/recipes.md shows"
+    "wrap a NumPy function and its gradient in jax.pure_callback, as docs/guide/objectives.md shows"
 )
 
 

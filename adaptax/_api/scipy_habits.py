@@ -24,7 +24,7 @@ MINIMIZE = _COMMON | {
         "value_and_grad=True.",
     ),
     "callback": "Use stop_when, history=True or progress=True. To run Python between steps, solve "
-    'in slices, as "Long runs" in docs/recipes.md shows.',
+    "in slices, as docs/guide/long-runs.md shows.",
     "options": "Options are keywords here: max_steps for maxiter, atol for gtol, and progress for "
     "disp.",
 }

@@ -1,1 +1,4 @@
-"""Newton steps, an augmented Lagrangian, and one verdict on both. See docs/constraints.md."""
+"""Newton steps, an augmented Lagrangian, and one verdict on both.
+
+See docs/maintainers/constraints.md.
+"""

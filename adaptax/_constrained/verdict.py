@@ -1,7 +1,7 @@
 """The status of a constrained solve, from x and the multipliers. Either method ends here.
 
-docs/constraints.md lists the same tests. Those that need second derivatives are measured with
-matrices in `newton/optimality.py`, and otherwise by the check of x as a minimum of L.
+docs/maintainers/constraints.md lists the same tests. Those that need second derivatives are
+measured with matrices in `newton/optimality.py`, and otherwise by the check of x as a minimum of L.
 """
 
 from typing import NamedTuple

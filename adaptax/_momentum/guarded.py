@@ -1,4 +1,4 @@
-"""The published step's pieces, with the safeguard between them. See docs/safeguard.md."""
+"""The published step's pieces, with the safeguard between them."""
 
 from typing import NamedTuple
 

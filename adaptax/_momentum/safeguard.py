@@ -1,4 +1,4 @@
-"""What keeps a method safe away from the paper's assumptions. See docs/safeguard.md."""
+"""What keeps a method safe away from the paper's assumptions. See docs/maintainers/safeguard.md."""
 
 from typing import NamedTuple
 

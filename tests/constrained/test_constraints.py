@@ -312,7 +312,7 @@ def test_a_linear_constraint_needs_real_variables():
         (dict(type="eq", fun=jnp.sum, arg=1), "unknown key 'arg'"),
         (dict(type="ineq", fun=lambda x: x > 0), "return a - b"),
         (dict(type="eq", fun=lambda x: None), "got None"),
-        (dict(type="eq", fun=lambda x: np.sum(np.exp(x))), "A NumPy constraint"),
+        (dict(type="eq", fun=lambda x: np.sum(np.exp(x))), "give a NumPy function its Jacobian"),
         (LinearConstraint(np.ones((1, 3)), 0, 1), "x0 has 2 variables"),
         (NonlinearConstraint(jnp.sin, np.zeros(3), 1), "lower end of constraints"),
         (NonlinearConstraint(jnp.sin, 1, 0), "empty"),

@@ -1,7 +1,7 @@
 """Where the parameters really went, when a later link or the user's loop changes an update.
 
 Here u is the step that was proposed from the last point kept, and v the step that was taken, to x.
-A variable has moved if its entry of v is not zero. See docs/chains.md.
+A variable has moved if its entry of v is not zero. See docs/maintainers/following.md.
 """
 
 from collections.abc import Callable

@@ -2,5 +2,5 @@
 
 The probes measure the Hessian along conjugate directions, which gives the Newton step: an estimate
 of the distance left that owes nothing to the start, the units or the method. `phases` lists the
-steps, and `verdict` the tests. See docs/stopping.md.
+steps, and `verdict` the tests. See docs/maintainers/check.md.
 """

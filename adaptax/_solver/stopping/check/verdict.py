@@ -1,4 +1,4 @@
-"""The tests that success rests on. docs/stopping.md lists the same ones.
+"""The tests that success rests on. docs/maintainers/check.md lists the same ones.
 
 x is a minimum if it passes the first five, and either of the last two.
 """
