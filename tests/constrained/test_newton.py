@@ -20,20 +20,29 @@ def no_rounds(monkeypatch):
     monkeypatch.setattr(outer, "solve", lambda *_: pytest.fail("Newton steps did not solve it."))
 
 
-def test_a_block_pushed_along_a_line(x64, no_rounds):
-    """By the trapezoid rule with 200 steps. The least effort is the one that SLSQP finds."""
+def push_a_block(**options):
+    """By the trapezoid rule with 200 steps. SLSQP finds a least effort of 12.184655."""
 
     def defects(z):
         slopes, ends = z[:, 1:], z[::200, :2] - np.array([[0, 0], [1, 0]])
         return jnp.diff(z[:, :2], axis=0) - (slopes[1:] + slopes[:-1]) / 400, ends
 
     limit = np.array([INF, INF, 5])
-    result = minimize(
+    return minimize(
         lambda z: (z[:, 2] ** 2).sum() / 200,
         np.c_[np.linspace(0, 1, 201), np.zeros((201, 2))],
         bounds=(-limit, limit),
         constraints=dict(type="eq", fun=defects),
+        **options,
     )
+
+
+def test_in_float32_a_second_run_of_the_barrier_does_not_cross_over_early():
+    assert_allclose(push_a_block(max_steps=60).value, 12.184655, rtol=1e-3)
+
+
+def test_a_block_pushed_along_a_line(x64, no_rounds):
+    result = push_a_block()
     assert result.success and result.steps < 20 and result.grad_evals > 603 * result.steps
     assert_allclose(result.value, 12.184655, rtol=1e-7)
     assert result.x[5, 2] == 5 and result.x[-5, 2] == -5 and result.active_mask[5, 2] == 1

@@ -133,7 +133,7 @@ class _Loop:
         outer, ranges, long = old.outer, self.ranges, ending == Status.MAX_STEPS
         _, y = estimate(ranges, at.constraints.c, outer.multipliers, outer.penalty)
         asked = Branch(old.begun & (outer.status == Interim.RUNNING))
-        least = self.surveyor.violation_is_least(at, y, asked)
+        least = self.surveyor.violation_is_least(at, y, outer.span, asked)
         new = rounds.following(outer, at, ranges, self.space, ending, self.tolerance, least)
         new = trees.where(long, setbacks.refitted(outer, at, ranges), new)
         new = trees.where(setbacks.has_diverged(ending), setbacks.retreated(outer), new)

@@ -101,11 +101,14 @@ class Surveyor(NamedTuple):
         left, allowed = space.sums(abs(slope * x), terms * abs(x))
         return ~(left > UNCERTAIN * allowed)
 
-    def violation_is_least(self, at: Survey, multipliers: Vector, asked: Branch) -> Array:
+    def violation_is_least(
+        self, at: Survey, multipliers: Vector, span: Vector, asked: Branch
+    ) -> Array:
         """Whether no move lowers phi, the sum of squared violations v_i weighted by |y_i| / v_i.
 
-        To first order, no point within x's size / sqrt(tolerance) meets the constraints. And phi
-        does not fall along its steepest descent or a random line, which shows where x has no size.
+        To first order, no point within x's size / sqrt(tolerance) meets the constraints. A variable
+        that has vanished may only be held there by the objective, so its size is its `span`. And
+        phi does not fall along its steepest descent or a random line, for where x never had a size.
         """
         ranges, space, x = self.ranges, self.space, at.x
         c, pull_back = jax.vjp(ranges.values, space.tree(x))
@@ -114,7 +117,8 @@ class Surveyor(NamedTuple):
         (phi,) = ranges.space.sums(abs(y) * v)
         down = space.vector(pulled_back(pull_back, multipliers))
         down = vec.where(self._can_move(x, down), down, 0)
-        reach, square, peak = *space.sums(abs(down * x), down * down), *space.peaks(x)
+        size = vec.where(abs(x) <= loose * span, span, x)
+        reach, square, peak = *space.sums(abs(down * size), down * down), *space.peaks(x)
         descent = trees.divide(phi, square) * down
         random = trees.where(peak > 0, peak, 1) * 4.0 ** (RUNGS // 2) * scatter(x, jnp.asarray(0))
 

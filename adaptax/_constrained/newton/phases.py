@@ -107,7 +107,7 @@ def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -
     curvature = jnp.maximum(trees.divide(bend, square), 0)
     # Constraints that give can take whole steps and come no nearer to being met.
     near, (now, before) = program.eps**0.4, (past.residual[:2] / units.w[program.n :]).sum(axis=1)
-    idle = (state.starts > 1) & (now > near**0.5) & (abs(now - before) < GIVE * now)
+    idle = (state.starts > 1) & (now > near**2) & (abs(now - before) < GIVE * now)
     memory = Memory(
         model.x,
         past,
@@ -118,9 +118,10 @@ def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -
         highest=jnp.maximum(old.highest, curvature),
     )
 
-    # The error is that before the step, which squares it unless the Hessian was shifted.
+    # The error is that before the step, which squares it unless the Hessian was shifted. It can
+    # also be small only because the units are still too large, so the wary run counts on neither.
     error = barrier.error(program, model, at, units)
-    small = error <= jnp.where(delta > 0, near**2, near**0.5)
+    small = error <= jnp.where((delta > 0) | (state.starts > 1), near**2, near**0.5)
     arrived = small & memory.full & (barrier.indecision(program, point, units) <= near)
     away = abs(point.w[: program.n]).max() * program.eps**2 > 1 + abs(model.x).min()
     failed = ~found | (memory.short >= STALL) | (state.age >= BARRIER_STEPS) | away
