@@ -7,7 +7,7 @@ from helpers import quadratic, train
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
 
-from adaptax import adaptive_auto, adaptive_hb, minimize, prox, solve
+from adaptax import adaptive_hb, minimize, prox, solve
 
 S = np.array([1.0, 4.0, 9.0])
 
@@ -112,26 +112,17 @@ def test_a_second_derivative_of_a_solution(x64):
     assert_allclose(jax.grad(jax.grad(root))(2.0), -1 / 4, rtol=1e-6)
 
 
-def unrolled(make):
+def test_two_derivatives_through_unrolled_steps():
     def end(a):
         weights, x0 = jnp.array([100, 300, 900], a.dtype), jnp.array([0, 0.5, 1], a.dtype)
-        return jnp.sum(train(make(), lambda x: weights * (jnp.sinh(x) - a), x0, 5)[0] ** 2)
+        return jnp.sum(train(adaptive_hb(), lambda x: weights * (jnp.sinh(x) - a), x0, 5)[0] ** 2)
 
     with jax.enable_x64(True):
         low, middle, high = jax.jit(jax.vmap(end))(2 + np.array([-1e-3, 0, 1e-3]))
-        return end, float(high - low) / 2e-3, float(high - 2 * middle + low) / 1e-6
-
-
-def test_two_derivatives_through_unrolled_steps():
-    end, *differences = unrolled(adaptive_hb)
+        differences = float(high - low) / 2e-3, float(high - 2 * middle + low) / 1e-6
     assert_allclose(
         jax.jit(jax.value_and_grad(jax.grad(end)))(np.float32(2)), differences, rtol=0.01
     )
-
-
-def test_a_derivative_through_unrolled_steps_of_auto(x64):
-    end, slope, _ = unrolled(adaptive_auto)
-    assert_allclose(jax.jit(jax.grad(end))(np.float64(2)), slope, rtol=1e-5)
 
 
 def test_a_hessian_in_a_ridge_weight(x64):

@@ -33,6 +33,7 @@ def test_converges_at_any_scale_and_stays(make, dtype, strict):
     assert_allclose(adaptax.get_iterate(state, x), 1, atol=1e-4)
 
 
+@pytest.mark.parametrize("make", ["gd", "hb", "item", "auto"], indirect=True)
 def test_mixed_trees_keep_their_types(make):
     params = dict(a=jnp.ones((2, 2), jnp.bfloat16), b=1.0, c=jnp.ones(2, jnp.complex64), d=None)
     optimizer = make()
@@ -75,7 +76,7 @@ def test_derivative_from_the_optimum_is_finite(make):
     def end(a):
         return train(make(), lambda x: x - a, jnp.ones(2), 4)[0].sum()
 
-    assert jnp.isfinite(jax.grad(end)(1.0))
+    assert jnp.isfinite(jax.jit(jax.grad(end))(1.0))
 
 
 def test_backs_off_from_a_non_finite_gradient(make):
