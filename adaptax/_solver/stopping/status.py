@@ -1,6 +1,7 @@
 """How a solve ends."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,6 +32,11 @@ class Status(enum.IntEnum):
     PLATEAU = 5
     STOPPED = 6
     INFEASIBLE = 7
+
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """Take a result's status, which is an array. Python 3.13 no longer finds it by equality."""
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
 
 
 def reported(status: Array) -> Array:
