@@ -11,7 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 import adaptax
-from adaptax._metric import dense, escalation, limited, machine, region, schedule, search
+from adaptax._metric import dense, escalation, limited, region, schedule, search
 from adaptax._metric.probing import columns
 from adaptax._metric.state import Phase
 from experiments import convex, problems, runs
@@ -44,7 +44,7 @@ def parts(out: Path, quick: bool) -> None:
         "dense: self-scaling": patch(dense, "GROWTH", 1.0),
         "both: bound on the decrease": patch(search, "bounded", lambda old, predicted: old),
         "both: bound on the length": patch(region, "confined", lambda *given: given[:3]),
-        "limited: probes": patch(machine, "review", without_probes),
+        "limited: probes": patch(escalation, "review", without_probes),
         "limited: conjugation": patch(limited, "QUADRATIC", 0.0),
         "limited: everything": mock.patch.dict(schedule.TRIAL, {Phase.MOMENTUM: np.inf}),
     }
@@ -60,8 +60,10 @@ def parts(out: Path, quick: bool) -> None:
             "grid": problems.linear_system(problems.grid(32)),
         }
     rows = []
-    for name, switch in tqdm(list(switches.items())[-1 if quick else 0 :], "parts"):
+    for name, switch in tqdm(switches.items(), "parts"):
         with switch:
+            if quick and name != list(switches)[-1]:
+                continue  # Entering a switch shows that its target still exists.
             jax.clear_caches()  # A traced step holds the constants it was traced with.
             rows.append(
                 [name, *(runs.evaluations(adaptax.adaptive_auto(), p) for p in cases.values())]

@@ -111,8 +111,10 @@ def ablation(out: Path, quick: bool) -> None:
         "retreat on overshoot": patch(safeguard, "OVERSHOOT", np.inf),
     }
     cases, rows, count = problems.varied(quick), [], 4 if quick else 2000
-    for name, switch in tqdm(list(parts.items())[-1 if quick else 0 :], "ablation"):
+    for name, switch in tqdm(parts.items(), "ablation"):
         with switch:
+            if quick and name != list(parts)[-1]:
+                continue  # Entering a switch shows that its target still exists.
             jax.clear_caches()  # A traced step holds the constants it was traced with.
             counts = [runs.evaluations(adaptax.adaptive_hb(), p) for p in cases.values()]
             rows.append([name, *counts, _huber_failures(count)])
