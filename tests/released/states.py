@@ -121,6 +121,19 @@ RUNS = {
         constrained=(minimizer(None, bounds=(-1.0, 5.0), constraints=[BUDGET, BALANCE]), 14),
         constrained_hb=(minimizer("hb", constraints=BUDGET, rtol=1e-5), 14),
     ),
+    4: dict(
+        hb_optimizer=(optimizer(adaptax.adaptive_hb), 6),
+        published_optimizer=(optimizer(lambda: adaptax.adaptive_nag(80.0, safeguard=False)), 6),
+        dense_optimizer=(optimizer(adaptax.adaptive_auto), 7),
+        limited_optimizer=(optimizer(adaptax.adaptive_auto, *WIDE), 70),
+        stepper=(stepper("item", window=None), 6),
+        dense_stepper=(stepper("auto"), 2),
+        hb_minimize=(minimizer("hb"), 6),
+        dense_minimize=(minimizer(None), 5),
+        limited_bounds=(minimizer(None, *WIDE, bounds=(-1.0, 5.0)), 40),
+        newton=(minimizer(None, bounds=(-1.0, 5.0), constraints=[BUDGET, BALANCE]), 3),
+        solve=(solver(None, *SYSTEM), 1),
+    ),
 }
 STEPS = 6  # Taken after those.
 
