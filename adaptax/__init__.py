@@ -4,7 +4,7 @@ from adaptax import prox
 from adaptax._api.covariance import covariance
 from adaptax._api.minimize import minimize
 from adaptax._api.plot import plot_history
-from adaptax._api.readers import get_iterate, get_lipschitz, get_mu, get_rate
+from adaptax._api.readers import get_iterate, get_lipschitz, get_mu, get_noise, get_rate
 from adaptax._api.solve import solve
 from adaptax._api.spectrum import estimate_lipschitz, estimate_mu
 from adaptax._api.steppers import classical, optimal_rate, stepper
@@ -50,6 +50,7 @@ __all__ = [
     "get_iterate",
     "get_lipschitz",
     "get_mu",
+    "get_noise",
     "get_rate",
     "migrate",
     "minimize",

@@ -51,7 +51,7 @@ def unconstrained(settings: Settings, problem: Problem, start: Start, limits: Li
     found = Solution(state.best.x, state.best.value, (state.status == Status.CONVERGED) | rounded)
     if problem.opaque:
         bound = state.optimizer.tuning.lipschitz
-        found = found._replace(lipschitz=jnp.where(bound.probing, 0, bound.value))
+        found = found._replace(lipschitz=jnp.where(bound.probing, 0, bound.constant))
     x, value = implicit.differentiable(problem, found)
     return dict(
         x=x,

@@ -1,15 +1,19 @@
 """Read an optimiser's estimates out of any state that holds it."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import checks, control, trees
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
+from adaptax._metric import optax_shell
 from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._momentum import stored
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._momentum.following import follow
 from adaptax._momentum.following.trail import Following, Trail
+from adaptax._momentum.noise import Noise
 from adaptax._momentum.state import AdaptiveState
 from adaptax._solver.report import estimates
 from adaptax._solver.report.estimates import OptimizerState
@@ -30,6 +34,8 @@ def _find_with_trail(state: Tree) -> tuple[OptimizerState, Trail | None]:
             f"Expected one adaptax optimiser in the state, found {len(found)}. {advice}"
         )
     node = _unboxed(found[0])
+    learns = isinstance(node, Following) and isinstance(node.optimizer, QuasiNewtonState)
+    node = optax_shell.opened(node) if learns else stored.opened(node)
     return (node.optimizer, node.trail) if isinstance(node, Following) else (node, None)
 
 
@@ -63,6 +69,17 @@ def get_lipschitz(state: Tree) -> Array:
     return _estimates(state).lipschitz
 
 
+def get_noise(state: Tree) -> Array:
+    """The root mean square norm of the noise detected in the gradient, or 0 if there is none.
+
+    Rounding counts as noise, so after a run has converged this can be of that size.
+    """
+    found = _find(state)
+    if isinstance(found, ConjugateState):
+        return jnp.zeros_like(found.rate)
+    return Noise.of(found.tuning.noise).detected
+
+
 def get_iterate(state: Tree, params: Tree) -> Tree:
     """The method's iterate, given the point where the next gradient is to be taken.
 
@@ -86,8 +103,10 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
             return trees.where(found.phase == Phase.MOMENTUM, params, anchor)
         bound = found.tuning.lipschitz
         begun = (found.tuning.estimator.seen > 0) | ~bound.probing
-        behind = trees.combine((1, anchor), (-1 / bound.value, last_grad))
-        return trees.where(found.lookahead & begun, behind, params)
+        behind = trees.combine((1, anchor), (-1 / bound.constant, last_grad))
+        return trees.where(
+            found.lookahead & begun & ~Noise.of(found.tuning.noise).is_noisy, behind, params
+        )
 
     point = control.for_each(iterate, found.version)(found, params, last_step, last_grad)
     if trail is None:

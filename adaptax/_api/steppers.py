@@ -130,11 +130,11 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
         mu, lipschitz = (trees.as_scalar(c, old.rate) for c in (mu, lipschitz))
         rate = rule.method.rate(mu / lipschitz)
         coefficients, memory = rule.method._at(rate, old.memory)
-        bound = old.lipschitz._replace(value=lipschitz)
+        bound = old.lipschitz._replace(constant=lipschitz)
         state = state._replace(
-            tuning=old._replace(lipschitz=bound, memory=memory, rate=rate, mu=mu)
+            tuning=old._replace(lipschitz=bound, memory=memory, rate=rate, convexity=mu)
         )
-        weights = weigh(coefficients, lipschitz, old.lipschitz.value)
+        weights = weigh(coefficients, lipschitz, old.lipschitz.constant)
         return advance(state, grad, weights)
 
     return _stepper(lambda x0: rule.init(x0, lipschitz), update)

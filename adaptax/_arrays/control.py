@@ -23,12 +23,20 @@ def _batch_max_rule(size: int, batched: list[bool], x: Array) -> tuple[Array, bo
     return batch_max(x.max(axis=0, initial=0) if batched[0] else x), False
 
 
+@jax.custom_batching.custom_vmap
 def for_any(flag: Array) -> Array:
     """Whether a flag is set for any member of a batch.
 
     A loop whose condition is not batched spares `vmap` from copying the whole carry at every step.
     """
-    return batch_max(flag.astype(jnp.int32)) > 0
+    return flag
+
+
+@for_any.def_vmap
+def _for_any_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return (
+        batch_max(flag.astype(jnp.int32).max(0, initial=0)) > 0 if batched[0] else for_any(flag)
+    ), False
 
 
 @jax.custom_batching.custom_vmap

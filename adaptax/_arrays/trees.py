@@ -38,6 +38,11 @@ def epsilon(tree: Tree) -> float:
     return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
 
 
+def largest(dtype: np.dtype) -> float:
+    """The number that stands for infinity in an optax optimiser's state."""
+    return float(jnp.finfo(dtype).max)
+
+
 def widen(leaf: Array, dtype: np.dtype) -> Array:
     """Cast a leaf to the precision of the real `dtype`, keeping it complex if it is."""
     return jnp.asarray(

@@ -122,7 +122,7 @@ def _limited(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
         method=method,
         phase=method,
         limited=LimitedMetric(pairs, unit, gain, *rest),
-        diagonal=new.diagonal._replace(scale=scale),
+        diagonal=new.diagonal._replace(scales=scale),
         search=Search(*search),
         pace=new.pace._replace(
             speed=-jnp.log(old.schedule.pace.rate),

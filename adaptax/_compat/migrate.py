@@ -11,13 +11,14 @@ import numpy as np
 from adaptax._arrays import control
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
-from adaptax._compat import format2
+from adaptax._compat import format2, format4
 from adaptax._constrained.newton import state as newton
 from adaptax._constrained.newton.state import NewtonState, Stage
 from adaptax._constrained.state import ConstrainedState, InteriorState
-from adaptax._metric import layout, region
-from adaptax._metric.state import FORMAT, QuasiNewtonState
+from adaptax._metric import layout, optax_shell
+from adaptax._metric.state import QuasiNewtonState
 from adaptax._momentum.following import trail
+from adaptax._momentum.state import FORMAT, AdaptiveState
 
 
 def migrate(restored: Any, template: Tree) -> Tree:
@@ -57,6 +58,8 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     """`saved`, in the containers of `like`."""
     if hasattr(saved, "_asdict"):
         saved = saved._asdict()
+    if isinstance(saved, Mapping):
+        saved = format4.upgraded(type(like), saved)
     if isinstance(like, trail.Following) and isinstance(saved, Mapping) and "trail" not in saved:
         return _followed(_rebuilt(saved, like.optimizer, path))
     if isinstance(like, QuasiNewtonState) and isinstance(saved, Mapping) and "learned" in saved:
@@ -64,10 +67,11 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     if isinstance(like, InteriorState) and isinstance(saved, Mapping) and "newton" not in saved:
         old = jax.tree.map(jnp.asarray, _rebuilt(saved, like.lagrangian, path))
         return InteriorState(_handed_over(old), old)
-    formats = {QuasiNewtonState: FORMAT, trail.Following: trail.FORMAT, NewtonState: trail.FORMAT}
-    latest = formats.get(type(like))
-    if latest and np.any(np.asarray(_child(saved, "version", path)) > latest):
-        raise ValueError(f"{path} was saved by a later release of adaptax. Upgrade to open it.")
+    if isinstance(like, AdaptiveState | QuasiNewtonState | trail.Following | NewtonState):
+        version = np.asarray(_child(saved, "version", path))
+        if np.any(version > FORMAT):
+            raise ValueError(f"{path} was saved by a later release of adaptax. Upgrade to open it.")
+        saved = {**saved, "version": np.full_like(version, FORMAT)}
     if jax.tree_util.all_leaves([like]):
         if isinstance(saved, Mapping) or np.shape(saved) != np.shape(like):
             found = "a dictionary" if isinstance(saved, Mapping) else f"shape {np.shape(saved)}"
@@ -86,7 +90,7 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
 
 def _followed(state: Tree) -> trail.Following:
     """An optimiser's state of format 1 or 3, with no point known."""
-    wrap = region.following if isinstance(state, QuasiNewtonState) else trail.following
+    wrap = optax_shell.following if isinstance(state, QuasiNewtonState) else trail.following
     return control.for_each(wrap, state.version)(jax.tree.map(jnp.asarray, state))
 
 

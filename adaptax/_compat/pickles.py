@@ -5,17 +5,19 @@ import types
 from typing import Any
 
 from adaptax._api.steppers import StepState
-from adaptax._compat import format2
+from adaptax._compat import format2, format4
 from adaptax._metric import auto, dense, limited, search
 from adaptax._metric.iterate import Noise
 from adaptax._metric.probing import columns, diagonal, difference
+from adaptax._metric.region import TrustRegion
 from adaptax._metric.state import Pace, QuasiNewtonState
 from adaptax._momentum import estimator, methods, optax_shell
 from adaptax._momentum.conjugate import ConjugateState
+from adaptax._momentum.following.trail import Scaling
 from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.safeguard import SafeguardState
-from adaptax._momentum.state import AdaptiveState, Tuning
+from adaptax._momentum.state import AdaptiveState, TuningState
 from adaptax._solver.report.diagnosis import Diagnosis
 from adaptax._solver.report.result import History, Result
 from adaptax._solver.state import SolverState
@@ -24,9 +26,11 @@ from adaptax._solver.stopping.check.state import Check, Failures, Findings, Newt
 from adaptax._solver.stopping.record import Point, Record
 from adaptax._solver.stopping.status import Status
 
+_TUNING = format4.unpickler("Tuning", TuningState)
+
 _FORMAT_1: dict[str, list[Any]] = {
     "_estimator": [estimator.EstimatorState],
-    "_kernel": [AdaptiveState, Tuning],
+    "_kernel": [AdaptiveState, _TUNING],
     "_lipschitz": [LipschitzState],
     "_loop": [SolverState],
     "_method": [Coefficients, Method],
@@ -64,8 +68,13 @@ _FORMATS_2_AND_3: dict[str, list[Any]] = {
     "_step.lipschitz": [LipschitzState],
     "_step.method": [Coefficients, Method],
     "_step.safeguard": [SafeguardState],
-    "_step.state": [AdaptiveState, Tuning],
+    "_step.state": [AdaptiveState, _TUNING],
     "_step.transform": [optax_shell.adaptive],
+}
+_FORMAT_4: dict[str, list[Any]] = {
+    "_metric.region": [format4.unpickler("Region", TrustRegion)],
+    "_momentum.following.trail": [format4.unpickler("Response", Scaling)],
+    "_momentum.state": [_TUNING],
 }
 
 
@@ -75,7 +84,7 @@ def register() -> None:
         f"_step.auto.{name}": [format2.CLASSES[kind] for kind in classes]
         for name, classes in format2.FIELDS.items()
     }
-    for table in (_FORMAT_1, _FORMATS_2_AND_3, retired):
+    for table in (_FORMAT_1, _FORMATS_2_AND_3, _FORMAT_4, retired):
         for name, held in table.items():
             path = f"adaptax.{name}"
             module = sys.modules.setdefault(path, types.ModuleType(path))

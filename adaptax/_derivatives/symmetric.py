@@ -27,14 +27,14 @@ def _scales(matvec: Callable, space: Space, like: Vector) -> Vector:
 
     def probe(old: tuple[diagonal.Diagonal, Array]) -> tuple[diagonal.Diagonal, Array]:
         state, _ = old
-        v = state.scale * diagonal.signs(state, jnp.zeros((), jnp.int32))
+        v = state.scales * diagonal.signs(state, jnp.zeros((), jnp.int32))
         new, found = diagonal.observe(state, space, v, matvec(v), trees.zeros_like(like))
         return new, ~found.over & ~(found.round & ~found.sound)
 
     end, _ = control.while_loop(
         control.is_unfinished, probe, (diagonal.init(like), jnp.asarray(True))
     )
-    return end.scale
+    return end.scales
 
 
 def semidefinite(precondition: Callable | None, matvec: Callable, b: Tree, sound: Array) -> Tree:

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays import checks
+from adaptax._arrays import checks, trees
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Tree
-from adaptax._metric import machine, optax_shell, region, schedule
+from adaptax._metric import machine, optax_shell, schedule
 from adaptax._metric.state import Phase, QuasiNewtonState
 from adaptax._momentum.following.trail import Following
 from adaptax._momentum.methods.hb import HB
@@ -95,12 +95,14 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
         few = whole and count(params) <= schedule.FEW
         methods = rule.named(whole) or ((Phase.DENSE,) if few else (Phase.MOMENTUM, Phase.LIMITED))
         if jax.tree.leaves(params):
-            return region.following(machine.init(methods, momentum, Space(params, whole)))
+            state = optax_shell.following(machine.init(methods, momentum, Space(params, whole)))
+            return state._replace(trail=state.trail._replace(point=trees.combine((1, params))))
         # With nothing to learn, one leaf stands in for each part, and is a prefix of any layout.
-        state = machine.init((Phase.MOMENTUM,), momentum, Space(params, whole))
-        leaf: Tree = state.reach
-        state = state._replace(dense=leaf, columns=leaf, limited=leaf, diagonal=leaf)
-        return region.following(state)
+        state = optax_shell.following(
+            machine.init((Phase.MOMENTUM,), momentum, Space(params, whole))
+        )
+        parts = dict.fromkeys(("dense", "columns", "limited", "diagonal"), state.reach)
+        return state._replace(optimizer=state.optimizer._replace(**parts))
 
     def update(
         updates: Tree, state: State, params: Tree | None = None, **extra_args: Any

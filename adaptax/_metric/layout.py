@@ -20,7 +20,7 @@ def space_of(state: QuasiNewtonState) -> Space:
     if state.diagonal is None:
         return Space(like, True, inner)
     apart = jax.eval_shape(Space(like, False).vector, like)
-    return Space(like, _shapes(apart) != _shapes(state.diagonal.scale), inner)
+    return Space(like, _shapes(apart) != _shapes(state.diagonal.scales), inner)
 
 
 def fitted(state: QuasiNewtonState, like: QuasiNewtonState, space: Space) -> QuasiNewtonState:
@@ -39,7 +39,7 @@ def fitted(state: QuasiNewtonState, like: QuasiNewtonState, space: Space) -> Qua
         old, pairs = state.diagonal, state.limited.pairs
         steps, changes = map(jax.vmap(move), (pairs.steps, pairs.changes))
         state = state._replace(
-            diagonal=old._replace(scale=move(old.scale), norms=move(old.norms)),
+            diagonal=old._replace(scales=move(old.scales), norms=move(old.norms)),
             limited=state.limited._replace(pairs=pairs._replace(steps=steps, changes=changes)),
         )
     if _shapes(state.mirror) != _shapes(like.mirror):

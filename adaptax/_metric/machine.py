@@ -18,8 +18,8 @@ from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense, limited, quasi_newton, schedule, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, diagonal, difference, probes
-from adaptax._metric.state import FORMAT, Halves, Phase, QuasiNewtonState, Report, State
-from adaptax._momentum.state import AdaptiveState
+from adaptax._metric.state import Halves, Phase, QuasiNewtonState, Report, State
+from adaptax._momentum.state import FORMAT, AdaptiveState
 from adaptax._problem.face import Face
 
 

@@ -1,25 +1,29 @@
 """An optax optimiser's shell over the phases of "auto". Points are measured from the iterate."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from adaptax._arrays import branches, fences, trees
 from adaptax._arrays import vectors as vec
+from adaptax._arrays.branches import ALWAYS, Branch
 from adaptax._arrays.space import Space, count
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._metric import escalation, layout, machine, region, schedule, search
+from adaptax._metric import escalation, inexact, layout, machine, region, schedule, search
+from adaptax._metric.inexact import Stall, Turn
 from adaptax._metric.iterate import Iterate, Trial
-from adaptax._metric.probing import probes
-from adaptax._metric.region import Region
+from adaptax._metric.region import TrustRegion
 from adaptax._metric.schedule import Plan
 from adaptax._metric.state import Phase, State
-from adaptax._momentum.following import follow
+from adaptax._momentum import stored
+from adaptax._momentum.following import follow, trail
 from adaptax._momentum.following.motion import Motion
 from adaptax._momentum.following.trail import Departure, Following
+from adaptax._momentum.noise import Noise
 from adaptax._momentum.rule import Rule
 from adaptax._problem.face import Face
 
@@ -29,27 +33,54 @@ class Arrival(NamedTuple):
 
     grad: Tree
     value: Array | None = None
-    params: Tree | None = None
+    x: Tree | None = None
     motion: Motion | None = None
+
+
+def following(state: State) -> Following:
+    """An optimiser's state around that of "auto", with no point known."""
+    return stored.closed(
+        _with_bounds(stored.finite, trail.following(state, region.init(state.reach)))
+    )
+
+
+def _with_bounds(convert: Callable, state: Following) -> Following:
+    """Convert the scalars that can be infinite."""
+    old = state.optimizer
+    parts = {name: getattr(old, name) for name in ("pace", "search", "difference")}
+    new = old._replace(**jax.tree.map(convert, parts))
+    if old.limited:
+        new = new._replace(limited=old.limited._replace(lowest=convert(old.limited.lowest)))
+    return state._replace(optimizer=new)
+
+
+def opened(state: Following) -> Following:
+    """The state as the maths needs it."""
+    return _with_bounds(stored.unbounded, stored.opened(state))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def update(
-    rule: Rule, old: Following, grad: Tree, params: Tree | None, value: Scalar | None
+    rule: Rule, given: Following, grad: Tree, params: Tree | None, value: Scalar | None
 ) -> tuple[Tree, Following]:
     """Follow the parameters, take in the gradient there, and name the next point."""
-    state, trail, trust, motion = old.optimizer, old.trail, old.region, None
+    old = opened(given)
+    state, track, trust, motion = old.optimizer, old.trail, old.region, None
     grad = trees.cast_like(grad, state.last_grad)
     value = None if value is None else trees.as_scalar(value, state.reach)
-    if params is not None:
-        params = trees.cast_like(params, trail.point)
-        taken, motion, trail = follow.arrive(trail, params, state.last_step, grad)
+    if params is None:  # The metric needs the size of x, so the steps are added up.
+        x = trees.combine((1, track.point), (1, state.last_step))
+    else:
+        x = params = trees.cast_like(params, track.point)
+        taken, motion, track = follow.arrive(track, params, state, grad)
         state = state._replace(last_step=taken)
         state, trust = fences.kernel(region.recovered)(state, trust, motion)
-    arrival = Arrival(grad, value, params, motion)
-    change, state, trust, departure = _step(rule, state, trust, arrival)
-    change, trail = follow.leave(trail, params, change, departure)
-    return change, Following(old.version, state, trail, trust)
+    change, state, trust, departure = _step(rule, state, trust, Arrival(grad, value, x, motion))
+    if params is None:
+        track = track._replace(point=trees.where(departure.accepted, x, track.point))
+    change, track = follow.leave(track, params, change, departure)
+    new = _with_bounds(stored.finite, Following(old.version, state, track, trust))
+    return change, stored.closed_like(given, old, new)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -60,24 +91,28 @@ def unguarded(rule: Rule, state: State, grad: Tree) -> tuple[Tree, State]:
 
 
 def _step(
-    rule: Rule, state: State, trust: Region | None, at: Arrival
-) -> tuple[Tree, State, Region | None, Departure]:
+    rule: Rule, state: State, trust: TrustRegion | None, at: Arrival
+) -> tuple[Tree, State, TrustRegion | None, Departure]:
     space, phases = layout.space_of(state), machine.phases(state)
     x, stepped = space.vector(state.last_step), state.phase == state.method
-    before = state._replace(last_step=x, last_grad=space.vector(state.last_grad))
-    trial = machine.trial_at(_iterate(before, space), x, Face(space.vector(at.grad)), at.value)
-    trial = region.believed(trust, trial, space.eps) if trust else trial
+    state = state._replace(last_step=x, last_grad=space.vector(state.last_grad))
+    trial = machine.trial_at(_iterate(state, space), x, Face(space.vector(at.grad)), at.value)
+    going = ALWAYS
+    if trust:
+        secant = inexact.read(state, trial, space, space.magnitudes(at.x))
+        trial = region.believed(trust, trial, space.eps)
+        state, stall, turn = _take_stock(state, trust.stall, trial, fences.fence(secant))
+        trust, going = trust._replace(stall=stall), Branch(~turn.tests)
+        stepped &= ~turn.tests & ~turn.rounded & ~turn.noisy
 
-    state, report = machine.observe(phases, before, _iterate(before, space), trial)
+    before = state
+    state, report = machine.observe(phases, before, _iterate(before, space, going), trial)
     state = state._replace(
         last_grad=vec.where(report.accepted, trial.face.slope, state.last_grad),
         search=search.wary(state.search, before.search, trial, report.accepted),
     )
     if trust:
-        slope = region.end_slope(before, trial, space)
-        resized, astray = fences.kernel(region.resized)(trust, trial.length, slope, before)
-        moved = report.accepted & (before.search.backtracks >= 0)
-        state, trust = region.corrected(state, moved & astray), trees.where(moved, resized, trust)
+        state, trust = _resize(state, trust, before, trial, report.accepted, turn)
     departure = Departure(report.accepted, trial.length, jnp.zeros_like(trial.length))
     state, departure = _roll(rule, state, trial, at.motion, departure)
 
@@ -85,21 +120,53 @@ def _step(
     stride = schedule.Stride(norm, stepped, departure.accepted)
     state = escalation.escalate(plan, *escalation.review(plan, state, stride))
     if trust:
-        state, trust = region.renewed(state, trust, trees.where(departure.accepted, trial.norm, 0))
-    if at.params is not None:
-        state = probes.lengthened(state, space, at.params)
+        state = inexact.handed_over(state, turn.found, trial.norm)
+        norm = trees.where(departure.accepted, trial.norm, 0)
+        state, trust = region.renewed(state, trust, norm, turn.found)
 
-    state, step = machine.propose(phases, state, _iterate(state, space), state.last_step)
+    state, step = machine.propose(phases, state, _iterate(state, space, going), state.last_step)
     if trust:
-        state, trust, step = region.confined(state, trust, step, space)
+        state, trust, step = region.confined(state, trust, turn.keep * step, space)
     step = space.rounded(step)
     state = state._replace(last_step=space.tree(step), last_grad=space.tree(state.last_grad))
     return space.tree(vec.where(departure.accepted, step, step - x)), state, trust, departure
 
 
-def _iterate(state: State, space: Space) -> Iterate:
+def _take_stock(
+    state: State, stall: Stall, trial: Trial, secant: inexact.Secant
+) -> tuple[State, Stall, Turn]:
+    """`inexact.take_stock` as one kernel, and any test on a branch of its own."""
+    trial, slope = lax.stop_gradient(trial), secant.end_slope
+    secant = lax.stop_gradient(secant)
+    state, stall, turn = fences.kernel(inexact.take_stock)(state, stall, trial, secant)
+
+    def test(old: tuple) -> tuple:
+        keep, now = fences.fence(inexact.test(state, trial, secant))
+        return keep, jnp.stack(now)
+
+    keep, array = Branch(turn.tests).apply(test, (turn.keep, state.tuning.noise))
+    turn = turn._replace(keep=keep, found=turn.tests & Noise.of(array).is_noisy, end_slope=slope)
+    return state._replace(tuning=state.tuning._replace(noise=array)), stall, turn
+
+
+def _resize(
+    state: State, old: TrustRegion, before: State, trial: Trial, accepted: Array, turn: Turn
+) -> tuple[State, TrustRegion]:
+    """The trust region and the line search, after a step."""
+    resized, astray = fences.kernel(region.resized)(old, trial.length, turn.end_slope, before)
+    moved = accepted & (before.search.backtracks >= 0)
+    new = trees.where(moved, resized, old)
+    room = jnp.maximum(old.radius, search.EXPANSION * trial.length)
+    length = trees.where(turn.rounded, turn.length, state.search.length)
+    state = state._replace(search=state.search._replace(length=length))
+    return region.corrected(state, moved & astray), new._replace(
+        radius=trees.where(turn.rounded, lax.stop_gradient(room), new.radius)
+    )
+
+
+def _iterate(state: State, space: Space, branch: Branch = ALWAYS) -> Iterate:
     origin = trees.zeros_like(state.last_step)
-    return Iterate(space, origin, Face(state.last_grad), origin)
+    return Iterate(space, origin, Face(state.last_grad), origin, branch=branch)
 
 
 def _plan(state: State, space: Space) -> Plan:

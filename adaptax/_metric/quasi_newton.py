@@ -23,7 +23,7 @@ def propose_dense(state: WithDense, at: Iterate) -> tuple[State, Vector]:
 def observe_dense(state: WithDense, at: Iterate, trial: Trial) -> tuple[State, Report]:
     seed = None
     if state.limited and state.diagonal and not at.precondition:
-        seed = functools.partial(limited.root, state.limited, state.diagonal.scale)
+        seed = functools.partial(limited.root, state.limited, state.diagonal.scales)
     metric, decision, predicted = dense.observe(state.dense, state.search, at, trial, seed)
     unknown = decision.accepted & (trial.norm > 0) & (state.columns.todo & trial.face.free).any()
     state = state._replace(
@@ -38,14 +38,14 @@ def observe_dense(state: WithDense, at: Iterate, trial: Trial) -> tuple[State, R
 
 def propose_limited(state: WithLimited, at: Iterate) -> tuple[State, Vector]:
     tuning = state.tuning
-    rolled = tuning.estimator.norm / tuning.lipschitz.value
+    rolled = tuning.estimator.norm / tuning.lipschitz.constant
     reach = trees.where(rolled > 0, rolled, state.reach)
-    line, x = limited.propose(state.limited, state.search, at, state.diagonal.scale, reach)
+    line, x = limited.propose(state.limited, state.search, at, state.diagonal.scales, reach)
     return state._replace(search=line), vec.where(line.backtracks < 0, at.x, x)
 
 
 def observe_limited(state: WithLimited, at: Iterate, trial: Trial) -> tuple[State, Report]:
-    scale = state.diagonal.scale
+    scale = state.diagonal.scales
     metric, decision, predicted = limited.observe(state.limited, state.search, at, trial, scale)
     # If probes follow, their first round is as long as this step.
     square, n = at.space.sums((trial.step / scale) ** 2, scale > 0)

@@ -9,15 +9,14 @@ from adaptax._arrays import branches, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
-from adaptax._metric import dense, limited, search
+from adaptax._metric import dense, inexact, limited, search
+from adaptax._metric.inexact import Stall
 from adaptax._metric.iterate import Trial
 from adaptax._metric.schedule import WINDOW
 from adaptax._metric.state import Phase, State
-from adaptax._momentum import lipschitz
-from adaptax._momentum.following import trail
+from adaptax._momentum import lipschitz, noise
 from adaptax._momentum.following.motion import Motion
-from adaptax._momentum.following.trail import Following
-from adaptax._momentum.state import Tuning
+from adaptax._momentum.state import TuningState
 
 GROWTH = 2.0  # At twice this, steps that cross a valley can grow without end.
 SHRINKING = 0.4  # At 1 / GROWTH they can cross it back and forth for ever.
@@ -28,26 +27,23 @@ PATIENCE = 8.0  # The halvings after which no step is thought short enough to pa
 PARDON = 0.8  # Those forgiven for each accepted step. Below 1, a lasting clip also adds up.
 
 
-class Region(NamedTuple):
+class TrustRegion(NamedTuple):
     """A trust region on the step's length."""
 
     radius: Array
     asked: Array  # The length of the step that the line search began with, or of a probe.
     halvings: Array  # Those that bent steps have cost the radius, less those forgiven.
     steepest: Array  # The greatest norm of the gradient at an iterate.
+    stall: Stall
 
 
-def following(state: State) -> Following:
-    """An optimiser's state around that of "auto", with no point known."""
-    return trail.following(state, init(state.reach))
-
-
-def init(reach: Array) -> Region:
+def init(reach: Array) -> TrustRegion:
     """As wide as x0 is long."""
-    return Region(reach / lipschitz.FIRST_STEP, *(jnp.zeros_like(reach) for _ in range(3)))
+    zeros = (jnp.zeros_like(reach) for _ in range(3))
+    return TrustRegion._make([reach / lipschitz.FIRST_STEP, *zeros, inexact.init(reach)])
 
 
-def recovered(state: State, old: Region, motion: Motion) -> tuple[State, Region]:
+def recovered(state: State, old: TrustRegion, motion: Motion) -> tuple[State, TrustRegion]:
     """Start again from wherever the loop bent a step.
 
     A clip lets a shorter step pass. A projection does not, and its fixed points in a metric are not
@@ -56,15 +52,17 @@ def recovered(state: State, old: Region, motion: Motion) -> tuple[State, Region]
     """
     bent = motion.bent & (state.method != Phase.MOMENTUM)
     shorter = trees.where(old.asked > 0, jnp.minimum(old.radius, old.asked / GROWTH**2), old.radius)
-    # After a jump or a probe, the way back is as long as the way there.
-    elsewhere = (motion.jumped | (state.phase != state.method)) & (motion.length < jnp.inf)
-    radius = trees.where(elsewhere, jnp.maximum(old.radius, motion.length), shorter)
+    # After a probe, the way back is as long as the way there. A jump leaves the radius as it is.
+    probed = (state.phase != state.method) & (motion.length < jnp.inf)
+    radius = trees.where(probed, jnp.maximum(old.radius, motion.length), shorter)
+    radius = trees.where(motion.jumped, old.radius, radius)
     halvings = old.halvings + 2
     # A step within rounding would seem to pass whatever the loop did with it.
     lost = bent & ((halvings >= PATIENCE) | (motion.faint & ~motion.blocked))
+    tuning = trees.where(lost, _cautious(state, old.asked), state.tuning)
     state = state._replace(
         method=trees.where(lost, Phase.MOMENTUM, state.method),
-        tuning=trees.where(lost, _cautious(state, old.asked), state.tuning),
+        tuning=tuning._replace(noise=noise.restarted(tuning.noise, bent)),
     )
     if state.columns:
         state = state._replace(columns=state.columns._replace(todo=state.columns.todo & ~bent))
@@ -72,24 +70,17 @@ def recovered(state: State, old: Region, motion: Motion) -> tuple[State, Region]
     return state.restarted(motion.bent), trees.where(bent, new, old)
 
 
-def _cautious(state: State, length: Array) -> Tuning:
+def _cautious(state: State, length: Array) -> TuningState:
     """Heavy ball's scalars. If it has yet to run, its first step is held to this `length`."""
     old = state.tuning.lipschitz
-    caution = trees.clamp(jnp.maximum(old.value, trees.divide(state.reach, length)))
-    value = trees.where(state.tuning.estimator.seen == 0, caution, old.value)
-    return state.tuning._replace(lipschitz=old._replace(value=value))
+    caution = trees.clamp(jnp.maximum(old.constant, trees.divide(state.reach, length)))
+    value = trees.where(state.tuning.estimator.seen == 0, caution, old.constant)
+    return state.tuning._replace(lipschitz=old._replace(constant=value))
 
 
-def believed(region: Region, trial: Trial, eps: float) -> Trial:
+def believed(region: TrustRegion, trial: Trial, eps: float) -> Trial:
     """The way back from a rejected step is rounded, so a far shorter one has no secant."""
     return trial._replace(change=vec.where(trial.length < eps * region.asked, 0, trial.change))
-
-
-def end_slope(before: State, trial: Trial, space: Space) -> Array:
-    """That of a step which the state `before` proposed, as in `search.judge`."""
-    direction = vec.divide(trial.step, trial.length)
-    fall, bend = space.sums(-direction * before.last_grad, direction * trial.change)
-    return trees.divide(bend, fall) - 1
 
 
 def corrected(state: State, astray: Array) -> State:
@@ -100,7 +91,9 @@ def corrected(state: State, astray: Array) -> State:
     )
 
 
-def resized(old: Region, length: Array, end_slope: Array, before: State) -> tuple[Region, Array]:
+def resized(
+    old: TrustRegion, length: Array, end_slope: Array, before: State
+) -> tuple[TrustRegion, Array]:
     """The region after an accepted step, and whether that has led M astray.
 
     A step that ends downhill cannot have crossed a convex
@@ -114,17 +107,17 @@ def resized(old: Region, length: Array, end_slope: Array, before: State) -> tupl
     return new, flat & widens & ~search.has_values(before.search)
 
 
-def renewed(state: State, old: Region, norm: Array) -> tuple[State, Region]:
+def renewed(state: State, old: TrustRegion, norm: Array, noisy: Array) -> tuple[State, TrustRegion]:
     """Forget a metric whose steps have collapsed at an iterate with this `norm`, which is steep.
 
-    Secants of a field that is no gradient can make M singular.
+    Secants of a field that is no gradient can make M singular. Those of a `noisy` one, which has just been found out, are worthless.
     """
     first, steepest = init(state.reach), jnp.maximum(old.steepest, norm)
     short = old.asked < float(jnp.finfo(norm.dtype).eps) ** (2 / 3) * first.radius
     stalled = (
         (state.method != Phase.MOMENTUM) & (state.pace.speed == 0) & (state.pace.window >= WINDOW)
     )
-    collapsed = stalled & short & (norm > STEEP * steepest)
+    collapsed = (stalled & short & (norm > STEEP * steepest)) | noisy
     state = state._replace(
         dense=state.dense and branches.rarely(collapsed).apply(dense.forgotten, state.dense),
         limited=state.limited and limited.forgotten(state.limited, collapsed),
@@ -133,7 +126,9 @@ def renewed(state: State, old: Region, norm: Array) -> tuple[State, Region]:
     return state.restarted(collapsed), new
 
 
-def confined(state: State, old: Region, step: Vector, space: Space) -> tuple[State, Region, Vector]:
+def confined(
+    state: State, old: TrustRegion, step: Vector, space: Space
+) -> tuple[State, TrustRegion, Vector]:
     """Shorten a metric's step to the radius. Probes and heavy ball have lengths of their own."""
     (length,), radius = space.norms(step), jnp.maximum(old.radius, space.eps * state.reach)
     searching = (state.phase == state.method) & (state.method != Phase.MOMENTUM)

@@ -20,7 +20,7 @@ BACKTRACKS = 20  # After this many rejections in a row, an optimiser's objective
 class Search(NamedTuple):
     """The line search from the iterate."""
 
-    value: Array  # At the iterate.
+    objective: Array  # Its value at the iterate.
     noise: Array  # The rounding seen in values, beyond what their size explains.
     length: Array  # Of the step, as a multiple of the quasi-Newton one.
     radius: Array  # A trust region: the most decrease that a step may predict.
@@ -51,11 +51,11 @@ def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: fl
     # The change in value over `predicted`: by the trapezoid rule, unless values can tell it.
     rise, noise, finite = (end_slope - 1) / 2, old.noise, trial.finite
     if trial.value is not None:
-        change = trial.value - old.value
+        change = trial.value - old.objective
         # A step already shortened, along which the slope is steady, cannot really have risen.
         noisy = finite & (old.backtracks > 0) & (abs(end_slope + 1) < 0.1) & (change > 0)
         noise = trees.where(noisy, 2 * change, noise)
-        told = abs(change) > jnp.maximum(ROUNDINGS * eps * abs(old.value), noise)
+        told = abs(change) > jnp.maximum(ROUNDINGS * eps * abs(old.objective), noise)
         rise = trees.where(told & (predicted > 0), trees.divide(change, predicted), rise)
     sufficient = finite & (old.backtracks >= 0) & (rise <= -ARMIJO)
     accepted = sufficient | (finite & (old.backtracks < 0))
@@ -66,7 +66,7 @@ def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: fl
     # Once a step has had to be shortened, later ones lengthen only by degrees.
     radius = trees.where((old.backtracks > 0) & (predicted > 0), predicted, old.radius)
     moved = Search(
-        old.value if trial.value is None else trial.value,
+        old.objective if trial.value is None else trial.value,
         FADING * noise,
         jnp.ones_like(noise),
         trees.where(sufficient, EXPANSION * radius, jnp.inf),
@@ -78,7 +78,7 @@ def judge(old: Search, trial: Trial, predicted: Array, end_slope: Array, eps: fl
 
 def has_values(search: Search) -> Array:
     """Whether an optimiser has a value at its iterate, which it still believes."""
-    return (search.value < jnp.inf) & (search.noise == 0)
+    return (search.objective < jnp.inf) & (search.noise == 0)
 
 
 def wary(new: Search, old: Search, trial: Trial, accepted: Array) -> Search:
@@ -88,9 +88,9 @@ def wary(new: Search, old: Search, trial: Trial, accepted: Array) -> Search:
     read again. And the objective may change, so the search starts again when it cannot succeed.
     """
     if trial.value is None:
-        new = new._replace(value=trees.where(accepted, jnp.inf, new.value))
+        new = new._replace(objective=trees.where(accepted, jnp.inf, new.objective))
     new = new._replace(noise=trees.where((new.noise > 0) | (old.noise > 0), jnp.inf, new.noise))
-    return trees.where(new.backtracks >= BACKTRACKS, init(new.value.dtype), new)
+    return trees.where(new.backtracks >= BACKTRACKS, init(new.objective.dtype), new)
 
 
 def bounded(search: Search, predicted: Array) -> Search:

@@ -17,9 +17,7 @@ from adaptax._metric.probing.columns import Columns
 from adaptax._metric.probing.diagonal import Diagonal
 from adaptax._metric.probing.difference import Difference, Shape
 from adaptax._metric.search import Search
-from adaptax._momentum.state import AdaptiveState, Tuning
-
-FORMAT = 3  # Checkpoints hold this layout. A change needs a new number and a migration.
+from adaptax._momentum.state import AdaptiveState, TuningState
 
 _Dense = TypeVar("_Dense", bound=DenseMetric | None, covariant=True)
 _Columns = TypeVar("_Columns", bound=Columns | None, covariant=True)
@@ -71,7 +69,7 @@ class QuasiNewtonState(NamedTuple, Generic[_Dense, _Columns, _Limited, _Diagonal
     method: Array
     phase: Array
     pace: Pace
-    tuning: Tuning  # Heavy ball's.
+    tuning: TuningState  # Heavy ball's.
     search: Search
     difference: Difference
     dense: _Dense

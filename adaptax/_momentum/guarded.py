@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from adaptax._arrays import trees
-from adaptax._momentum import lipschitz, safeguard, update
+from adaptax._momentum import lipschitz, noise, safeguard, update
 from adaptax._momentum.estimator import EstimatorState
 from adaptax._momentum.following.motion import Motion
 from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.method import Method
 from adaptax._momentum.secant import Secant
-from adaptax._momentum.state import Tuning
+from adaptax._momentum.state import TuningState
 from adaptax._momentum.update import Weights
 
 
@@ -26,12 +26,14 @@ class Evidence(NamedTuple):
     fresh: Array  # Whether there is no momentum to go on with.
 
 
-def step(method: Method, old: Tuning, evidence: Evidence, fixed: bool) -> tuple[Weights, Tuning]:
+def step(
+    method: Method, old: TuningState, evidence: Evidence, fixed: bool
+) -> tuple[Weights, TuningState]:
     """Choose the next step. `fixed` says that the user set this step's L."""
     secant, verdict, bound, estimate, fresh = evidence
     count = old.estimator.seen.astype(estimate.rate.dtype)
     rho = safeguard.limit(method, estimate.rate, secant, count)
-    mu = _smoothed(old.mu / bound.value, method.mu(rho), count)
+    mu = _smoothed(old.convexity / bound.constant, method.mu(rho), count)
     coefficients, memory = method._at(rho, old.memory)
 
     coefficients, guard, stuck = safeguard.temper(old.safeguard, coefficients, secant)
@@ -39,21 +41,24 @@ def step(method: Method, old: Tuning, evidence: Evidence, fixed: bool) -> tuple[
         bound = trees.where(stuck, lipschitz.double(bound), bound)
     plain = fresh | bound.probing | stuck
     coefficients, memory = update.plain_if(plain, coefficients), trees.where(plain, 1, memory)
-    weights = update.weigh(coefficients, bound.value, None)
-    new = Tuning(estimate, bound, guard, memory, method.rate(mu), mu * bound.value)
+    weights = update.weigh(coefficients, bound.constant, None)
+    afresh = fresh | old.lipschitz.probing
+    base = noise.rebased(old.baseline, *lax.stop_gradient((secant.norm, bound.constant)), afresh)
+    rates = method.rate(mu), mu * bound.constant
+    new = TuningState(estimate, bound, guard, memory, *rates, base, old.noise)
 
     retreated = _retreated(old, secant.norm, verdict.keep)
     weights = update.hold(weights, verdict.retreat, verdict.keep)
     return weights, trees.where(verdict.retreat, retreated, new)
 
 
-def followed(old: Tuning, secant: Secant, motion: Motion) -> tuple[Tuning, Secant]:
+def followed(old: TuningState, secant: Secant, motion: Motion) -> tuple[TuningState, Secant]:
     """Measure progress by the whole loop's residual, and read nothing from a faint step.
 
     The watchdog starts again where the last step's progress was not the method's doing.
     """
     norm = trees.where(motion.changed & (secant.norm < jnp.inf), motion.residual, secant.norm)
-    mark = trees.where(motion.jumped | motion.faint, jnp.inf, old.safeguard.mark)
+    mark = trees.where(motion.jumped | motion.faint, trees.largest(norm.dtype), old.safeguard.mark)
     secant = Secant(norm, trees.where(motion.faint, 0, secant.high), motion.drag * secant.low)
     return old._replace(safeguard=old.safeguard._replace(mark=mark)), secant
 
@@ -61,11 +66,11 @@ def followed(old: Tuning, secant: Secant, motion: Motion) -> tuple[Tuning, Secan
 def held(old: LipschitzState, new: LipschitzState, motion: Motion) -> LipschitzState:
     """Keep L from falling where longer steps would go nowhere, as at a projected solution.
 
-    After a jump it is only a guess from above, as at the start.
+    A jump never lowers it either, but the wait for the next halving is a short one again.
     """
-    idle = motion.blocked | (motion.faint & ~old.probing)
-    new = trees.where(idle & (new.value <= old.value), old, new)
-    return trees.where(motion.jumped, lipschitz.init(new.value, probing=True), new)
+    idle = motion.blocked | motion.jumped | (motion.faint & ~old.probing)
+    new = trees.where(idle & (new.constant <= old.constant), old, new)
+    return trees.where(motion.jumped, lipschitz.init(new.constant, new.probing), new)
 
 
 def boosted(weights: Weights, motion: Motion) -> Weights:
@@ -80,13 +85,15 @@ def _smoothed(before: Array, now: Array, count: Array) -> Array:
     return jnp.minimum(before + (now - before) * 4 / (count + 4), 1) ** 2
 
 
-def _retreated(old: Tuning, norm: Array, keep: Array) -> Tuning:
+def _retreated(old: TuningState, norm: Array, keep: Array) -> TuningState:
     """The scalars after refusing a point with this norm, and keeping a share of the step to it."""
     finite = norm < jnp.inf
-    raised = old.lipschitz._replace(value=trees.clamp(old.lipschitz.value / keep), probing=~finite)
+    raised = old.lipschitz._replace(
+        constant=trees.clamp(old.lipschitz.constant / keep), probing=~finite
+    )
     return old._replace(
         lipschitz=trees.where(old.estimator.seen == 0, old.lipschitz, raised),
         safeguard=old.safeguard._replace(
-            trust=jnp.zeros_like(norm), refused=trees.where(finite, norm, jnp.inf)
+            trust=jnp.zeros_like(norm), refused=trees.where(finite, norm, trees.largest(norm.dtype))
         ),
     )

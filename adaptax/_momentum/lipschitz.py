@@ -19,7 +19,7 @@ PATIENCE = 5.0  # Steps between attempts to halve L, and the factor by which tha
 class LipschitzState(NamedTuple):
     """The estimate, and the evidence for lowering it."""
 
-    value: Array
+    constant: Array
     probing: Array  # No secant has come near the estimate yet.
     highest: Array  # The highest curvature of this stretch of steps.
     waited: Array  # Steps into the stretch.
@@ -27,10 +27,10 @@ class LipschitzState(NamedTuple):
     on_trial: Array  # The last stretch halved the estimate, and no secant has objected.
 
 
-def init(value: Array, probing: bool) -> LipschitzState:
+def init(value: Array, probing: Array | bool) -> LipschitzState:
     """Start from `value`, which is a guess from above if `probing`."""
     return LipschitzState(
-        value=value,
+        constant=value,
         probing=jnp.asarray(probing),
         highest=jnp.zeros((), value.dtype),
         waited=jnp.zeros((), value.dtype),
@@ -59,7 +59,9 @@ def first_guess(norm: Array, length: Array) -> Array:
 
 def fix(state: LipschitzState, value: Scalar) -> LipschitzState:
     """Take a user's word for L."""
-    return state._replace(value=trees.as_scalar(value, state.value), probing=jnp.asarray(False))
+    return state._replace(
+        constant=trees.as_scalar(value, state.constant), probing=jnp.asarray(False)
+    )
 
 
 def track(
@@ -69,9 +71,10 @@ def track(
     # The first gradient has no secant, and one that vanishes or is stale has a useless one.
     blind = first | stale | (secant.norm == 0)
     state = trees.where(blind, state, _update(state, secant.high))
-    guess = first_guess(secant.norm, reach / state.value)  # Until now the value is `caution`.
+    guess = first_guess(secant.norm, reach / state.constant)  # Until now the value is `caution`.
     return state._replace(
-        value=trees.where(first & state.probing, guess, state.value), probing=state.probing | stale
+        constant=trees.where(first & state.probing, guess, state.constant),
+        probing=state.probing | stale,
     )
 
 
@@ -82,18 +85,18 @@ def _update(state: LipschitzState, secant: Array) -> LipschitzState:
     whole stretch of steps that saw nothing above half of it. A halving that has to be undone
     costs momentum, so it makes the next stretch longer.
     """
-    seen = MARGIN * trees.where(secant < jnp.inf, secant, 0) * state.value
-    probing = state.probing & (seen < state.value / LEAP)
-    undone = state.on_trial & (seen > state.value)
+    seen = MARGIN * trees.where(secant < jnp.inf, secant, 0) * state.constant
+    probing = state.probing & (seen < state.constant / LEAP)
+    undone = state.on_trial & (seen > state.constant)
     patience = trees.where(undone, state.patience * PATIENCE, state.patience)
     waited, highest = state.waited + 1, jnp.maximum(state.highest, seen)
-    value = jnp.maximum(seen, trees.where(state.probing, state.value / LEAP, state.value))
+    value = jnp.maximum(seen, trees.where(state.probing, state.constant / LEAP, state.constant))
 
     over, on_trial = waited >= patience, state.on_trial & ~undone
     halve = over & (highest < value / 2)
     fresh = over | state.probing
     return LipschitzState(
-        value=trees.clamp(trees.where(halve, value / 2, value)),
+        constant=trees.clamp(trees.where(halve, value / 2, value)),
         probing=probing,
         highest=trees.where(fresh, 0, highest),
         waited=trees.where(fresh, 0, waited),
@@ -109,8 +112,8 @@ def double(state: LipschitzState) -> LipschitzState:
     that is the likelier cause, and the estimate stays.
     """
     raised = state._replace(
-        value=trees.clamp(2 * state.value),
-        patience=jnp.minimum(state.patience * PATIENCE, jnp.finfo(state.value.dtype).max),
+        constant=trees.clamp(2 * state.constant),
+        patience=jnp.minimum(state.patience * PATIENCE, jnp.finfo(state.constant.dtype).max),
         on_trial=jnp.zeros_like(state.on_trial),
     )
-    return trees.where(state.highest >= state.value / 2, raised, state)
+    return trees.where(state.highest >= state.constant / 2, raised, state)

@@ -9,11 +9,12 @@ import optax
 
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._momentum import stored
 from adaptax._momentum.following import follow
 from adaptax._momentum.following.trail import Departure, Following, following
 from adaptax._momentum.method import Method
 from adaptax._momentum.rule import Rule
-from adaptax._momentum.state import AdaptiveState, Tuning
+from adaptax._momentum.state import AdaptiveState, TuningState
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 # The published form has no trail, and nor has a state that an earlier release saved.
@@ -26,23 +27,25 @@ _WINDOW = 5
 def _update(
     rule: Rule, state: AdaptiveState, grad: Tree, fixed: Scalar | None
 ) -> tuple[Tree, AdaptiveState]:
-    step = rule.step(state, grad, fixed)
-    return step.update, step.state
+    old = stored.opened(state)
+    step = rule.step(old, grad, fixed)
+    return step.update, stored.closed_like(state, old, step.state)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _follow_and_update(
-    rule: Rule, old: Following, grad: Tree, params: Tree | None, fixed: Scalar | None
+    rule: Rule, given: Following, grad: Tree, params: Tree | None, fixed: Scalar | None
 ) -> tuple[Tree, Following]:
+    old = stored.opened(given)
     state, trail, motion = old.optimizer, old.trail, None
     if params is not None:
         params, grad = (trees.cast_like(tree, trail.point) for tree in (params, grad))
-        taken, motion, trail = follow.arrive(trail, params, state.last_step, grad)
+        taken, motion, trail = follow.arrive(trail, params, state, grad)
         state = state._replace(last_step=taken)
     step = rule.step(state, grad, fixed, motion=motion)
     departure = Departure(step.weights.accepted, step.length, step.weights.step)
     change, trail = follow.leave(trail, params, step.update, departure)
-    return change, old._replace(optimizer=step.state, trail=trail)
+    return change, stored.closed_like(given, old, old._replace(optimizer=step.state, trail=trail))
 
 
 def first_window(window: int | None) -> int | None:
@@ -52,7 +55,7 @@ def first_window(window: int | None) -> int | None:
     return _WINDOW if checks.is_traced(window) else window.item()
 
 
-def rule_for(rule: Rule, window: int | None, tuning: Tuning) -> Rule:
+def rule_for(rule: Rule, window: int | None, tuning: TuningState) -> Rule:
     """The rule to step with. A window that became an array is read from the state."""
     size = tuning.estimator.log_ratios.shape[-1]
     return dataclasses.replace(rule, window=size) if isinstance(window, jax.Array) else rule
@@ -90,7 +93,7 @@ def adaptive(
     def init(params: Tree) -> State:
         checks.inexact("params", params)
         state = rule.init(params, lipschitz)
-        return following(state) if safeguard else state
+        return stored.closed(following(state) if safeguard else state)
 
     def update(
         updates: Tree, state: State, params: Tree | None = None, **extra_args: Any

@@ -6,13 +6,13 @@ from adaptax._arrays import trees
 from adaptax._momentum import estimator, update
 from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.method import Method
-from adaptax._momentum.state import Tuning
+from adaptax._momentum.state import TuningState
 from adaptax._momentum.update import Weights
 
 
 def step(
-    method: Method, window: int | None, old: Tuning, norm: Array, bound: LipschitzState
-) -> tuple[Weights, Tuning]:
+    method: Method, window: int | None, old: TuningState, norm: Array, bound: LipschitzState
+) -> tuple[Weights, TuningState]:
     """Choose step k + 1, given the norm of the residual r_k = -g(x_k).
 
     The weights stand for x_{k+1} = x_k + alpha r_k / L + beta (x_k - x_{k-1}), in `update.move`.
@@ -26,6 +26,7 @@ def step(
     first = (old.estimator.seen == 0) | bound.probing
     coefficients, memory = update.plain_if(first, coefficients), trees.where(first, 1, memory)
     # The paper has L = 1. For any other, step sizes are divided by it.
-    weights = update.weigh(coefficients, bound.value, old.lipschitz.value)
-    mu = method.mu(rho) * bound.value
-    return weights, Tuning(estimate, bound, old.safeguard, memory, rho, mu)
+    weights = update.weigh(coefficients, bound.constant, old.lipschitz.constant)
+    mu = method.mu(rho) * bound.constant
+    new = old._replace(estimator=estimate, lipschitz=bound, memory=memory, rate=rho, convexity=mu)
+    return weights, new

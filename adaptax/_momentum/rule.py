@@ -11,17 +11,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from adaptax._arrays import checks, fences, packing, trees
+from adaptax._arrays import branches, checks, fences, packing, trees
 from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._momentum import estimator, guarded, lipschitz, published, safeguard, secant, update
+from adaptax._momentum import (
+    estimator,
+    guarded,
+    lipschitz,
+    published,
+    safeguard,
+    secant,
+    takeover,
+    update,
+)
 from adaptax._momentum.following.motion import Motion
 from adaptax._momentum.method import Method
+from adaptax._momentum.noise import Noise
 from adaptax._momentum.preconditioning import IDENTITY, Metric
 from adaptax._momentum.secant import Secant
-from adaptax._momentum.state import AdaptiveState, Tuning, initial
+from adaptax._momentum.state import AdaptiveState, TuningState, initial
 from adaptax._momentum.update import Move, Weights
 
 
@@ -68,7 +78,7 @@ class Rule:
         state = initial(zeros, reach, given, self.window, self.method.lookahead)
         if self.given or not self.safeguard or metric is not IDENTITY:
             return state
-        bound = state.tuning.lipschitz._replace(value=_caution(params, reach, inner))
+        bound = state.tuning.lipschitz._replace(constant=_caution(params, reach, inner))
         return state._replace(tuning=state.tuning._replace(lipschitz=bound))
 
     def step(
@@ -95,43 +105,52 @@ class Rule:
             motion: What an optax loop did with the last step, for the safeguard.
         """
         grad = trees.cast_like(metric.lift(grad), state.last_grad)
-        scales = state.tuning.estimator.norm, state.tuning.lipschitz.value
+        scales = _scales(state.tuning)
         vectors = secant.Vectors(state.last_step, grad, state.last_grad, residual)
-        sums = secant.measure(vectors, metric, *scales, watch)
+        sums = secant.measure(vectors, metric, scales, watch)
         active = None if active is np.True_ else active
         weights, tuning, norm, watched = fences.noted(
             self._decide(state.tuning, state.reach, sums, fixed, value, active, motion)
         )
         change, state = advance(state._replace(tuning=tuning), grad, weights)
-        length = secant.length(sums, *scales)
+        length = secant.sizes(sums, scales).length
         return Step(metric.primal(change), state, weights, norm, watched, length)
 
     @functools.partial(jax.jit, static_argnums=0)
     def _decide(
         self,
-        old: Tuning,
+        old: TuningState,
         reach: Array,
         sums: list[Array],
         fixed: Scalar | None,
         value: Scalar,
         active: Array | None,
         motion: Motion | None,
-    ) -> tuple[Weights, Tuning, Array, list[Array]]:
+    ) -> tuple[Weights, TuningState, Array, list[Array]]:
         """All of a step's scalar logic. It sees no trees, so one trace serves every problem."""
         old, (reading, watched) = fences.fence((old, secant.read(sums, value)))
-        if self.safeguard:
-            weights, new = self._guarded(old, reach, reading, fixed, motion)
-        else:
-            weights, new = self._published(old, reach, reading, fixed)
         # Without a gradient to size the first step by, wait for one.
-        waiting = (old.estimator.seen == 0) & new.lipschitz.probing & (reading.norm == 0)
-        if active is not None:
-            weights, waiting = update.hold(weights, ~active), waiting | ~active
-        return *fences.fence((weights, trees.where(waiting, old, new))), reading.norm, watched
+        waiting = (old.estimator.seen == 0) & old.lipschitz.probing & (reading.norm == 0)
+        waiting &= fixed is None
+        if not self.safeguard:
+            weights, new = self._published(old, reach, reading, fixed)
+            return *fences.fence(_unless(waiting, active, old, weights, new)), reading.norm, watched
+
+        old, evidence = self._weighed(old, reach, reading, fixed, motion)
+        # With L fixed no secant can raise it, so noise is left alone.
+        due = takeover.is_due(old, evidence) & (fixed is None)
+        due = due if active is None else due & active
+        evidence, due, waiting = fences.fence((evidence, due, waiting | due))
+        weights, new = guarded.step(self.method, old, evidence, fixed is not None)
+        weights = guarded.boosted(weights, motion) if motion else weights
+        weights, new = fences.fence(_unless(waiting, active, old, weights, new))
+        if fixed is None:
+            weights, new = _despite_noise(due, weights, new, evidence, sums, reach)
+        return weights, new, reading.norm, watched
 
     def _published(
-        self, old: Tuning, reach: Array, reading: Secant, fixed: Scalar | None
-    ) -> tuple[Weights, Tuning]:
+        self, old: TuningState, reach: Array, reading: Secant, fixed: Scalar | None
+    ) -> tuple[Weights, TuningState]:
         bound = old.lipschitz
         if fixed is not None:
             bound = lipschitz.fix(bound, fixed)
@@ -140,14 +159,14 @@ class Rule:
             bound = fences.fence(lipschitz.track(bound, reading, reach, first, False))
         return published.step(self.method, self.window, old, reading.norm, bound)
 
-    def _guarded(
+    def _weighed(
         self,
-        old: Tuning,
+        old: TuningState,
         reach: Array,
         reading: Secant,
         fixed: Scalar | None,
         motion: Motion | None,
-    ) -> tuple[Weights, Tuning]:
+    ) -> tuple[TuningState, guarded.Evidence]:
         first = fresh = old.estimator.seen == 0
         if motion:
             old, reading = guarded.followed(old, reading, motion)
@@ -155,6 +174,7 @@ class Rule:
         verdict = safeguard.judge(old.safeguard, reading, old.estimator.norm, fresh)
         if fixed is not None:
             bound = lipschitz.fix(old.lipschitz, fixed)
+            old = old._replace(noise=jnp.zeros_like(old.noise))
         else:
             bound = lipschitz.track(old.lipschitz, reading, reach, first, verdict.stale)
             bound = guarded.held(old.lipschitz, bound, motion) if motion else bound
@@ -165,8 +185,45 @@ class Rule:
             estimator.update(old.estimator, reading.norm, self.window, self.method.stacked),
             fresh,
         )
-        weights, new = guarded.step(self.method, old, fences.fence(evidence), fixed is not None)
-        return guarded.boosted(weights, motion) if motion else weights, new
+        return old, evidence
+
+
+def _unless(
+    waiting: Array, active: Array | None, old: TuningState, weights: Weights, new: TuningState
+) -> tuple[Weights, TuningState]:
+    """The state stands still while `waiting`, and the parameters too unless `active`."""
+    if active is not None:
+        weights, waiting = update.hold(weights, ~active), waiting | ~active
+    return weights, trees.where(waiting, old, new)
+
+
+def _despite_noise(
+    due: Array,
+    weights: Weights,
+    tuning: TuningState,
+    evidence: guarded.Evidence,
+    sums: list[Array],
+    reach: Array,
+) -> tuple[Weights, TuningState]:
+    """The step that `noise` takes where it is `due`. Exact gradients seldom take this branch."""
+    evidence, sums, reach = lax.stop_gradient((evidence, sums, reach))
+
+    def decide(old: tuple, due: Array) -> tuple:
+        own, (array, *rest) = lax.stop_gradient(old)
+        shared = takeover.Shared(Noise.of(array), *rest)
+        scales = secant.Scales(shared.norm, shared.lipschitz, shared.noise.alpha)
+        sizes = fences.fence(secant.sizes(sums, scales))
+        new = takeover.step(own, shared, evidence, sizes, reach)
+        weights, (now, *rest) = fences.fence(new)
+        return trees.where(due, (weights, (jnp.stack(now), *rest)), old)
+
+    weights, parts = branches.when(due, decide, (weights, takeover.shared(tuning)))
+    return weights, takeover.merged(tuning, parts)
+
+
+def _scales(tuning: TuningState) -> secant.Scales:
+    alpha = Noise.of(tuning.noise).alpha
+    return secant.Scales(tuning.estimator.norm, tuning.lipschitz.constant, alpha)
 
 
 def _caution(params: Tree, reach: Array, inner: InnerProduct) -> Array:

@@ -24,12 +24,13 @@ class SafeguardState(NamedTuple):
     trust: Array  # 1 takes the method's own step, 0 Nesterov's with the same momentum.
     mark: Array  # The norm that has to halve.
     promised: Array  # E-folds of progress expected since the mark was set.
-    refused: Array  # The norm at the point just refused; infinite if none was.
+    refused: Array  # The norm at the point just refused; the largest number if none was.
 
 
 def init(dtype: np.dtype) -> SafeguardState:
     """Start with no trust and no history."""
-    return SafeguardState(*(jnp.full((), x, dtype) for x in (0, jnp.inf, 0, jnp.inf)))
+    none = trees.largest(dtype)
+    return SafeguardState(*(jnp.full((), x, dtype) for x in (0, none, 0, none)))
 
 
 class Verdict(NamedTuple):
@@ -82,6 +83,6 @@ def temper(
         trust=trust,
         mark=trees.where(halved | stuck, secant.norm, state.mark),
         promised=trees.where(halved | stuck, 0, state.promised + expected),
-        refused=jnp.full_like(state.refused, jnp.inf),
+        refused=jnp.full_like(state.refused, trees.largest(state.refused.dtype)),
     )
     return tempered, state, stuck

@@ -27,6 +27,15 @@ class Secant(NamedTuple):
     low: Array  # y.v / v.v, which leans to the bottom and is never below mu.
 
 
+class Sizes(NamedTuple):
+    """The same step in the problem's own units, as `noise` reads it."""
+
+    change: Array  # |y|.
+    along: Array  # y.v / |v|.
+    length: Array  # |v|.
+    momentum: Array  # |v + alpha g'|, where g' is the last gradient.
+
+
 class Vectors(NamedTuple):
     """What a secant is made of."""
 
@@ -36,31 +45,39 @@ class Vectors(NamedTuple):
     residual: Tree | None  # The vector whose norm is wanted, if not the gradient.
 
 
-def _unit(last_norm: Array) -> Array:
-    """Sizes are taken in units of the last norm, so that squares stay in range at any scale."""
-    return reduce.inverse_scale(trees.where(last_norm > 0, last_norm, 1))
+class Scales(NamedTuple):
+    """The scalars that the sums are taken with."""
+
+    last_norm: Array
+    lipschitz: Array
+    alpha: Array
+
+    @property
+    def unit(self) -> Array:
+        """Sizes are in units of the last norm, so that squares stay in range at any scale."""
+        return reduce.inverse_scale(trees.where(self.last_norm > 0, self.last_norm, 1))
 
 
-def measure(
-    vectors: Vectors, metric: Metric, last_norm: Array, lipschitz: Array, watch: Sequence[Tree]
-) -> list[Array]:
+def measure(vectors: Vectors, metric: Metric, scales: Scales, watch: Sequence[Tree]) -> list[Array]:
     """The sums for `read`, with those for the Euclidean norms of the trees to `watch`."""
-    unit = _unit(last_norm)
+    unit, lipschitz = scales.unit, scales.lipschitz
+    weight = scales.alpha * lipschitz * unit
     if vectors.residual is None:
         vectors = vectors._replace(residual=vectors.grad)
 
     sides = metric.primal, metric.dual
 
-    def scaled(leaves: Vectors) -> tuple[Array, Array]:
+    def scaled(leaves: Vectors) -> tuple[Array, Array, Array]:
         v, g, last, _ = map(jnp.asarray, leaves)
         scale, curvature = unit.astype(v.dtype), lipschitz.astype(v.dtype)
-        return (g - last) * scale, (v * curvature) * scale
+        v = (v * curvature) * scale
+        return (g - last) * scale, v, v + weight.astype(v.dtype) * last
 
     def terms(*leaves: Array) -> list[Array]:
         watched = iter(leaves)
         primal, dual = (Vectors(*(next(watched) for _ in Vectors._fields)) for _ in sides)
-        (y, v), (y_dual, v_dual) = scaled(primal), scaled(dual)
-        products = reduce.product(y, y_dual), reduce.product(y, v_dual), reduce.product(v, v_dual)
+        (y, v, p), (y_dual, v_dual, p_dual) = scaled(primal), scaled(dual)
+        products = map(reduce.product, (y, y, v, p), (y_dual, v_dual, v_dual, p_dual))
         pairs: list[tuple] = [(primal.residual, dual.residual), *((x, x) for x in watched)]
         return [*products, *(term for pair in pairs for term in reduce.norm_terms(*pair))]
 
@@ -70,7 +87,7 @@ def measure(
 
 def read(sums: list[Array], value: Scalar) -> tuple[Secant, list[Array]]:
     """The secant and the watched norms. The secant's norm is NaN unless all is finite."""
-    yy, yv, vv, *squares = sums
+    yy, yv, vv, _, *squares = sums
     norm, *watched = (reduce.norm_from(*squares[i : i + 3]) for i in range(0, len(squares), 3))
     finite = functools.reduce(operator.and_, map(jnp.isfinite, (value, *watched)))
     in_range = jnp.isfinite(yy + vv) & ((vv > 0) | (yy == 0))
@@ -85,10 +102,12 @@ def read(sums: list[Array], value: Scalar) -> tuple[Secant, list[Array]]:
     return secant, watched
 
 
-def length(sums: list[Array], last_norm: Array, lipschitz: Array) -> Array:
-    """|v|, from the sums that `measure` took with these scalars."""
-    _, _, vv, *_ = sums
-    return trees.sqrt(vv) / _unit(last_norm) / lipschitz
+def sizes(sums: list[Array], scales: Scales) -> Sizes:
+    """From the sums that `measure` took with these scalars."""
+    (yy, yv, vv, pp, *_), unit = sums, scales.unit
+    y, v, p = map(trees.sqrt, (yy, vv, pp))
+    length, momentum = (size / unit / scales.lipschitz for size in (v, p))
+    return Sizes(y / unit, trees.divide(yv, v) / unit, length, momentum)
 
 
 def believed(secant: Secant, blind: Array) -> Secant:

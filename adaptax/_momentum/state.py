@@ -7,12 +7,13 @@ from jax import Array
 
 from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._momentum import estimator, lipschitz, safeguard
+from adaptax._momentum import estimator, lipschitz, noise, safeguard
+from adaptax._momentum.noise import Baseline
 
-FORMAT = 1  # Checkpoints hold this layout. A change needs a new number and a migration.
+FORMAT = 5  # Checkpoints hold this layout. A change needs a new number and a migration.
 
 
-class Tuning(NamedTuple):
+class TuningState(NamedTuple):
     """The scalars from which a step's coefficients come."""
 
     estimator: estimator.EstimatorState
@@ -20,12 +21,16 @@ class Tuning(NamedTuple):
     safeguard: safeguard.SafeguardState
     memory: Array  # The method's own scalar.
     rate: Array
-    mu: Array
+    convexity: Array  # mu.
+    baseline: Baseline
+    noise: Array  # The fields of a `Noise`.
 
     def distance(self, norm: Array) -> Array:
         """A bound on the distance to the minimum from a gradient of this norm, if mu is right."""
         return trees.where(
-            (self.mu > 0) & ~self.lipschitz.probing, trees.divide(norm, self.mu), jnp.inf
+            (self.convexity > 0) & ~self.lipschitz.probing,
+            trees.divide(norm, self.convexity),
+            jnp.inf,
         )
 
 
@@ -35,7 +40,7 @@ class AdaptiveState(NamedTuple):
     version: Array
     last_step: Tree  # From the last accepted gradient point to the next one.
     last_grad: Tree
-    tuning: Tuning
+    tuning: TuningState
     reach: Array  # The length of the first step, when L is not given.
     lookahead: Array  # Whether the method's iterate differs from the gradient point.
 
@@ -47,13 +52,15 @@ def initial(
     dtype = reach.dtype
     # Adding zero gives the state a buffer of its own, which it may donate.
     first = jnp.ones((), dtype) if given is None else trees.as_scalar(given, reach) + 0
-    tuning = Tuning(
+    tuning = TuningState(
         estimator.init(window, dtype),
         lipschitz.init(first, probing=given is None),
         safeguard.init(dtype),
         memory=jnp.ones((), dtype),
         rate=jnp.zeros((), dtype),
-        mu=jnp.zeros((), dtype),
+        convexity=jnp.zeros((), dtype),
+        baseline=noise.baseline(dtype),
+        noise=noise.init(dtype),
     )
     return AdaptiveState(
         version=jnp.asarray(FORMAT, jnp.int32),

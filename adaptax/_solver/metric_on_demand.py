@@ -49,7 +49,7 @@ def _joined(call: Call, light: Carry | None) -> Carry:
         whole = whole._replace(
             phase=trees.where(cut, Phase.CENTRE, whole.phase),
             search=trees.where(
-                cut, whole.search._replace(value=light.state.best.value), whole.search
+                cut, whole.search._replace(objective=light.state.best.value), whole.search
             ),
             check=trees.where(ran, check, old.check),
         )

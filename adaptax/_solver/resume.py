@@ -78,7 +78,7 @@ def _evaluate(problem: Problem, state: SolverState, x: Tree) -> tuple[Array, Arr
     value, grad, _ = boundary.evaluate(problem, x, InnerProduct.giving(state.optimizer.reach))
     slope = problem.face_at(x, grad).slope
     if problem.prox is not None and problem.opaque:
-        slope = gradient_mapping(problem.prox, x, grad, state.optimizer.tuning.lipschitz.value)
+        slope = gradient_mapping(problem.prox, x, grad, state.optimizer.tuning.lipschitz.constant)
     return value, InnerProduct.giving(value).norm(slope)
 
 

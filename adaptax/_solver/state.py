@@ -10,6 +10,7 @@ from jax import Array
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Flag, Tree
 from adaptax._metric.state import QuasiNewtonState
+from adaptax._momentum import noise
 from adaptax._momentum.preconditioning import Lifted
 from adaptax._solver.report.estimates import OptimizerState
 from adaptax._solver.stopping import record as records
@@ -49,7 +50,9 @@ def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
         probing=old.tuning.lipschitz.probing | (condition & doubt)
     )
     still = trees.where(condition, trees.zeros_like(old.last_step), old.last_step)
-    optimizer = old._replace(last_step=still, tuning=old.tuning._replace(lipschitz=bound))
+    array = noise.restarted(old.tuning.noise, jnp.asarray(condition))
+    tuning = old.tuning._replace(lipschitz=bound, noise=array)
+    optimizer = old._replace(last_step=still, tuning=tuning)
     if isinstance(optimizer, QuasiNewtonState):
         optimizer = optimizer.restarted(condition)
     return state._replace(

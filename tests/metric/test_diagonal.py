@@ -21,14 +21,14 @@ def equilibrate(spectrum, slope):
 
     def probe(carry):
         state, count, _ = carry
-        v = state.scale * diagonal.signs(state, 0)
+        v = state.scales * diagonal.signs(state, 0)
         product = spectrum * v * (1 + jnp.sin(1e3 * v) / 4)
         state, found = diagonal.observe(state, Space(v, True), v, product, slope)
         return state, count + 1, found
 
     start = diagonal.init(slope), 0, diagonal.Found(*[jnp.asarray(False)] * 4)
     state, count, found = jax.lax.while_loop(lambda c: ~c[2].over, probe, start)
-    return state.scale, count, found.sound
+    return state.scales, count, found.sound
 
 
 def test_probes_find_the_diagonal():

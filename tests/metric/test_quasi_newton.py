@@ -148,7 +148,7 @@ def test_a_limited_metric_takes_its_lengths_from_the_steps_before():
         state, at = machine_state((Phase.LIMITED,), x), iterate(x, x)
         tuning = state.tuning._replace(
             estimator=state.tuning.estimator._replace(norm=6.0),
-            lipschitz=state.tuning.lipschitz._replace(value=3.0),
+            lipschitz=state.tuning.lipschitz._replace(constant=3.0),
         )
         state = state._replace(
             tuning=tuning,

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 @jax.jit
 def judge(change, end_slope, backtracks=0, value=0.0, noise=0.0):
     """The decision on a step that predicts a fall of 1."""
-    old = search.init(np.float64)._replace(value=value, noise=noise, backtracks=backtracks)
+    old = search.init(np.float64)._replace(objective=value, noise=noise, backtracks=backtracks)
     trial = Trial(None, None, None, value + change, 1.0, jnp.asarray(True), 1.0, 1.0)
     return search.judge(old, trial, jnp.asarray(1.0), end_slope, 2.0**-52)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._momentum.following.trail import FORMAT
+from adaptax._momentum.state import FORMAT
 from adaptax._solver.stopping.status import Interim
 
 ENTRIES = 5  # In the filter.

@@ -20,7 +20,7 @@ class Columns(NamedTuple):
     """How far the conjugation has come."""
 
     todo: Array  # The columns still to be probed. An active variable's waits until it is free.
-    done: Array  # Those that are conjugate, and of unit curvature.
+    conjugated: Array  # Those that are conjugate, and of unit curvature.
     diagonal: Array  # Of the Hessian, as far as they show it.
     repeats: Array  # Of a check's column. A method makes none, and counts its concave columns here.
 
@@ -53,7 +53,7 @@ class Overlaps(NamedTuple):
 def overlaps(state: Columns, factor: Array, p: Array, product: Array) -> Overlaps:
     """Measure them."""
     every = product @ factor
-    terms = p * product, trees.select(state.done, every**2, 0), (p * state.diagonal) * p
+    terms = p * product, trees.select(state.conjugated, every**2, 0), (p * state.diagonal) * p
     return Overlaps(every, *LOCAL.sums(lambda *terms: terms, *terms))
 
 
@@ -74,7 +74,7 @@ def absorb(
     ends = (shape != Shape.OPEN) & ~again
     sound = ends & (shape == Shape.CURVED)
     cleaned = again | (sound & (found.curvature > found.shared))
-    p = p - factor @ trees.select(old.done & cleaned, found.all, 0)
+    p = p - factor @ trees.select(old.conjugated & cleaned, found.all, 0)
     pivot = found.curvature - trees.where(cleaned, found.shared, 0)
     pivot = jnp.maximum(abs(pivot), floor)
     # A direction of negative curvature is scaled by its size, for the method to go on with.
@@ -85,7 +85,7 @@ def absorb(
     factor = matrices.gram_schmidt_step(factor, here, p, later)
     new = Columns(
         todo=old.todo & ~(here & ends),
-        done=old.done | (here & sound),
+        conjugated=old.conjugated | (here & sound),
         diagonal=old.diagonal + trees.select(sound, product * scale, 0) ** 2,
         repeats=trees.where(ends, 0, trees.plus(old.repeats, again)),
     )

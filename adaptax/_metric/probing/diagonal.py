@@ -24,7 +24,7 @@ LEAP = 9.0  # The log of the most by which a round lengthens one scale beside th
 class Diagonal(NamedTuple):
     """The scales, and the probes under way."""
 
-    scale: Vector
+    scales: Vector
     norms: Vector  # This round's estimate of the row norms.
     probes: Array  # Made so far; 0 between sets of rounds.
 
@@ -46,7 +46,7 @@ class Found(NamedTuple):
 def signs(state: Diagonal, seed: Array) -> Vector:
     """Random entries near 1 or -1. A round's last are minus its first, to see both sides of x."""
     last = lax.rem(state.probes, np.int32(PROBES)) == PROBES - 1
-    z = scatter(state.scale, seed + state.probes - (PROBES - 1) * last.astype(jnp.int32))
+    z = scatter(state.scales, seed + state.probes - (PROBES - 1) * last.astype(jnp.int32))
     return vec.where(last, -z, z)
 
 
@@ -58,7 +58,7 @@ def observe(
     v is the scales times `signs`, at any length. A variable with a `slope` that no probe changed
     gets a far longer scale.
     """
-    s, probes, place = old.scale, old.probes + 1, lax.rem(old.probes, np.int32(PROBES))
+    s, probes, place = old.scales, old.probes + 1, lax.rem(old.probes, np.int32(PROBES))
     entry = vec.divide(product * s, abs(v)) * s / PROBES**0.5
     norms = vec.hypot(vec.where(place == 0, 0, old.norms), entry)
 

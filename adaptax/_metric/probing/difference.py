@@ -38,7 +38,7 @@ def overall(shape: Array, other: Array) -> Array:
 class Line(NamedTuple):
     """What is known of p before any probe. Lengths are multiples of p."""
 
-    slope: Array  # g.p.
+    derivative: Array  # The slope g.p.
     noise: Array  # In that.
     least: Array  # The least bend that counts.
     aim: Array  # The bend to try for.
@@ -121,7 +121,7 @@ def _side(old: Difference, length: Array, other: Array | float) -> Difference:
 
 def crosses_hump(old: Difference, probe: Probe, resolution: Array) -> Array:
     """The rise > 100 t (|slope| + |bend|). No slope explains that, so the probe is no evidence."""
-    explained = resolution + old.t * (abs(old.line.slope) + abs(probe.bend))
+    explained = resolution + old.t * (abs(old.line.derivative) + abs(probe.bend))
     return (old.t > old.line.close) & (probe.rise > CLEAR**2 * explained)
 
 
@@ -135,7 +135,7 @@ def has_fallen(old: Difference, probe: Probe, resolution: Array) -> Array:
 
     Any shorter probe down a slope is lower too, and says nothing against a minimum nearby.
     """
-    bent = (old.t > old.line.close) & (abs(probe.bend) > abs(old.line.slope) / 2)
+    bent = (old.t > old.line.close) & (abs(probe.bend) > abs(old.line.derivative) / 2)
     lower = probe.rise < -resolution - CLEAR * old.line.noise * old.t
     return jnp.isfinite(probe.bend) & (old.is_at_limit | bent) & lower
 
@@ -150,14 +150,14 @@ def least_bend(old: Difference) -> Array:
     """That which counts: less on the second side, and at the limit just enough to turn g.p."""
     line = old.line
     least = trees.where(old.is_first_side, line.least, line.least / 3)
-    turning = abs(line.slope) + CLEAR * line.noise
+    turning = abs(line.derivative) + CLEAR * line.noise
     return trees.where(old.is_at_limit, jnp.minimum(least, turning), least)
 
 
 def is_too_long(old: Difference, bend: Array) -> Array:
     """For a bend that counts: it is over five times the aim, or marks ground beyond the edge."""
     line = old.line
-    excessive = (line.least > 0) & (bend > jnp.maximum(5 * line.aim, abs(line.slope)))
+    excessive = (line.least > 0) & (bend > jnp.maximum(5 * line.aim, abs(line.derivative)))
     has_room = old.t > jnp.maximum(line.close, 2 * old.short)
     return old.seeks_edge | (old.is_first_side & excessive & has_room)
 
@@ -177,7 +177,7 @@ def is_hinge(new: Difference) -> Array:
 def is_quadratic(old: Difference, probe: Probe, resolution: Array) -> Array:
     """The rise is t (slope + bend / 2), and a probe a little longer bent in proportion."""
     t, bend, (_, last) = old.t, probe.bend, old.bends
-    misfit = abs(probe.rise - old.length * old.line.slope - t * bend / 2)
+    misfit = abs(probe.rise - old.length * old.line.derivative - t * bend / 2)
     proportional = (old.long > 4 * t) | (last * t < 2 * bend * old.long)
     return (misfit <= resolution + t * bend / CLEAR) & proportional
 
@@ -191,7 +191,7 @@ def is_confirmed(old: Difference, curvature: Array, quadratic: Array) -> Array:
     line, close = old.line, old.t <= old.line.close
     reference = trees.where(old.is_first_side, line.expected, old.other)
     agrees = (curvature < 2 * reference) & (reference < 2 * curvature) & quadratic
-    first = agrees | (close & (abs(line.slope) > CLEAR * line.noise))
+    first = agrees | (close & (abs(line.derivative) > CLEAR * line.noise))
     second = (old.t <= line.close / CLEAR) | (close & line.negligible) | (agrees & (old.short == 0))
     return trees.where(old.is_first_side, first, second)
 

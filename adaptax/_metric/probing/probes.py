@@ -5,16 +5,12 @@ from jax import Array
 
 from adaptax._arrays import matrices, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import Branch
-from adaptax._arrays.space import Space
-from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense, kernels, limited, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, diagonal, difference
 from adaptax._metric.probing.difference import CLEAR, Difference, Shape
 from adaptax._metric.schedule import HANDFUL, WINDOW
-from adaptax._metric.search import ROUNDINGS
 from adaptax._metric.state import Phase, Report, State, WithDense, WithDiagonal
 
 TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
@@ -53,7 +49,7 @@ def along(
         vec.divide(abs(p), vec.minimum(span, room)),
     )
     close = closeness(eps) / own
-    harmless = ((abs(slope) + noise) / own <= eps**0.5 * abs(state.search.value)) | at.vanished
+    harmless = ((abs(slope) + noise) / own <= eps**0.5 * abs(state.search.objective)) | at.vanished
     negligible = (abs(slope) <= CLEAR * noise) & harmless
     limit = trees.where(limit > 0, trees.divide(1.0, limit), jnp.inf)
     line = difference.Line(slope, noise, least, aim, expected, close, 1 / own, limit, negligible)
@@ -69,7 +65,7 @@ def take_in(
     """`difference.observe`, for a probe that showed p.H.p, and the part of it that is p's own."""
     (whole, own), zero = curvatures, jnp.zeros_like(curvatures[0])
     bend = trees.where(trial.finite, abs(state.difference.length) * whole, zero + jnp.nan)
-    rise = zero if trial.value is None else trial.value - state.search.value
+    rise = zero if trial.value is None else trial.value - state.search.objective
     demands = difference.Demands(
         resolution=trees.select(at.checking, at.noise.value if at.noise else 0, zero + jnp.inf),
         confirm=jnp.asarray(confirm),
@@ -124,7 +120,7 @@ def observe_column(state: WithDense, at: Iterate, trial: Trial) -> tuple[WithDen
         difference=new,
         columns=left,
         dense=state.dense._replace(
-            factor=factor, alone=state.dense.alone & ~(left.done | ~left.todo)
+            factor=factor, alone=state.dense.alone & ~(left.conjugated | ~left.todo)
         ),
     )
     return _unless_concave(state, at), Report.of(curvature, shape=shape)
@@ -152,7 +148,7 @@ def _unless_concave(state: WithDense, at: Iterate) -> WithDense:
 
 def _random_move(state: WithDiagonal, at: Iterate) -> Vector:
     """The probe for the diagonal, which in a check stays near x."""
-    s, eps = state.diagonal.scale, at.space.eps
+    s, eps = state.diagonal.scales, at.space.eps
     size = state.difference.length * s
     if at.noise:
         size = vec.minimum(size, vec.where(at.checking, eps**0.25 * at.span, jnp.inf))
@@ -161,26 +157,9 @@ def _random_move(state: WithDiagonal, at: Iterate) -> Vector:
     )
 
 
-def lengthened(state: State, space: Space, x: Tree) -> State:
-    """Make the first round of probes, as long as the last step, clear the rounding of x.
-
-    Otherwise some variables would feel it and others not, as after an optimiser has converged.
-    """
-    if not state.diagonal:
-        return state
-    scale, old = state.diagonal.scale, state.difference
-
-    def least(length: Array) -> Array:
-        sizes, n = space.sums(space.magnitudes(x) / scale, scale > 0)
-        return jnp.maximum(length, ROUNDINGS * space.eps * sizes / n)
-
-    begins = (state.phase == Phase.DIAGONAL) & (state.diagonal.probes == 0)
-    return state._replace(difference=old._replace(length=Branch(begins).apply(least, old.length)))
-
-
 def propose_diagonal(state: WithDiagonal, at: Iterate) -> tuple[State, Vector]:
     """Probe at random. A length of zero in the state asks for one to suit the scales."""
-    s = state.diagonal.scale
+    s = state.diagonal.scales
     sizes, inverse, n = at.space.sums(abs(at.x / s), 1 / s, s > 0)
     length = at.space.eps**0.5 * trees.where(sizes > 0, sizes, inverse) / n
     given = state.difference.length
@@ -201,7 +180,7 @@ def observe_diagonal(state: WithDiagonal, at: Iterate, trial: Trial) -> tuple[St
         phase=trees.where(found.over, state.method, state.phase),
         difference=state.difference._replace(length=length),
         diagonal=new,
-        limited=state.limited and limited.rescaled(state.limited, at.space, new.scale, measured),
+        limited=state.limited and limited.rescaled(state.limited, at.space, new.scales, measured),
     )
     shape = trees.first_of([(found.over & ~found.sound, Shape.UNRESOLVED)], Shape.OPEN)
     return state, Report.of(length, shape=shape)

@@ -4,17 +4,20 @@ The maths is in `motion` and `trail`. Here it is skipped if the update was appli
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from adaptax._arrays import branches, fences, packing, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
+from adaptax._momentum import noise
 from adaptax._momentum.following import motion
 from adaptax._momentum.following.motion import Motion, Sums, Vectors
 from adaptax._momentum.following.trail import Departure, Trail, extended
+from adaptax._momentum.noise import Noise
 
 
 def _vectors(trail: Trail, params: Tree, proposed: Tree, grad: Tree = None) -> Vectors:
@@ -33,9 +36,12 @@ def changed(trail: Trail, params: Tree, proposed: Tree) -> Array:
 
 
 @jax.jit
-def _taken_leaf(trail: Trail, measured: Array, x: Array, point: Array, u: Array) -> Array:
+def _taken_leaf(
+    trail: Trail, measured: Array, absorbed: Array, x: Array, point: Array, u: Array
+) -> Array:
     # The step is overwritten only once it has been measured.
-    return motion.taken(trail, x, point, fences.after(u, measured))
+    u = fences.after(u, measured)
+    return noise.absorbing(absorbed, u, motion.taken(trail, x, point, u))
 
 
 @jax.jit
@@ -44,21 +50,32 @@ def _update_leaf(weight: Array, update: Array, point: Array | None) -> Array:
     return trees.combine((weight if point is None else fences.after(weight, point), update))
 
 
-def arrive(trail: Trail, params: Tree, proposed: Tree, grad: Tree) -> tuple[Tree, Motion, Trail]:
+def arrive(trail: Trail, params: Tree, state: Any, grad: Tree) -> tuple[Tree, Motion, Trail]:
     """The step that was taken, what the loop did, and the trail with what that shows of it."""
 
-    def look(old: tuple, due: Array, trail: Trail, params: Tree, grad: Tree) -> tuple:
-        step, _ = old
-        sums = motion.measure(trail, _vectors(trail, params, step, grad))
-        taken = functools.partial(_taken_leaf, trail._replace(point=None), sums.vv)
-        return jax.tree.map(taken, params, trail.point, step), jnp.stack(sums)
+    def look(old: tuple, due: Array, trail: Trail, params: Tree, grad: Tree, array: Array) -> tuple:
+        step, _, groups = old
+        trail, vectors = _grouped(trail, groups), _vectors(trail, params, step, grad)
+        new = fences.fence(motion.regrouped(*lax.stop_gradient((trail, vectors))))
+        trail = _grouped(trail, jnp.where(due, jnp.stack(new), groups))
+        sums = motion.measure(trail, vectors)
+        scalars = trail._replace(point=None), sums.vv, Noise.of(array).absorbed
+        taken = jax.tree.map(functools.partial(_taken_leaf, *scalars), params, trail.point, step)
+        return taken, jnp.stack(sums), trail.response.groups
 
     # The sums cross the branch as one array, since XLA copies each scalar that does.
-    due, blank = changed(trail, params, proposed), jnp.zeros(len(Sums._fields), trail.length.dtype)
-    step, sums = branches.when_rare(due, look, (proposed, blank), trail, params, grad)
+    due = changed(trail, params, state.last_step)
+    old = state.last_step, jnp.zeros(len(Sums._fields), trail.length.dtype), trail.response.groups
+    known = _grouped(trail, None), params, grad, state.tuning.noise
+    step, sums, groups = branches.when_rare(due, look, old, *known)
+    trail = _grouped(trail, groups)
     shown = motion.interpret(trail, Sums(*sums), trees.epsilon(params))
     found, response = fences.fence(trees.where(due, shown, motion.as_given(trail)))
     return step, found, trail._replace(response=response)
+
+
+def _grouped(trail: Trail, groups: Any) -> Trail:
+    return trail._replace(response=trail.response._replace(groups=groups))
 
 
 def leave(

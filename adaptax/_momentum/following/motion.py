@@ -12,13 +12,15 @@ from jax import Array
 
 from adaptax._arrays import reduce, trees
 from adaptax._arrays.reduce import InnerProduct
-from adaptax._momentum.following.trail import Response, Trail
+from adaptax._momentum.following.trail import Groups, Scaling, Trail
 
 ROUNDINGS = 4.0  # An entry of v that is this many roundings from u's was applied as given.
 FAINT = 30.0  # A changed step of fewer roundings than this shows no curvature.
 BENT = 0.05  # The relative change in any one entry that a learned metric can bear.
 JUMP = 2.0  # No clip or projection makes v this many times as long as u.
 STEADY = 0.03  # The most by which a schedule's factor changes in one step, if it is to be followed.
+
+CONSTANT = 1e-3  # The relative precision with which a group's factor is measured.
 
 
 class Motion(NamedTuple):
@@ -31,25 +33,49 @@ class Motion(NamedTuple):
     blocked: Array  # So little of u got through that a longer step would be wasted.
     length: Array  # |v|.
     residual: Array  # |g + (u - v) / step size|, which vanishes at the loop's fixed point.
-    drag: Array  # As in `Response`.
+    drag: Array  # As in `Scaling`.
 
 
-def as_given(trail: Trail) -> tuple[Motion, Response]:
+def as_given(trail: Trail) -> tuple[Motion, Scaling]:
     """What a step shows if the loop did not change it."""
     no, zero, gain = jnp.zeros_like(trail.known), jnp.zeros_like(trail.length), trail.response.gain
-    return Motion(no, no, no, no, no, zero, zero, zero + 1), Response(gain, gain, zero + 1)
+    return Motion(no, no, no, no, no, zero, zero, zero + 1), trail.response._replace(
+        factor=gain, drag=zero + 1
+    )
+
+
+def _rounding(trail: Trail, x: Array, u: Array) -> Array:
+    info, length = jnp.finfo(x.dtype), trail.length.astype(x.real.dtype)
+    return ROUNDINGS * float(info.eps) * (abs(x) + abs(u) + length) + float(info.tiny)
 
 
 def departs(trail: Trail, x: Array, point: Array, u: Array, share: float = 0.0) -> Array:
     """The entries where x - point differs from u by more than rounding and a `share` of u."""
-    info, length = jnp.finfo(x.dtype), trail.length.astype(x.real.dtype)
-    rounding = ROUNDINGS * float(info.eps) * (abs(x) + abs(u) + length) + float(info.tiny)
+    rounding = _rounding(trail, x, u)
     return trail.known & ~(abs(x - point - u) <= (rounding + share * abs(u) if share else rounding))
 
 
+def _factors(v: Array, u: Array) -> Array:
+    """v / u, entry by entry."""
+    size = abs(u)
+    return trees.divide(reduce.product(v, u / jnp.where(size > 0, size, 1).astype(u.dtype)), size)
+
+
+def is_diverted(trail: Trail, x: Array, point: Array, u: Array) -> Array:
+    """The entries that depart from u, and not just by a group's steady factor."""
+    *_, lower, upper = (trail.response.groups / trail.response.gain).astype(x.real.dtype)
+    factor = trees.clip(_factors(x - point, u), (1 - STEADY) * lower, (1 + STEADY) * upper)
+    slack = _rounding(trail, x, factor.astype(u.dtype) * u) * (1 + factor)
+    grouped = (lower > 0) & (abs(x - point - factor.astype(u.dtype) * u) <= slack)
+    return departs(trail, x, point, u) & ~grouped
+
+
 def taken(trail: Trail, x: Array, point: Array, u: Array) -> Array:
-    """v. Where u was applied as given it is u itself, whose digits x may not hold."""
-    return jnp.where(departs(trail, x, point, u), x - point, u)
+    """v. Where u was applied as given it is u itself, whose digits x may not hold.
+
+    So it is where u was scaled for a group, since that only changes the variable's unit.
+    """
+    return jnp.where(is_diverted(trail, x, point, u), x - point, u)
 
 
 class Vectors(NamedTuple):
@@ -98,14 +124,41 @@ def measure(trail: Trail, vectors: Vectors) -> Sums:
             *reduce.norm_terms(residual, residual),
         ]
 
-    masks = vectors.each(departs, trail), vectors.each(departs, trail, BENT)
+    masks = vectors.each(is_diverted, trail), vectors.each(departs, trail, BENT)
     *sums, shrunk, plain, grown = inner.sums(
         terms, v, vectors.proposed, vectors.x, vectors.grad, *masks
     )
     return Sums._make([*sums, length, reduce.norm_from(shrunk, plain, grown)])
 
 
-def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Response]:
+def regrouped(trail: Trail, vectors: Vectors) -> Groups:
+    """Take in the extreme factors v / u, over the entries where rounding does not blur them.
+
+    A group's factor stays the same while u changes. That of a clip or a projection does not.
+    """
+
+    def legible(trail: Trail, x: Array, point: Array, u: Array) -> Array:
+        clear = CONSTANT * abs(x - point) > _rounding(trail, x, u)
+        return jnp.where(clear, _factors(x - point, u), 0).astype(trail.length.dtype)
+
+    inner, old, factors = (
+        InnerProduct.giving(trail.length),
+        Groups(*trail.response.groups),
+        vectors.each(legible, trail),
+    )
+    inverses = [jnp.where(f < 0, jnp.inf, trees.divide(1.0, f)) for f in factors]
+    greatest, inverse = inner.maxima(factors, inverses)
+    least, greatest = (trail.response.gain * f for f in (trees.divide(1.0, inverse), greatest))
+    spread, before = trees.divide(greatest, least), trees.divide(old.greatest, old.least)
+    steady = (abs(spread - before) <= 4 * CONSTANT * before) & (spread > 1 + 2 * STEADY)
+    steady &= abs(least - old.least) <= STEADY * old.least
+    within = (least >= (1 - STEADY) * old.lower) & (greatest <= (1 + STEADY) * old.upper)
+    kept = trees.where(within | (inverse == 0), (old.lower, old.upper), (0, 0))
+    new = Groups(least, greatest, *trees.where(steady, (least, greatest), kept))
+    return trees.where(trail.direct & (greatest < jnp.inf), new, old)
+
+
+def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Scaling]:
     """What a changed step shows."""
     noise = trees.where(sums.diverted > 0, eps**2 * sums.changed_xx, 0)
     faint = sums.vv <= FAINT**2 * noise
@@ -131,7 +184,7 @@ def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Response]:
     return motion, response
 
 
-def _respond(old: Response, sums: Sums, parallel: Array, eps: float) -> Response:
+def _respond(old: Scaling, sums: Sums, parallel: Array, eps: float) -> Scaling:
     """Take in a step that was, or was not, `parallel` to u in the variables that moved.
 
     A gain below 1 lapses unless it is confirmed, and one above 1 stays: either errs towards short
@@ -144,4 +197,5 @@ def _respond(old: Response, sums: Sums, parallel: Array, eps: float) -> Response
     gain = trees.where(steady & (parallel | (stretch > 1)), factor, jnp.maximum(old.gain, 1))
     clipped = parallel & (sums.uu > 2 * sums.moved_uu) & (stretch < 1 - STEADY)
     clipped &= stretch > eps**0.5
-    return Response(factor, *trees.where(clipped, (old.gain, stretch), (gain, 1)))
+    gain, drag = trees.where(clipped, (old.gain, stretch), (gain, 1))
+    return Scaling(factor, gain, drag, old.groups)

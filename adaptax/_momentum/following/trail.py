@@ -7,16 +7,25 @@ from jax import Array, lax
 
 from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Tree
+from adaptax._momentum.state import FORMAT
 
-FORMAT = 4  # Checkpoints hold this layout. A change needs a new number and a migration.
 
-
-class Response(NamedTuple):
-    """How the loop scales a whole update."""
+class Scaling(NamedTuple):
+    """How the loop scales an update."""
 
     factor: Array  # The multiple of its update by which the loop last moved.
     gain: Array  # A steady factor that updates are divided by, since it is only a change of unit.
     drag: Array  # A further one that comes from a clip, which only the momentum is divided by.
+    groups: Array  # The fields of a `Groups`.
+
+
+class Groups(NamedTuple):
+    """How the loop scales single entries of an update, as it does for a group's own rate."""
+
+    least: Array  # The extreme factors of the last step that it changed.
+    greatest: Array
+    lower: Array  # The same if they have proved steady, and otherwise 0.
+    upper: Array
 
 
 class Trail(NamedTuple):
@@ -27,7 +36,7 @@ class Trail(NamedTuple):
     direct: Array  # Whether the last update set out from there, and not from a point refused.
     length: Array  # Of the longest earlier step whose rounding the next one carries.
     step_size: Array  # The weight of the gradient in that step, or 0 if it is a metric's.
-    response: Response
+    response: Scaling
 
 
 class Following(NamedTuple):
@@ -45,13 +54,14 @@ class Following(NamedTuple):
 def following(optimizer: Any, region: Any = None) -> Following:
     """The state around a method's own, with no point known."""
     dtype = optimizer.reach.dtype
+    ones = (jnp.ones((), dtype) for _ in range(3))
     trail = Trail(
         point=None,
         known=jnp.asarray(False),
         direct=jnp.asarray(False),
         length=jnp.zeros((), dtype),
         step_size=jnp.zeros((), dtype),
-        response=Response(*(jnp.ones((), dtype) for _ in Response._fields)),
+        response=Scaling._make([*ones, jnp.zeros(len(Groups._fields), dtype)]),
     )
     trail, region = mesh.alike((trail, region), optimizer.reach)
     trail = trail._replace(point=trees.zeros_like(optimizer.last_step))

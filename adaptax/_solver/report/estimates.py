@@ -35,10 +35,10 @@ def rate(state: OptimizerState) -> Array:
 def read(state: OptimizerState) -> Estimates:
     """The extreme curvatures that a limited metric met, or those that a dense one implies."""
     if isinstance(state, AdaptiveState):
-        return Estimates(state.tuning.rate, state.tuning.mu, state.tuning.lipschitz.value)
+        return Estimates(state.tuning.rate, state.tuning.convexity, state.tuning.lipschitz.constant)
     if isinstance(state, ConjugateState):
         return Estimates(state.rate, jnp.minimum(state.mu, state.lipschitz), state.lipschitz)
-    extremes = state.tuning.mu, state.tuning.lipschitz.value
+    extremes = state.tuning.convexity, state.tuning.lipschitz.constant
     if met := state.limited:
         extremes = trees.where(met.lowest < jnp.inf, (met.lowest, met.highest), extremes)
     elif state.dense:

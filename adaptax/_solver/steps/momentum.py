@@ -10,6 +10,7 @@ from adaptax._arrays import control, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._momentum import lipschitz
+from adaptax._momentum.noise import Noise
 from adaptax._momentum.preconditioning import IDENTITY, Metric
 from adaptax._momentum.rule import Step
 from adaptax._momentum.state import AdaptiveState
@@ -28,7 +29,9 @@ class Stepped(NamedTuple):
 def _reading(at: Evaluation, step: Step) -> Reading:
     tuning, no = step.state.tuning, jnp.asarray(False)
     distance = tuning.distance(step.norm)
-    estimates = tuning.lipschitz.value, distance, step.norm * distance
+    # Under noise L says nothing of the floor, so any lasting lack of progress is a stall.
+    stiffness = trees.where(Noise.of(tuning.noise).is_noisy, jnp.inf, tuning.lipschitz.constant)
+    estimates = stiffness, distance, step.norm * distance
     return Reading(at.value, step.norm, step.watched[0], *estimates, step.weights.accepted, no, no)
 
 
@@ -64,12 +67,13 @@ def proximal(
         value=at.value,
         watch=(at.x, at.grad),
     )
-    bound, eps = step.state.tuning.lipschitz.value, trees.epsilon(at.x)
+    bound, eps = step.state.tuning.lipschitz.constant, trees.epsilon(at.x)
     # A retreat has no gradient step, but a user's prox need not accept a step of zero.
     slight = trees.clamp(float(jnp.finfo(bound.dtype).eps) ** 2 / bound)
     trial = trees.combine((1, at.x), (1, step.update))
     x = prox(trial, jnp.where(step.weights.accepted, step.weights.step, slight))
-    taken = trees.combine((1, step.state.last_step), (1, trees.combine((1, x), (-1, trial))))
+    shift, absorbed = trees.combine((1, x), (-1, trial)), Noise.of(step.state.tuning.noise).absorbed
+    taken = trees.combine((1, step.state.last_step), (absorbed, shift))
     # If the whole gradient step is lost to rounding, a small mapping proves nothing.
     size, steepness = step.watched
     norm = jnp.where(
@@ -82,7 +86,7 @@ def proximal(
 def _first_lipschitz(prox: Callable, at: Evaluation, state: AdaptiveState) -> Array:
     """The L in use; before the first step, one for which a proximal step is suitably short."""
     bound = state.tuning.lipschitz
-    inner = InnerProduct.giving(bound.value)
+    inner = InnerProduct.giving(bound.constant)
 
     def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         value, tries, _ = carry
@@ -93,5 +97,5 @@ def _first_lipschitz(prox: Callable, at: Evaluation, state: AdaptiveState) -> Ar
         return jnp.where(again, guess, value), tries + 1, again
 
     count = state.tuning.estimator.seen
-    start = bound.value, jnp.zeros_like(count), (count == 0) & bound.probing
+    start = bound.constant, jnp.zeros_like(count), (count == 0) & bound.probing
     return lax.while_loop(control.is_unfinished, refine, start)[0]

@@ -80,7 +80,7 @@ class Phased:
 
     def _smoothed(self, optimizer: QuasiNewtonState) -> Smoothed:
         centre = optimizer.phase == Phase.CENTRE
-        return Smoothed(self.problem.proximal, optimizer.tuning.lipschitz.value, centre)
+        return Smoothed(self.problem.proximal, optimizer.tuning.lipschitz.constant, centre)
 
     def propose(
         self, state: SolverState, scratch: Scratch, branch: Branch
@@ -162,5 +162,5 @@ def leave(state: SolverState, scratch: Scratch) -> SolverState:
     """After a check with a shift, put the gradient that the prox balances back in the state."""
     if scratch.shifted is None:
         return state
-    grad = -state.optimizer.tuning.lipschitz.value * scratch.shifted.shift
+    grad = -state.optimizer.tuning.lipschitz.constant * scratch.shifted.shift
     return state._replace(optimizer=state.optimizer._replace(last_grad=grad))

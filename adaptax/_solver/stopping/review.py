@@ -118,7 +118,9 @@ class Review:
         new = old.restarted(begins)
         new = new._replace(
             phase=trees.where(begins, Phase.CENTRE, new.phase),
-            search=new.search._replace(value=trees.where(begins, best.value, new.search.value)),
+            search=new.search._replace(
+                objective=trees.where(begins, best.value, new.search.objective)
+            ),
             check=trees.where(begins, check, old.check),
         )
         return state._replace(

@@ -23,7 +23,7 @@ def checking(x, g, value=1.0, method=Phase.DENSE, **findings):
     """A state in a check at x, and its iterate."""
     state, check = machine_state((method,), x), checks.init(x, x[0], method == Phase.LIMITED)
     check = check._replace(findings=check.findings._replace(**findings))
-    state = state._replace(check=check, search=state.search._replace(value=jnp.array(value)))
+    state = state._replace(check=check, search=state.search._replace(objective=jnp.array(value)))
     return state, iterate(x, g)._replace(checking=jnp.asarray(True), noise=check.noise)
 
 

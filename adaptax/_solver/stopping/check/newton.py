@@ -25,7 +25,7 @@ BUDGET = 1000  # The probes that they may take, beyond one for each step so far.
 def whitened(state: State, at: Iterate, gradient: Vector) -> Vector:
     """C^T g, where C C^T is the best inverse Hessian at hand: from J, or from the scales."""
     if state.dense and state.columns and not state.diagonal:
-        return trees.select(state.columns.done, gradient @ state.dense.factor, 0)
+        return trees.select(state.columns.conjugated, gradient @ state.dense.factor, 0)
     return _if_dense(state, at, lambda factor: gradient @ factor, gradient * scales(state))
 
 
@@ -82,7 +82,7 @@ def observe_diagonal(old: WithDiagonal, at: Iterate, trial: Trial) -> tuple[Stat
 
 def propose_cg(state: WithDiagonal, at: Iterate) -> tuple[State, Vector]:
     """Probe along the next direction, by a root of eps in the scaled variables."""
-    cg, s = state.check.cg, state.diagonal.scale
+    cg, s = state.check.cg, state.diagonal.scales
     p = cg.solver.direction
     size, length = at.space.sums(abs(at.x / s), abs(p / s))
     shortest = at.space.eps**0.5 * trees.divide(size, length)
@@ -122,7 +122,7 @@ def observe_cg(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
 def scales(state: QuasiNewtonState) -> Vector:
     """About 1 / sqrt(H_ii), and 0 where that was not measured."""
     if state.diagonal:
-        return state.diagonal.scale
+        return state.diagonal.scales
     return trees.divide(1.0, trees.sqrt(state.columns.diagonal))
 
 

@@ -35,9 +35,9 @@ def observe_centre(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     check, zeroed = state.check, trial.step != 0
     sloped = zeroed & (trial.face.slope != 0)
     moved, sloped, uphill = at.space.sums(zeroed, sloped, trial.step * at.face.slope)
-    rounding = MARGIN * at.space.eps * abs(state.search.value)
+    rounding = MARGIN * at.space.eps * abs(state.search.objective)
     exact = trial.finite & (sloped == 0) & (uphill <= 0)
-    exact &= trial.value <= state.search.value + rounding
+    exact &= trial.value <= state.search.objective + rounding
     accepted = (moved == 0) | exact | (check.findings.trials > 0)
     check = check._replace(
         findings=check.findings._replace(trials=(~accepted).astype(jnp.int32)),
@@ -65,11 +65,11 @@ def observe_noise(state: State, at: Iterate, trial: Trial) -> tuple[State, Repor
     check, times, y, g = state.check, _times(state, at), trial.change, at.face.slope
     idle = at.face.free & (g == 0) & (y == 0)
     slope, bend, free, silent = at.space.sums(trial.step * g, trial.step * y, at.face.free, idle)
-    rise, done = trial.value - state.search.value, check.findings.trials > 0
+    rise, done = trial.value - state.search.objective, check.findings.trials > 0
     # What the trapezoid rule does not explain is noise, and so is what rounding x does.
     blur = trees.where(done | ~trial.finite, 0, abs(rise - slope - bend / 2)) + abs(bend) / times**2
     resolution = jnp.maximum(
-        check.noise.value, MARGIN * (at.space.eps * abs(state.search.value) + blur)
+        check.noise.value, MARGIN * (at.space.eps * abs(state.search.objective) + blur)
     )
     check = check._replace(
         findings=check.findings._replace(trials=(~done).astype(jnp.int32)),

@@ -48,7 +48,9 @@ def note(
     escapes = report.shape == Shape.DESCENT
     report = report._replace(accepted=report.accepted | escapes)
     # The line search starts afresh from a point that the check moves to.
-    search = trees.where(report.accepted, state.search._replace(value=trial.value), state.search)
+    search = trees.where(
+        report.accepted, state.search._replace(objective=trial.value), state.search
+    )
     phase = trees.where(escapes, state.method, state.phase)
     return state._replace(phase=phase, search=search, check=check), report
 
@@ -58,7 +60,7 @@ def note_symptoms(old: Symptoms, state: QuasiNewtonState, at: Iterate, trial: Tr
     check, centre = state.check, state.phase == Phase.CENTRE
     kept = ~centre | (check.failures.stalls > 0)
     measured = ~centre & ((state.phase != Phase.NOISE) | (check.findings.trials > 0))
-    new = symptoms.seen(at, trial, state.search.value, check.noise)
+    new = symptoms.seen(at, trial, state.search.objective, check.noise)
     none = Symptoms.none(old.mismatch)
     return Symptoms(
         *map(jnp.maximum, trees.where(kept, old, none), trees.where(measured, new, none))

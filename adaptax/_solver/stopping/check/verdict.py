@@ -59,7 +59,7 @@ def signs_seen(
 
     One that ends higher, and on its way down, has crossed a maximum. Its signs bracket no minimum.
     """
-    g, rise = at.face.slope, trial.value - state.search.value
+    g, rise = at.face.slope, trial.value - state.search.objective
     (slope,) = at.space.sums(trial.step * (g + trial.change))
     y = vec.where((rise > CLEAR * state.check.noise.value) & (slope < 0), 0, trial.change)
     if state.diagonal:
@@ -133,7 +133,7 @@ def at_rounding_floor(d: NewtonStep, noise: Array) -> Array:
 
 
 def _measure(state: QuasiNewtonState, at: Iterate, trial: Trial) -> NewtonStep:
-    space, noise, value, d = at.space, state.check.noise, state.search.value, trial.step
+    space, noise, value, d = at.space, state.check.noise, state.search.objective, trial.step
     s = newton.scales(state)
     n, plain, scaled, slope = space.sums(
         s >= 0, abs(at.x), vec.divide(abs(at.x), s), d * at.face.slope

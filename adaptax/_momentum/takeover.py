@@ -1,0 +1,87 @@
+"""When a test for noise, or the step under noise, takes the place of the method's own step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._momentum import lipschitz, noise, update
+from adaptax._momentum.guarded import Evidence
+from adaptax._momentum.noise import Baseline, Noise, Observation, Stage
+from adaptax._momentum.secant import Sizes
+from adaptax._momentum.state import TuningState
+from adaptax._momentum.update import Weights
+
+
+class Shared(NamedTuple):
+    """The part of the tuning that is kept up meanwhile. The rest stands still."""
+
+    noise: Noise
+    baseline: Baseline
+    norm: Array
+    refused: Array
+    lipschitz: Array
+    patience: Array
+
+
+def shared(state: TuningState) -> tuple:
+    """The fields of `Shared`, with the noise as one array."""
+    bound, norms = state.lipschitz, (state.estimator.norm, state.safeguard.refused)
+    return state.noise, state.baseline, *norms, bound.constant, bound.patience
+
+
+def merged(state: TuningState, parts: tuple) -> TuningState:
+    """The inverse of `shared`."""
+    array, baseline, norm, refused, constant, patience = parts
+    return state._replace(
+        noise=array,
+        baseline=baseline,
+        estimator=state.estimator._replace(norm=norm),
+        safeguard=state.safeguard._replace(refused=refused),
+        lipschitz=state.lipschitz._replace(constant=constant, patience=patience),
+    )
+
+
+def is_due(old: TuningState, evidence: Evidence) -> Array:
+    """There is noise, a test for it, or a rise in L that calls for one."""
+    secant, verdict, bound, _, fresh = evidence
+    blind = fresh | old.lipschitz.probing | verdict.retreat | (secant.high == 0)
+    suspect = noise.has_risen(old.baseline, bound.constant) & ~blind
+    return suspect | (Noise.of(old.noise).stage != Stage.EXACT)
+
+
+def step(
+    own: Weights, old: Shared, evidence: Evidence, sizes: Sizes, reach: Array
+) -> tuple[Weights, Shared]:
+    """The step in place of the method's `own`, which stays if the loop or the objective changed."""
+    (norm, _, _), verdict, before = evidence.secant, evidence.verdict, old.noise
+    seen = Observation(sizes.change, sizes.length, old.baseline, reach / lipschitz.FIRST_STEP)
+    begins, finite = before.stage == Stage.EXACT, norm < jnp.inf
+    averages = before.is_noisy & ~verdict.retreat
+    changed = finite & (evidence.fresh | (averages & verdict.stale))
+
+    test = trees.where(
+        begins, noise.begin_test(seen, evidence.bound.constant), noise.end_test(before, seen)
+    )
+    keep, paused = trees.where(before.is_noisy, noise.retreat(before, finite), test)
+    weights, now = noise.step(before, sizes, norm)
+    weights, now = update.hold(weights, ~averages, keep), trees.where(averages, now, paused)
+    stage = trees.where(before.is_noisy & ~verdict.stale, before.stage, Stage.EXACT)
+    afresh = before._replace(stage=stage, alpha=jnp.zeros_like(stage))
+    weights, now = trees.where(changed, (own, afresh), (weights, now))
+
+    noisy = before.is_noisy | now.is_noisy
+    last = jnp.maximum(trees.where(weights.accepted, norm, old.norm), now.detected)
+    constant = trees.where(noisy, now.lipschitz, old.lipschitz)
+    # After a test that found nothing, the next needs as great a rise again.
+    base = Baseline(last, trees.where(noisy, constant, before.lipschitz))
+    refused = trees.where(finite & before.is_noisy & verdict.retreat, norm, old.refused)
+    return weights, Shared(
+        noise=now,
+        baseline=trees.where(now.stage == Stage.EXACT, base, old.baseline),
+        norm=last,
+        refused=trees.where(weights.accepted, trees.largest(norm.dtype), refused),
+        lipschitz=constant,
+        patience=trees.where(noisy, lipschitz.PATIENCE, old.patience),
+    )
