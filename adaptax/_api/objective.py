@@ -1,6 +1,7 @@
 """A user's functions, checked and captured as they are at the time of the call."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -70,11 +71,20 @@ def _differentiated(fun: Callable[[Tree], Evaluated], x: Tree) -> Evaluated:
     return Evaluated(value, aux, grad)
 
 
+def precise() -> AbstractContextManager:
+    """Matrix products at the highest precision, unless the user has chosen one.
+
+    By default an accelerator rounds their factors to 7 or 10 bits, and then no check can pass.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def traced(name: str, fun: Callable, *examples: Tree, advice: str = _NUMPY) -> Captured:
     """`capture`, with advice for a function that JAX cannot trace."""
     try:
         # A loop is quicker with constants, and under `jit` a change in one compiles anyway.
-        return capture(fun, *examples, deep=not checks.is_staged())
+        with precise():
+            return capture(fun, *examples, deep=not checks.is_staged())
     except _UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace {name}, which uses an array's value in NumPy or in Python. Use "

@@ -68,8 +68,8 @@ def past_rounding(old: Stall, before: State, trial: Trial, secant: Secant) -> tu
     flat = (secant.end_slope < -0.5) & (trial.norm > 0)
     floor = trees.where(flat, old.floor, jnp.maximum(old.floor, trial.norm))
     settled = trial.norm <= noise.FALL * floor
-    longer = jnp.minimum(search.EXPANSION * jnp.maximum(before.search.length, 1), 1e12)
-    return old._replace(floor=floor), trees.where(settled, 0.5, longer)
+    longest = trees.where(settled, jnp.full_like(floor, 0.5), 1e12)
+    return old._replace(floor=floor), jnp.minimum(search.EXPANSION * before.search.length, longest)
 
 
 def watched(old: Stall, base: Baseline, trial: Trial, secant: Secant) -> tuple[Stall, Baseline]:

@@ -124,6 +124,8 @@ def _step(
         norm = trees.where(departure.accepted, trial.norm, 0)
         state, trust = region.renewed(state, trust, norm, turn.found)
 
+    # A metric starts where heavy ball's last step leads, since no step may look like a halt.
+    going = going.given(before.method != Phase.MOMENTUM) if trust else going
     state, step = machine.propose(phases, state, _iterate(state, space, going), state.last_step)
     if trust:
         state, trust, step = region.confined(state, trust, turn.keep * step, space)
@@ -156,12 +158,13 @@ def _resize(
     resized, astray = fences.kernel(region.resized)(old, trial.length, turn.end_slope, before)
     moved = accepted & (before.search.backtracks >= 0)
     new = trees.where(moved, resized, old)
-    room = jnp.maximum(old.radius, search.EXPANSION * trial.length)
+    # Rounding says nothing against longer steps. After noise, a new metric begins with short ones.
+    room = search.EXPANSION * lax.stop_gradient(trial.length)
+    radius = trees.where(turn.rounded, jnp.maximum(old.radius, room), new.radius)
+    radius = trees.where(turn.noisy & (room < jnp.inf), room, radius)
     length = trees.where(turn.rounded, turn.length, state.search.length)
     state = state._replace(search=state.search._replace(length=length))
-    return region.corrected(state, moved & astray), new._replace(
-        radius=trees.where(turn.rounded, lax.stop_gradient(room), new.radius)
-    )
+    return region.corrected(state, moved & astray), new._replace(radius=radius)
 
 
 def _iterate(state: State, space: Space, branch: Branch = ALWAYS) -> Iterate:
@@ -184,7 +187,7 @@ def _roll(
     def roll(old: tuple, due: Array) -> tuple:
         momentum, unmoved = old
         step = rule.step(momentum, trial.face.slope, value=value, active=due, motion=motion)
-        new = departure._replace(accepted=step.weights.accepted, step_size=step.weights.step)
+        new = departure._replace(accepted=step.weights.accepted, step_size=step.step_size)
         return step.state, trees.where(due, new, unmoved)
 
     momentum, departure = branches.when(

@@ -32,6 +32,8 @@ EDGE = 1.5  # Step size times curvature reads at most 1 under noise, and 2 at th
 OUTLIER = 4.0  # A sample of the noise counts as at most this many times its level.
 SILENCE = 1 / 300  # The noise has stopped when its recent variance is this share of sigma^2.
 
+SURGE = 8.0  # A rise in sigma by this factor may be an instability, so it needs a new test.
+
 
 class Baseline(NamedTuple):
     """What a rise in L is measured from."""
@@ -69,7 +71,9 @@ class Noise(NamedTuple):
     stage: Array
     level: Array  # sigma, the noise's root mean square norm. In a test, the suspect step's |y|.
     length: Array  # That step's |v|.
+    lowest: Array  # The least sigma since the noise was found.
     age: Array
+    retreats: Array  # In a row.
     recent: Array  # The variance over the last few steps, over sigma^2.
     strain: Array  # A recent mean of step size times curvature, less EDGE.
     lipschitz: Array  # L. In a test, the most that the suspect step would make it.
@@ -94,15 +98,18 @@ class Noise(NamedTuple):
         """w, the weight of the newest term in a mean."""
         return SPAN / (FIRST_AGE + self.age)
 
+    def step_size(self, otherwise: Scalar) -> Array:
+        """The whole weight of the newest gradient in a step under noise."""
+        return trees.where(self.is_noisy, self.alpha + self.eta * self.weight, otherwise)
+
     @property
     def absorbed(self) -> Array:
-        """The share of a change to the step, by a projection say, that enters the momentum.
+        """The share of a change to the step, by a projection say, that enters the mean.
 
-        It is what a change in the gradient would pass on: eta w for each alpha.
+        It is the share that a change in the newest gradient would pass on.
         """
-        return trees.where(
-            self.is_noisy & (self.alpha > 0), trees.divide(self.eta * self.weight, self.alpha), 1
-        )
+        share = trees.divide(self.eta * self.weight, self.step_size(1))
+        return trees.where(self.is_noisy & (self.alpha > 0), share, 1)
 
 
 def init(dtype: np.dtype) -> Array:
@@ -169,8 +176,10 @@ def end_test(test: Noise, short: Observation) -> tuple[Scalar, Noise]:
     valid = (short.length < test.length / 10) & (short.change < jnp.inf)
     found = valid & (is_random(test, short) | is_rounded(test, short))
     lipschitz = trees.clamp(short.base.curvature)
+    level = jnp.maximum(test.level, short.change) / 2**0.5
     noisy = _blank(lipschitz, Stage.NOISY)._replace(
-        level=jnp.maximum(test.level, short.change) / 2**0.5,
+        level=level,
+        lowest=level,
         recent=jnp.ones_like(lipschitz),
         lipschitz=lipschitz,
         eta=LEAD / 4 / lipschitz,
@@ -195,15 +204,18 @@ def _retuned(old: Noise, sizes: Sizes, norm: Array) -> Noise:
 
     # With a the weight of g in v, a y.v / v.v > EDGE is a sign of instability. Then L is raised,
     # and otherwise it is lowered slowly for as long as it is what limits alpha.
-    v = jnp.minimum(sizes.length / (old.alpha + old.eta * w) / sigma, 1e6)
-    sample = trees.clip(v * (sizes.along / sigma - EDGE * v), -2, 2)
+    v = jnp.minimum(sizes.length / old.step_size(1) / sigma, 1e6)
+    sample = trees.clip(v * (trees.clip(sizes.along / sigma, -1e6, 1e6) - EDGE * v), -2, 2)
     strain = old.strain + RECENT * (sample - old.strain)
     unstable, limits = strain > 0, (old.alpha * old.lipschitz > 0.99) & (norm > 0)
+    # A gradient far above the noise, as where it presses on a bound, hides that sign.
+    limits &= (sizes.length - sizes.momentum) / old.alpha < 2 * sigma
     speed = trees.where(unstable, 0.3, trees.where(limits, 2 * w, 0))
     factor = jnp.exp(speed * trees.clip(strain, -1, 1))
 
     return old._replace(
         level=sigma * jnp.sqrt(growth),
+        lowest=jnp.minimum(old.lowest, sigma),
         age=old.age + 1,
         recent=(old.recent + RECENT * (variance - old.recent)) / growth,
         strain=strain,
@@ -223,15 +235,25 @@ def step(old: Noise, sizes: Sizes, norm: Array) -> tuple[Weights, Noise]:
     new = trees.where(begun, _retuned(old, sizes, norm), old)
     w, lipschitz = new.weight, trees.clamp(new.lipschitz)
     eta = trees.clamp(jnp.minimum(new.eta, 1 / (w * lipschitz)))
-    alpha, momentum = jnp.minimum(eta / LEAD, 1 / lipschitz), trees.where(begun, 1 - w, 0)
+    alpha = trees.clamp(jnp.minimum(eta / LEAD, 1 / lipschitz))
+    momentum = trees.where(begun, 1 - w, 0)
     rescale = momentum * (old.alpha / eta) / w
     weights = Weights(momentum, alpha, eta * w, rescale, jnp.asarray(True), jnp.ones_like(w))
-    stage = trees.where(new.recent > SILENCE, old.stage, Stage.EXACT)
+    lasts = (new.recent > SILENCE) & (new.level / SURGE < new.lowest)
+    stage = trees.where(lasts, old.stage, Stage.EXACT)
+    new = new._replace(retreats=jnp.zeros_like(stage))
     return weights, new._replace(stage=stage, lipschitz=lipschitz, alpha=alpha, eta=eta)
 
 
 def retreat(old: Noise, finite: Array) -> tuple[Scalar, Noise]:
-    """Go back along a step under noise. An outlier looks like an overshoot, so that is halved."""
+    """Go back along a step under noise.
+
+    An outlier looks like an overshoot, so only a second retreat in a row shortens later steps.
+    """
     keep = trees.where(finite, jnp.full_like(old.eta, 0.5), 1 / LEAP)
-    raised = trees.clamp(old.lipschitz / keep)
-    return keep, old._replace(lipschitz=raised, alpha=keep * old.alpha, eta=keep * old.eta)
+    share = trees.where(old.retreats > 0, keep, 1)
+    alpha, eta, lipschitz = map(
+        trees.clamp, (keep * old.alpha, share * old.eta, old.lipschitz / share)
+    )
+    alpha = trees.where(old.alpha > 0, alpha, 0)
+    return keep, old._replace(retreats=old.retreats + 1, lipschitz=lipschitz, alpha=alpha, eta=eta)

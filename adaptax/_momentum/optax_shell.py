@@ -43,7 +43,7 @@ def _follow_and_update(
         taken, motion, trail = follow.arrive(trail, params, state, grad)
         state = state._replace(last_step=taken)
     step = rule.step(state, grad, fixed, motion=motion)
-    departure = Departure(step.weights.accepted, step.length, step.weights.step)
+    departure = Departure(step.weights.accepted, step.length, step.step_size)
     change, trail = follow.leave(trail, params, step.update, departure)
     return change, stored.closed_like(given, old, old._replace(optimizer=step.state, trail=trail))
 

@@ -45,6 +45,11 @@ class Step(NamedTuple):
     watched: list[Array]  # The norms that the caller asked for.
     length: Array  # Of the last step.
 
+    @property
+    def step_size(self) -> Array:
+        """The weight of the gradient in the step, which a projection or a prox has to match."""
+        return Noise.of(self.state.tuning.noise).step_size(self.weights.step)
+
 
 @dataclasses.dataclass(frozen=True)
 class Rule:

@@ -104,7 +104,7 @@ def read(sums: list[Array], value: Scalar) -> tuple[Secant, list[Array]]:
 
 def sizes(sums: list[Array], scales: Scales) -> Sizes:
     """From the sums that `measure` took with these scalars."""
-    (yy, yv, vv, pp, *_), unit = sums, scales.unit
+    (yy, yv, vv, pp), unit = map(jnp.nan_to_num, sums[:4]), scales.unit
     y, v, p = map(trees.sqrt, (yy, vv, pp))
     length, momentum = (size / unit / scales.lipschitz for size in (v, p))
     return Sizes(y / unit, trees.divide(yv, v) / unit, length, momentum)

@@ -11,11 +11,14 @@ from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, diagonal, difference
 from adaptax._metric.probing.difference import CLEAR, Difference, Shape
 from adaptax._metric.schedule import HANDFUL, WINDOW
+from adaptax._momentum.lipschitz import FIRST_STEP
 from adaptax._metric.state import Phase, Report, State, WithDense, WithDiagonal
 
 TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
 GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.
 SHORT = 0.01  # The share that it keeps of a random probe that was not finite.
+
+NOTICED = 0.1  # The least share of a diagonal Newton step that an optax optimiser's probes take.
 
 
 def closeness(eps: float) -> float:
@@ -53,7 +56,9 @@ def along(
     negligible = (abs(slope) <= CLEAR * noise) & harmless
     limit = trees.where(limit > 0, trees.divide(1.0, limit), jnp.inf)
     line = difference.Line(slope, noise, least, aim, expected, close, 1 / own, limit, negligible)
-    shortest = jnp.maximum(shortest, trees.select(at.checking, eps**0.5 / own, close))
+    # The caller of an optax optimiser sees a probe as a step, and may stop after a tiny one.
+    first = close if at.absolute else FIRST_STEP / own
+    shortest = jnp.maximum(shortest, trees.select(at.checking, eps**0.5 / own, first))
     forward = trees.where(inward == 0, slope <= 0, inward > 0)
     new = kernels.begin_line(state.difference, line, trees.where(forward, shortest, -shortest))
     return new, at.x + new.length * p
@@ -162,6 +167,9 @@ def propose_diagonal(state: WithDiagonal, at: Iterate) -> tuple[State, Vector]:
     s = state.diagonal.scales
     sizes, inverse, n = at.space.sums(abs(at.x / s), 1 / s, s > 0)
     length = at.space.eps**0.5 * trees.where(sizes > 0, sizes, inverse) / n
+    if not at.absolute:  # As in `along`, a probe must not look like the last step of a solve.
+        (newton,) = at.space.norms(s * at.face.slope)
+        length = jnp.maximum(length, NOTICED * newton / jnp.sqrt(n))
     given = state.difference.length
     length = trees.where(given > 0, given, length)
     state = state._replace(difference=state.difference._replace(length=length))

@@ -153,8 +153,9 @@ def regrouped(trail: Trail, vectors: Vectors) -> Groups:
     steady = (abs(spread - before) <= 4 * CONSTANT * before) & (spread > 1 + 2 * STEADY)
     steady &= abs(least - old.least) <= STEADY * old.least
     within = (least >= (1 - STEADY) * old.lower) & (greatest <= (1 + STEADY) * old.upper)
-    kept = trees.where(within | (inverse == 0), (old.lower, old.upper), (0, 0))
-    new = Groups(least, greatest, *trees.where(steady, (least, greatest), kept))
+    found = trees.where(steady, (least, greatest), (0, 0))
+    # Near the answer whole groups are blurred, so factors within the known ones change nothing.
+    new = Groups(least, greatest, *trees.where(within | (inverse == 0), old[2:], found))
     return trees.where(trail.direct & (greatest < jnp.inf), new, old)
 
 

@@ -13,6 +13,7 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._metric.probing.difference import CLEAR
 from adaptax._solver.state import SolverState
+from adaptax._solver.stopping import disturbance
 from adaptax._solver.stopping.check import newton
 from adaptax._solver.stopping.check.noise import ULPS
 from adaptax._solver.stopping.check.symptoms import Symptoms
@@ -45,6 +46,7 @@ class Diagnosis(NamedTuple):
     kink: Array | None = None  # Whether a check failed where a slope jumps,
     noise: Array | None = None  # or where values and gradients disagree beyond rounding.
     funnel: Array | None = None  # Whether the gradient grew vastly as the value fell.
+    inexact: Array | None = None  # Whether a momentum method was stepping under loud noise.
 
 
 class Trouble(NamedTuple):
@@ -103,7 +105,8 @@ def diagnose(
         # Far enough out, a gradient underflows and so disagrees with the values.
         near = stuck & ~funnel & (most * eps**2 < 1)
         kink, noise = (near & found for found in roughness(state, symptoms, inner))
-    smooth = stuck & ~funnel & ~kink & ~noise
+    inexact = (stuck | (status == Status.MAX_STEPS)) & ~kink & disturbance.is_loud(state, inner)
+    smooth = stuck & ~funnel & ~kink & ~noise & ~inexact
     faded = smooth & (state.best.norm <= FADED * state.record.first_norm)
 
     def leaf(
@@ -133,7 +136,7 @@ def diagnose(
     faults = jax.tree.map(leaf, x, x0, growth, slope, held, trouble.grad, *signs)
     narrow = eps > np.finfo(np.float64).eps
     noisy = narrow and check is not None and check.findings.noisy
-    return Diagnosis(faults, trouble.value, smooth & noisy, None, kink, noise, funnel)
+    return Diagnosis(faults, trouble.value, smooth & noisy, None, kink, noise, funnel, inexact)
 
 
 def as_codes(faults: Tree) -> Tree:

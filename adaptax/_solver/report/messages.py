@@ -36,6 +36,7 @@ class Facts(NamedTuple):
     kink: bool = False
     noise: bool = False
     funnel: bool = False
+    inexact: bool = False
     runaway: str = ""  # These are lists of names.
     idle: str = ""
     broken: str = ""
@@ -51,7 +52,7 @@ class Facts(NamedTuple):
         def having(fault: Fault) -> str:
             return names("x0", jax.tree.map(lambda codes: codes == fault, own.faults), 1)
 
-        flags = "bad_value", "rounding", "kink", "noise", "funnel"
+        flags = "bad_value", "rounding", "kink", "noise", "funnel", "inexact"
         return self._replace(
             **{flag: bool(np.any(getattr(own, flag))) for flag in flags},  # type: ignore[arg-type]
             runaway=having(Fault.RUNS_AWAY),
@@ -90,21 +91,30 @@ def _rescaling(facts: Facts) -> Sentences:
     }
 
 
+def _noise(facts: Facts) -> Sentences:
+    return {
+        "The gradient is noisy: it does not change smoothly over short steps, as when products are "
+        "rounded, data are sampled or there are many kinks. get_noise(result.state) gives the size "
+        "of the noise, and only a more exact gradient will give a much better x.": facts.inexact
+    }
+
+
 def _out_of_steps(facts: Facts) -> Sentences:
-    if facts.runaway:
-        return {"Out of steps.": True}
+    if facts.runaway or facts.inexact:
+        return {"Out of steps.": True} | _noise(facts)
     return {"Out of steps. Raise max_steps, or resume from result.state.": True} | _rescaling(facts)
 
 
 def _causes(facts: Facts) -> Sentences:
     """Those that a failed check has evidence for."""
-    return {
+    return _noise(facts) | {
         "It looks like a kink, where the slope jumps as those of abs and max do, and x may be the "
         "minimum all the same. Smooth it, or state it as a prox or as constraints.": facts.kink,
         "The gradient disagrees with the values near x, so one of them is noisy or wrong. Tighten "
         "the tolerances of any solver inside the objective, and check any gradient written by "
-        "hand.": facts.noise,
-        "If large terms cancel in the objective, use float64.": facts.noise and facts.narrow,
+        "hand.": facts.noise and not facts.inexact,
+        "If large terms cancel in the objective, use float64.": (facts.noise or facts.inexact)
+        and facts.narrow,
         "The gradient grew vastly as the value fell, as it does in a funnel where a variance tends "
         "to zero. There may be no minimum: bound such a variable away from zero.": facts.funnel,
         # A slope that has faded away is lost in rounding too, but more digits would not help.
@@ -114,6 +124,9 @@ def _causes(facts: Facts) -> Sentences:
 
 
 def _stalled(facts: Facts) -> Sentences:
+    if facts.inexact and facts.has(Traits.TOLERANCE):
+        said = "Stalled: steps no longer make progress, and the gradient is above the tolerance."
+        return {said: True} | _noise(facts)
     if facts.has(Traits.LINEAR):
         return {
             "Stalled: rounding keeps the residual above the tolerance. Raise rtol.": True,
@@ -122,17 +135,19 @@ def _stalled(facts: Facts) -> Sentences:
     if facts.has(Traits.TOLERANCE):
         return {
             "Stalled: steps no longer make progress, and the gradient is above the tolerance. That "
-            "may be below rounding, or the objective may have a kink. Leave rtol and atol out, and "
-            "x will be checked.": True
+            "may be below rounding or noise, or the objective may have a kink. Leave rtol and atol "
+            "out, and x will be checked.": True
         }
-    said = {"Stalled: steps no longer make progress, and x was not confirmed as a minimum.": True}
+    stalled = "Stalled: steps no longer make progress, and x was not confirmed as a minimum."
     causes = _causes(facts)
-    return said | (causes if any(causes.values()) or facts.runaway else _rescaling(facts))
+    return {stalled: True} | (
+        causes if any(causes.values()) or facts.runaway else _rescaling(facts)
+    )
 
 
 def _plateau(facts: Facts) -> Sentences:
     causes = _causes(facts)
-    if facts.kink or facts.noise or facts.funnel:
+    if facts.kink or facts.noise or facts.funnel or facts.inexact:
         return {"x was not confirmed as a minimum.": True} | causes
     unexplained = not (any(causes.values()) or facts.runaway)
     return {

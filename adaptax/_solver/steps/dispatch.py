@@ -18,7 +18,8 @@ from adaptax._problem.problem import Problem
 from adaptax._solver.state import SolverState
 from adaptax._solver.steps import momentum, phases
 from adaptax._solver.steps.phases import Phased, Scratch
-from adaptax._solver.stopping import tally
+from adaptax._solver.stopping import disturbance, tally
+from adaptax._solver.stopping.disturbance import Disturbance
 from adaptax._solver.stopping.endings import Context, Policy
 from adaptax._solver.stopping.reading import Evaluation, Reading
 from adaptax._solver.stopping.record import Limits
@@ -60,7 +61,8 @@ def _counted(
     """Count the state's point, and keep it if it is the best."""
     optimizer, check = state.optimizer, getattr(state.optimizer, "check", None)
     dense = np.False_ if policy.momentum else optimizer.method == Phase.DENSE
-    context = Context(optimizer.reach, check.failures.threshold if check else np.inf, dense)
+    threshold = check.failures.threshold if check else np.inf
+    context = Context(optimizer.reach, threshold, dense, Disturbance.of(optimizer.tuning.noise))
     old = Tally(
         state.best._replace(x=None), state.record, state.steps, state.grad_evals, state.status
     )
@@ -199,5 +201,10 @@ class PhaseSteps:
             check = check._replace(findings=check.findings._replace(steps=steps))
             state = state._replace(optimizer=state.optimizer._replace(check=check))
             ended = branch.given(check.active & is_method(state.optimizer.phase))
-            state = ended.apply(lambda s: phases.leave(self.review.end_check(s), scratch), state)
+
+            def end(state: SolverState) -> SolverState:
+                loud = disturbance.is_loud(state, self.phased.space.inner)
+                return phases.leave(self.review.end_check(state, loud), scratch)
+
+            state = ended.apply(end, state)
         return self.carried((state, scratch, branch.select(reading, unread)), old)

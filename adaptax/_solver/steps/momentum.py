@@ -29,9 +29,7 @@ class Stepped(NamedTuple):
 def _reading(at: Evaluation, step: Step) -> Reading:
     tuning, no = step.state.tuning, jnp.asarray(False)
     distance = tuning.distance(step.norm)
-    # Under noise L says nothing of the floor, so any lasting lack of progress is a stall.
-    stiffness = trees.where(Noise.of(tuning.noise).is_noisy, jnp.inf, tuning.lipschitz.constant)
-    estimates = stiffness, distance, step.norm * distance
+    estimates = tuning.lipschitz.constant, distance, step.norm * distance
     return Reading(at.value, step.norm, step.watched[0], *estimates, step.weights.accepted, no, no)
 
 
@@ -71,7 +69,7 @@ def proximal(
     # A retreat has no gradient step, but a user's prox need not accept a step of zero.
     slight = trees.clamp(float(jnp.finfo(bound.dtype).eps) ** 2 / bound)
     trial = trees.combine((1, at.x), (1, step.update))
-    x = prox(trial, jnp.where(step.weights.accepted, step.weights.step, slight))
+    x = prox(trial, jnp.where(step.weights.accepted, step.step_size, slight))
     shift, absorbed = trees.combine((1, x), (-1, trial)), Noise.of(step.state.tuning.noise).absorbed
     taken = trees.combine((1, step.state.last_step), (absorbed, shift))
     # If the whole gradient step is lost to rounding, a small mapping proves nothing.

@@ -11,6 +11,7 @@ from adaptax._arrays import trees
 from adaptax._arrays.trees import Flag, Scalar
 from adaptax._momentum import lipschitz
 from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.disturbance import Disturbance
 from adaptax._solver.stopping.reading import Reading
 from adaptax._solver.stopping.record import Limits, Point, Record
 from adaptax._solver.stopping.status import Interim, Status
@@ -38,6 +39,7 @@ class Context(NamedTuple):
     reach: Array  # The length of the first step.
     threshold: Scalar  # The norm above which a solve may not ask for a check as near.
     dense: Flag  # Whether the step was a dense metric's.
+    disturbance: Disturbance
 
     @property
     def origin(self) -> Array:
@@ -105,10 +107,10 @@ def has_come_to_rest(now: Standing) -> Array:
 
 
 def is_at_floor(now: Standing) -> Array:
-    """It `is_idle` where rounding accounts for the norm. At x = 0, rounding is the start's."""
+    """It `is_idle` where rounding or noise accounts for the norm. At x = 0, rounding is x0's."""
     size = jnp.maximum(now.reading.size, now.context.reach * lipschitz.FIRST_STEP)
     floor = records.near_floor(now.reading._replace(size=size), now.record, now.policy.eps)
-    return is_idle(now) & floor
+    return is_idle(now) & (floor | now.context.disturbance.has_settled)
 
 
 def suffices(now: Standing, status: Array, enough: Array) -> Array:

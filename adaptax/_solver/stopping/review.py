@@ -16,6 +16,7 @@ from adaptax._solver.stopping import endings
 from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.check import failure
 from adaptax._solver.stopping.check.state import Check, no_findings
+from adaptax._solver.stopping.disturbance import Disturbance
 from adaptax._solver.stopping.reading import Reading
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status
@@ -76,6 +77,8 @@ class Review:
     def _paced(self, state: SolverState, reading: Reading) -> tuple[SolverState, Array]:
         """Let the schedule see the step. Returns whether it wants the next method."""
         stepped = ~reading.probing & (state.status == Interim.RUNNING)
+        rolling = state.optimizer.method == Phase.MOMENTUM
+        stepped &= ~(rolling & Disturbance.of(state.optimizer.tuning.noise).buries(reading.norm))
         goal = None if self.limits.rtol is None else records.goal(self.limits, state.record)
         step = Stride(reading.norm, stepped, reading.accepted, goal)
         optimizer, slow = escalation.review(self.plan, state.optimizer, step)
@@ -127,8 +130,8 @@ class Review:
             optimizer=new, status=trees.where(begins, Interim.RUNNING, state.status)
         )
 
-    def end_check(self, state: SolverState) -> SolverState:
-        """End the solve, or send it on from the best point."""
+    def end_check(self, state: SolverState, loud: Array) -> SolverState:
+        """End the solve, or send it on from the best point. Under `loud` noise it cannot succeed."""
         old, found = state.optimizer, state.optimizer.check.findings
         progress = failure.has_progressed(old.check, state.best, state.record)
         metric = old.method != Phase.MOMENTUM
@@ -141,6 +144,7 @@ class Review:
             hopeless |= unmoved & self.is_too_late_to_retry(state)
         outcomes: list[tuple[Array, Array | int]] = [
             (state.status != Interim.RUNNING, state.status),
+            (loud & (found.minimum | metric | (not self.learns)), Status.STALLED),
             (found.minimum, Status.CONVERGED),
             (hopeless & state.record.troubled, Status.NON_FINITE),
             (hopeless & found.plateau, Status.PLATEAU),

@@ -68,6 +68,9 @@ def _lows(
         on_tail = long & brisk & falls_slightly(reading, record, policy.eps)
         value = (record.lowest_value - reading.value > 0) & ~crawls & ~on_tail
         norm = (reading.norm < record.lowest_norm / 2) & ~on_tail
+    noisy = context.disturbance.has_settled
+    gains = record.lowest_value - reading.value > context.disturbance.least_gain
+    value, norm = value & (gains | ~noisy), norm & ~noisy
     # The check reads the least norm before any that vanished.
     return value, norm & (reading.norm > 0) if checked else norm
 
@@ -87,6 +90,8 @@ def take_stock(
     brisk = context.dense & (checked and not policy.iterative)
     lows = _lows(policy, old.record, reading, checked, context, brisk)
     record = records.noted(old.record, reading, stands, *lows)
+    if policy.momentum:
+        record = records.rested(record, context.disturbance.is_settling)
 
     converged = stands & reading.is_finite & (reading.norm <= records.goal(limits, record))
     improves = is_better(reading, old.best, record, policy.eps) if policy.momentum else stands

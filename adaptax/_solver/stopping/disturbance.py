@@ -1,0 +1,53 @@
+"""What the stop rule makes of the noise that a momentum method has found in the gradient."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._arrays.reduce import InnerProduct
+from adaptax._momentum import lipschitz
+from adaptax._momentum.noise import Noise
+from adaptax._solver.state import SolverState
+from adaptax._solver.stopping import tolerances
+
+SETTLING = 150  # The steps that the step sizes under noise are given to find their level.
+GAIN = 0.03  # After those, a fall in value is progress only if it is this share of sigma^2 / L.
+BURIED = 4.0  # A gradient within this multiple of sigma is mostly noise.
+
+
+class Disturbance(NamedTuple):
+    """The noise that a method steps under. A learned metric that takes over remembers it."""
+
+    noise: Noise
+
+    @staticmethod
+    def of(array: Array) -> "Disturbance":
+        return Disturbance(Noise.of(array))
+
+    @property
+    def is_settling(self) -> Array:
+        return self.noise.is_noisy & (self.noise.age < SETTLING)
+
+    @property
+    def has_settled(self) -> Array:
+        """From then on, any lasting lack of progress is a stall."""
+        return self.noise.is_noisy & (self.noise.age >= SETTLING)
+
+    @property
+    def least_gain(self) -> Array:
+        sigma = trees.where(self.has_settled, self.noise.level, 0)
+        return GAIN * sigma * trees.divide(sigma, self.noise.lipschitz)
+
+    def buries(self, norm: Array) -> Array:
+        """Whether a gradient of this norm is too noisy for a metric to learn from."""
+        return norm < BURIED * self.noise.detected
+
+
+def is_loud(state: SolverState, inner: InnerProduct) -> Array:
+    """Whether noise hides more than the tolerance on x, even in the stiffest direction."""
+    found, x = Disturbance.of(state.optimizer.tuning.noise), state.best.x
+    size = jnp.maximum(inner.norm(x), state.optimizer.reach / lipschitz.FIRST_STEP)
+    hidden = trees.divide(found.noise.level, found.noise.lipschitz)
+    return found.has_settled & (hidden > tolerances.of(x).tight * size)
