@@ -127,7 +127,8 @@ def test(state: State, trial: Trial, secant: Secant) -> tuple[Scalar, Noise]:
     change = trees.where(trial.finite, secant.change, jnp.inf)
     seen = Observation(change, trial.length, state.tuning.baseline, size)
     ends = old.stage == noise.Stage.TEST
-    return trees.where(ends, noise.end_test(old, seen), noise.begin_test(seen, 0))
+    begun = noise.begin_test(seen, trees.divide(secant.change, trial.length))
+    return trees.where(ends, noise.end_test(old, seen), begun)
 
 
 def handed_over(state: State, condition: Array, norm: Array) -> State:

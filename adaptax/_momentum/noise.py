@@ -15,10 +15,11 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
 from adaptax._momentum.lipschitz import LEAP
-from adaptax._momentum.secant import ANGLE_LIMIT, Sizes
+from adaptax._momentum.secant import Sizes
 from adaptax._momentum.update import Weights
 
 RISE = 16.0  # Noise is suspected when L has risen by this factor,
+CREEP = 3.0  # or by this one when the watchdog fires, since rounding raises L slowly,
 FALL = 4.0  # unless the norm has fallen by this one meanwhile.
 SHARE = 1 / 300  # The share of the suspect step over which y is measured again.
 FINE = 2.0**-7  # A jump in the gradient is rounding if it is below this share of L |x|.
@@ -32,7 +33,7 @@ EDGE = 1.5  # Step size times curvature reads at most 1 under noise, and 2 at th
 OUTLIER = 4.0  # A sample of the noise counts as at most this many times its level.
 SILENCE = 1 / 300  # The noise has stopped when its recent variance is this share of sigma^2.
 
-SURGE = 8.0  # A rise in sigma by this factor may be an instability, so it needs a new test.
+SURGE = 16.0  # A rise in sigma by this factor may be an instability, so it needs a new test.
 
 
 class Baseline(NamedTuple):
@@ -53,8 +54,9 @@ def rebased(old: Baseline, norm: Array, lipschitz: Array, afresh: Array) -> Base
     return trees.where(afresh | (norm < old.norm / FALL), Baseline(norm, lipschitz), lowest)
 
 
-def has_risen(base: Baseline, curvature: Array) -> Array:
-    return curvature / RISE > base.curvature
+def has_risen(base: Baseline, curvature: Array, stuck: Array | bool = False) -> Array:
+    """Whether the rise is a reason to test."""
+    return curvature / trees.where(stuck, CREEP, jnp.full_like(curvature, RISE)) > base.curvature
 
 
 class Stage(enum.IntEnum):
@@ -71,12 +73,13 @@ class Noise(NamedTuple):
     stage: Array
     level: Array  # sigma, the noise's root mean square norm. In a test, the suspect step's |y|.
     length: Array  # That step's |v|.
-    lowest: Array  # The least sigma since the noise was found.
+    lowest: Array  # The least and the greatest sigma since the noise was found.
+    highest: Array
     age: Array
     retreats: Array  # In a row.
     recent: Array  # The variance over the last few steps, over sigma^2.
     strain: Array  # A recent mean of step size times curvature, less EDGE.
-    lipschitz: Array  # L. In a test, the most that the suspect step would make it.
+    lipschitz: Array  # L. In a test, what the suspect step would make it.
     alpha: Array  # The step size of the newest gradient; 0 while there is no mean.
     eta: Array  # The step size of the mean gradient.
 
@@ -142,16 +145,15 @@ def _blank(like: Array, stage: Stage) -> Noise:
     return Noise._make(zero for _ in Noise._fields)._replace(stage=zero + stage.value)
 
 
-def begin_test(suspect: Observation, lipschitz: Scalar) -> tuple[Scalar, Noise]:
+def begin_test(suspect: Observation, lipschitz: Array) -> tuple[Scalar, Noise]:
     """Go most of the way back along a step. Returns the multiple of it to keep.
 
     That is a long move. A short step onwards could look like convergence to the caller.
     """
-    secant = trees.divide(suspect.change, suspect.length)
-    return SHARE, _blank(secant, Stage.TEST)._replace(
+    return SHARE, _blank(lipschitz, Stage.TEST)._replace(
         level=suspect.change,
         length=suspect.length,
-        lipschitz=trees.clamp(jnp.maximum(lipschitz, ANGLE_LIMIT * secant)),
+        lipschitz=lipschitz,
     )
 
 
@@ -167,7 +169,7 @@ def is_rounded(test: Noise, short: Observation) -> Array:
     """
     jumps = short.change < test.level * trees.divide(short.length, test.length) / 8
     small = test.level / short.size < FINE * short.base.curvature
-    return jumps & small & has_risen(short.base, test.lipschitz)
+    return jumps & small & has_risen(short.base, test.lipschitz, stuck=True)
 
 
 def end_test(test: Noise, short: Observation) -> tuple[Scalar, Noise]:
@@ -180,6 +182,7 @@ def end_test(test: Noise, short: Observation) -> tuple[Scalar, Noise]:
     noisy = _blank(lipschitz, Stage.NOISY)._replace(
         level=level,
         lowest=level,
+        highest=level,
         recent=jnp.ones_like(lipschitz),
         lipschitz=lipschitz,
         eta=LEAD / 4 / lipschitz,
@@ -208,14 +211,17 @@ def _retuned(old: Noise, sizes: Sizes, norm: Array) -> Noise:
     sample = trees.clip(v * (trees.clip(sizes.along / sigma, -1e6, 1e6) - EDGE * v), -2, 2)
     strain = old.strain + RECENT * (sample - old.strain)
     unstable, limits = strain > 0, (old.alpha * old.lipschitz > 0.99) & (norm > 0)
-    # A gradient far above the noise, as where it presses on a bound, hides that sign.
-    limits &= (sizes.length - sizes.momentum) / old.alpha < 2 * sigma
+    # A gradient far above the noise, as where it presses on a bound, hides that sign. Then L is
+    # lowered only if it limits eta too.
+    legible = (sizes.length - sizes.momentum) / old.alpha < 2 * sigma
+    limits &= legible | (eta * w * old.lipschitz > 1)
     speed = trees.where(unstable, 0.3, trees.where(limits, 2 * w, 0))
     factor = jnp.exp(speed * trees.clip(strain, -1, 1))
 
     return old._replace(
         level=sigma * jnp.sqrt(growth),
         lowest=jnp.minimum(old.lowest, sigma),
+        highest=jnp.maximum(old.highest, sigma),
         age=old.age + 1,
         recent=(old.recent + RECENT * (variance - old.recent)) / growth,
         strain=strain,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._momentum import lipschitz, noise, update
+from adaptax._momentum import lipschitz, noise, safeguard, update
 from adaptax._momentum.guarded import Evidence
 from adaptax._momentum.noise import Baseline, Noise, Observation, Stage
 from adaptax._momentum.secant import Sizes
@@ -47,7 +47,8 @@ def is_due(old: TuningState, evidence: Evidence) -> Array:
     """There is noise, a test for it, or a rise in L that calls for one."""
     secant, verdict, bound, _, fresh = evidence
     blind = fresh | old.lipschitz.probing | verdict.retreat | (secant.high == 0)
-    suspect = noise.has_risen(old.baseline, bound.constant) & ~blind
+    stuck = old.safeguard.promised > safeguard.PROMISE
+    suspect = noise.has_risen(old.baseline, bound.constant, stuck) & ~blind
     return suspect | (Noise.of(old.noise).stage != Stage.EXACT)
 
 
@@ -72,7 +73,9 @@ def step(
     weights, now = trees.where(changed, (own, afresh), (weights, now))
 
     noisy = before.is_noisy | now.is_noisy
-    last = jnp.maximum(trees.where(weights.accepted, norm, old.norm), now.detected)
+    # A test's moves pass a projection unchanged, so their norms include what presses on a bound.
+    pressed = (before.stage == Stage.TEST) & finite & (norm > noise.FALL * old.norm)
+    last = jnp.maximum(trees.where(weights.accepted | pressed, norm, old.norm), now.detected)
     constant = trees.where(noisy, now.lipschitz, old.lipschitz)
     # After a test that found nothing, the next needs as great a rise again.
     base = Baseline(last, trees.where(noisy, constant, before.lipschitz))

@@ -31,12 +31,10 @@ def saved(version):
     return pickle.loads((folder(version) / "states.pickle").read_bytes())
 
 
-def restore(version, template=None):
+@functools.cache
+def restored(version):
     with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(folder(version) / "orbax", template)
-
-
-restored = functools.cache(restore)
+        return checkpointer.restore(folder(version) / "orbax")
 
 
 def shapes(run):
@@ -45,7 +43,7 @@ def shapes(run):
 
 
 # These were saved during a probe, which is made again, or go on to probes, which have changed.
-PROBING = "dense_stepper", "medium_minimize", "limited_probing", "limited_bounds"
+PROBING = "medium_minimize", "limited_probing", "limited_bounds"
 
 
 @pytest.mark.parametrize(("version", "name"), CASES)
@@ -56,7 +54,7 @@ def test_a_state_resumes_as_it_did(version, name):
     assert jax.tree.structure(migrated) == jax.tree.structure(template)
     # Arrays that orbax has placed on a device are compiled for again, so only optimisers get those.
     placed = migrated if name.endswith("optimizer") else jax.device_get(migrated)
-    probing = version == 2 and name in PROBING
+    probing = name == "dense_stepper" or (version == 2 and name in PROBING)
     for state in (saved(version)["states"][name], placed):
         x = run(state, 150 if probing else states.STEPS)[0]
         if probing:
@@ -66,15 +64,28 @@ def test_a_state_resumes_as_it_did(version, name):
             chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-4)
 
 
-@pytest.mark.parametrize("version", [1, 3])
-def test_a_solvers_state_needs_no_migration(version):
-    """But for one with constraints and the default method, which has gained Newton's state."""
-    held = saved(version)["states"]
-    templates = {
-        name: held[name] if name.endswith(("optimizer", "stepper", "constrained")) else shapes(run)
-        for name, (run, _) in states.RUNS[version].items()
-    }
-    chex.assert_trees_all_equal(jax.device_get(restore(version, templates)), held)
+@pytest.mark.parametrize("version", [1, 3, 4])
+def test_orbax_and_pickle_open_to_the_same_numbers(version):
+    """The first are found by their names, of which some have changed, and the second by place."""
+    for name, held in saved(version)["states"].items():
+        migrated = jax.device_get(adaptax.migrate(restored(version)[name], held))
+        for (path, leaf), twin in zip(
+            jax.tree.leaves_with_path(migrated), jax.tree.leaves(held), strict=True
+        ):
+            if getattr(path[-1], "name", None) != "version":
+                np.testing.assert_array_equal(leaf, twin, jax.tree_util.keystr(path))
+
+
+@pytest.mark.parametrize("name", ["hb_optimizer", "dense_optimizer"])
+def test_a_pickle_of_format_4_runs_in_a_scan_and_finds_noise(name):
+    x, state = saved(4)["states"][name]
+    make = adaptax.adaptive_auto if "dense" in name else adaptax.adaptive_hb
+
+    def grad(x):
+        return jax.tree.map(lambda g, x: g + jnp.sin(1e6 * x), jax.grad(states.loss)(x), x)
+
+    x, state, _ = train(optax.chain(make()), grad, x, 1000, state)
+    assert adaptax.get_noise(state) > 0.5 and states.loss(x) < 0.05
 
 
 @pytest.mark.parametrize(("version", "name"), [(1, "optimizer"), (2, "dense_optimizer")])

@@ -106,18 +106,19 @@ def test_hnag_is_triple_momentum():
     assert_allclose(*paths)
 
 
-def test_hb_state_is_format_4():
+def test_hb_state_is_format_5():
     """Checkpoints depend on these names: a change needs a new version and a migration."""
     leaves = jax.tree.leaves_with_path(adaptax.adaptive_hb().init(0.0))
-    assert leaves[0][1] == 4
+    assert leaves[0][1] == 5
     assert " ".join(path[-1].name for path, _ in leaves) == (
-        "version version last_step last_grad log_ratios seen norm earlier_norm rate value probing "
-        "highest waited patience on_trial trust mark promised refused memory rate mu reach "
-        "lookahead point known direct length step_size factor gain drag"
+        "version version last_step last_grad log_ratios seen norm earlier_norm rate constant "
+        "probing highest waited patience on_trial trust mark promised refused memory rate "
+        "convexity norm curvature noise reach lookahead point known direct length step_size factor "
+        "gain drag groups"
     )
 
 
-def test_hb_solver_state_is_format_1():
+def test_hb_solver_state_is_format_5():
     state = adaptax.minimize(jnp.square, 1.0, method="hb", rtol=1e-3).state._replace(optimizer=None)
     assert " ".join(path[-1].name for path, _ in jax.tree.leaves_with_path(state)) == (
         "x x value norm first_value first_norm lowest_value lowest_norm idle troubled steps "
@@ -125,9 +126,9 @@ def test_hb_solver_state_is_format_1():
     )
 
 
-@pytest.mark.parametrize(("n", "leaves"), [(2, 76), (200, 78)])
-def test_auto_state_is_format_4(n, leaves):
+@pytest.mark.parametrize(("n", "leaves"), [(2, 83), (200, 85)])
+def test_auto_state_is_format_5(n, leaves):
     state = adaptax.adaptive_auto().init(jnp.zeros(n))
-    assert state.version == 4 and len(jax.tree.leaves(state)) == leaves
+    assert state.version == 5 and len(jax.tree.leaves(state)) == leaves
     shaped = optax.tree.map_params(adaptax.adaptive_auto(), jnp.ones_like, state)
     assert shaped.last_step.all()

@@ -11,8 +11,8 @@ from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, diagonal, difference
 from adaptax._metric.probing.difference import CLEAR, Difference, Shape
 from adaptax._metric.schedule import HANDFUL, WINDOW
-from adaptax._momentum.lipschitz import FIRST_STEP
 from adaptax._metric.state import Phase, Report, State, WithDense, WithDiagonal
+from adaptax._momentum.lipschitz import FIRST_STEP
 
 TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
 GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.

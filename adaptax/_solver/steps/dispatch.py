@@ -62,7 +62,7 @@ def _counted(
     optimizer, check = state.optimizer, getattr(state.optimizer, "check", None)
     dense = np.False_ if policy.momentum else optimizer.method == Phase.DENSE
     threshold = check.failures.threshold if check else np.inf
-    context = Context(optimizer.reach, threshold, dense, Disturbance.of(optimizer.tuning.noise))
+    context = Context(optimizer.reach, threshold, dense, Disturbance.of(optimizer.tuning))
     old = Tally(
         state.best._replace(x=None), state.record, state.steps, state.grad_evals, state.status
     )
@@ -203,7 +203,7 @@ class PhaseSteps:
             ended = branch.given(check.active & is_method(state.optimizer.phase))
 
             def end(state: SolverState) -> SolverState:
-                loud = disturbance.is_loud(state, self.phased.space.inner)
+                loud = disturbance.defeats_check(state, self.phased.space.inner)
                 return phases.leave(self.review.end_check(state, loud), scratch)
 
             state = ended.apply(end, state)

@@ -78,7 +78,7 @@ class Review:
         """Let the schedule see the step. Returns whether it wants the next method."""
         stepped = ~reading.probing & (state.status == Interim.RUNNING)
         rolling = state.optimizer.method == Phase.MOMENTUM
-        stepped &= ~(rolling & Disturbance.of(state.optimizer.tuning.noise).buries(reading.norm))
+        stepped &= ~(rolling & Disturbance.of(state.optimizer.tuning).buries(reading.norm))
         goal = None if self.limits.rtol is None else records.goal(self.limits, state.record)
         step = Stride(reading.norm, stepped, reading.accepted, goal)
         optimizer, slow = escalation.review(self.plan, state.optimizer, step)
