@@ -40,7 +40,7 @@ _GAINED: dict[type, tuple[str, Callable[[Any], dict[str, Tree]]]] = {
 
 
 def upgraded(kind: type, saved: Mapping) -> Mapping:
-    """The fields of a class as any release saved them, under today's names and with none missing."""
+    """A class's fields as any release saved them, with today's names and none missing."""
     fields = dict(saved)
     if kind in _RENAMED and _RENAMED[kind][0] in fields:
         old, new = _RENAMED[kind]

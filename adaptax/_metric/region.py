@@ -110,7 +110,8 @@ def resized(
 def renewed(state: State, old: TrustRegion, norm: Array, noisy: Array) -> tuple[State, TrustRegion]:
     """Forget a metric whose steps have collapsed at an iterate with this `norm`, which is steep.
 
-    Secants of a field that is no gradient can make M singular. Those of a `noisy` one, which has just been found out, are worthless.
+    Secants of a field that is no gradient can make M singular.
+    The metric is also forgotten when the gradient has just been found to be `noisy`.
     """
     first, steepest = init(state.reach), jnp.maximum(old.steepest, norm)
     short = old.asked < float(jnp.finfo(norm.dtype).eps) ** (2 / 3) * first.radius

@@ -11,9 +11,11 @@ from jax import Array
 from adaptax._arrays import reduce, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
+from adaptax._metric.probing.difference import CLEAR
 from adaptax._solver.state import SolverState
 from adaptax._solver.stopping import disturbance
 from adaptax._solver.stopping.check import newton
+from adaptax._solver.stopping.check.noise import ULPS
 from adaptax._solver.stopping.check.symptoms import Symptoms
 from adaptax._solver.stopping.reading import Evaluation
 from adaptax._solver.stopping.record import has_steepened
@@ -21,6 +23,7 @@ from adaptax._solver.stopping.status import Status
 
 GROWN = 0.01  # The share of the greatest growth from which a variable shares in a divergence.
 FADED = 0.01  # The share of the first norm below which a solve can have stalled on a tail.
+LOUD = 1e3  # Noise of this many times what rounding explains has another source.
 
 
 class Fault(enum.IntEnum):
@@ -61,6 +64,23 @@ class Trouble(NamedTuple):
         return Trouble(*jax.tree.map(lambda x: ~jnp.isfinite(x), (point.value, point.grad)))
 
 
+def roughness(state: SolverState, seen: Symptoms, inner: InnerProduct) -> tuple[Array, Array]:
+    """Whether checks found a kink, and whether they found more noise than rounding explains.
+
+    With s a few roundings of x and b = s.H s, rounding changes a sum of squared residuals by about
+    b + sqrt(f b), and its g.s by b + eps sqrt(f b). Terms that cancel may be as large as f0.
+    """
+    noise, value, eps = state.optimizer.check.noise, abs(state.best.value), trees.epsilon(state.x)
+    b, error = inner.sums(
+        lambda x, *changes: [ULPS * eps * abs(x * y) for y in changes],
+        *(state.best.x, noise.rounding, noise.evaluation),
+    )
+    root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(state.record.first_value))
+    loud = (noise.value > LOUD * (b + root + terms)) | (error > LOUD * (b + eps * (root + terms)))
+    kink, mismatch = (size > CLEAR * (b + root + eps * terms) for size in seen)
+    return kink & ~mismatch, mismatch | (loud & ~kink)
+
+
 def diagnose(
     state: SolverState,
     x0: Tree,
@@ -84,7 +104,7 @@ def diagnose(
     if symptoms is not None:
         # Far enough out, a gradient underflows and so disagrees with the values.
         near = stuck & ~funnel & (most * eps**2 < 1)
-        kink, noise = (near & found for found in disturbance.roughness(state, symptoms, inner))
+        kink, noise = (near & found for found in roughness(state, symptoms, inner))
     inexact = (stuck | (status == Status.MAX_STEPS)) & ~kink & disturbance.is_loud(state, inner)
     smooth = stuck & ~funnel & ~kink & ~noise & ~inexact
     faded = smooth & (state.best.norm <= FADED * state.record.first_norm)

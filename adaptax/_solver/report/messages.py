@@ -113,6 +113,8 @@ def _causes(facts: Facts) -> Sentences:
         "The gradient disagrees with the values near x, so one of them is noisy or wrong. Tighten "
         "the tolerances of any solver inside the objective, and check any gradient written by "
         "hand.": facts.noise and not facts.inexact,
+        'If the noise cannot be helped, method="hb" averages it and gets nearer.': facts.noise
+        and not (facts.inexact or facts.has(Traits.NAMED)),
         "If large terms cancel in the objective, use float64.": (facts.noise or facts.inexact)
         and facts.narrow,
         "The gradient grew vastly as the value fell, as it does in a funnel where a variance tends "

@@ -203,7 +203,7 @@ class PhaseSteps:
             ended = branch.given(check.active & is_method(state.optimizer.phase))
 
             def end(state: SolverState) -> SolverState:
-                loud = disturbance.defeats_check(state, self.phased.space.inner)
+                loud = disturbance.is_loud(state, self.phased.space.inner)
                 return phases.leave(self.review.end_check(state, loud), scratch)
 
             state = ended.apply(end, state)

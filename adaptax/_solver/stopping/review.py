@@ -131,7 +131,7 @@ class Review:
         )
 
     def end_check(self, state: SolverState, loud: Array) -> SolverState:
-        """End the solve, or send it on from the best point. Under `loud` noise it cannot succeed."""
+        """End the solve, or send it on from the best point. Under `loud` noise it fails."""
         old, found = state.optimizer, state.optimizer.check.findings
         progress = failure.has_progressed(old.check, state.best, state.record)
         metric = old.method != Phase.MOMENTUM

@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 import pytest
 
+from adaptax._momentum import noise
+from adaptax._momentum.noise import Noise
 from adaptax._solver.stopping import endings, tally, tolerances
 from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.disturbance import Disturbance
 from adaptax._solver.stopping.reading import Reading
 from adaptax._solver.stopping.status import Interim
 
@@ -23,7 +26,8 @@ def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, statu
             records.Point(None, one, one), record, ten, ten, jnp.int32(Interim.RUNNING)
         )
         reading = Reading(one - 1e-9, *[one] * 5, yes, no, no)
-        context = endings.Context(one, one, yes)
+        quiet = Disturbance(Noise.of(noise.init(one.dtype)), one)
+        context = endings.Context(one, one, yes, quiet)
         return tally.take_stock(policy, old, reading, records.Limits(None, 0, 99), context)[0]
 
     assert after_ten_slight_falls(1.0).status == status
