@@ -45,13 +45,17 @@ def following(state: State) -> Following:
 
 
 def _with_bounds(convert: Callable, state: Following) -> Following:
-    """Convert the scalars that can be infinite."""
+    """Convert the scalars that can be infinite. A probe's are set afresh for each line."""
     old = state.optimizer
-    parts = {name: getattr(old, name) for name in ("pace", "search", "difference")}
-    new = old._replace(**jax.tree.map(convert, parts))
-    if old.limited:
-        new = new._replace(limited=old.limited._replace(lowest=convert(old.limited.lowest)))
-    return state._replace(optimizer=new)
+
+    def part(name: str, *fields: str) -> dict:
+        held = getattr(old, name)
+        return {name: held and held._replace(**{f: convert(getattr(held, f)) for f in fields})}
+
+    parts = part("pace", "first", "lowest", "speed") | part("limited", "lowest")
+    return state._replace(
+        optimizer=old._replace(**parts, **part("search", "objective", "noise", "radius"))
+    )
 
 
 def opened(state: Following) -> Following:
@@ -64,7 +68,7 @@ def update(
     rule: Rule, given: Following, grad: Tree, params: Tree | None, value: Scalar | None
 ) -> tuple[Tree, Following]:
     """Follow the parameters, take in the gradient there, and name the next point."""
-    old = opened(given)
+    old = fences.fence(opened(given), given)
     state, track, trust, motion = old.optimizer, old.trail, old.region, None
     grad = trees.cast_like(grad, state.last_grad)
     value = None if value is None else trees.as_scalar(value, state.reach)
@@ -97,11 +101,11 @@ def _step(
     x, stepped = space.vector(state.last_step), state.phase == state.method
     state = state._replace(last_step=x, last_grad=space.vector(state.last_grad))
     trial = machine.trial_at(_iterate(state, space), x, Face(space.vector(at.grad)), at.value)
-    going = ALWAYS
+    going, old = ALWAYS, trust
     if trust:
         secant = inexact.read(state, trial, space, space.magnitudes(at.x))
         trial = region.believed(trust, trial, space.eps)
-        state, stall, turn = _take_stock(state, trust.stall, trial, fences.fence(secant))
+        state, stall, turn = _take_stock(state, trust.stall, trial, secant)
         trust, going = trust._replace(stall=stall), Branch(~turn.tests)
         stepped &= ~turn.tests & ~turn.rounded & ~turn.noisy
 
@@ -122,7 +126,7 @@ def _step(
     if trust:
         state = inexact.handed_over(state, turn.found, trial.norm)
         norm = trees.where(departure.accepted, trial.norm, 0)
-        state, trust = region.renewed(state, trust, norm, turn.found)
+        state, trust = fences.fence(region.renewed(state, trust, norm, turn.found), (before, old))
 
     # A metric starts where heavy ball's last step leads, since no step may look like a halt.
     going = going.given(before.method != Phase.MOMENTUM) if trust else going

@@ -213,14 +213,14 @@ def _despite_noise(
     """The step that `noise` takes where it is `due`. Exact gradients seldom take this branch."""
     evidence, sums, reach = lax.stop_gradient((evidence, sums, reach))
 
-    def decide(old: tuple, due: Array) -> tuple:
-        own, (array, *rest) = lax.stop_gradient(old)
-        shared = takeover.Shared(Noise.of(array), *rest)
+    def decide(carry: tuple, due: Array) -> tuple:
+        own, (array, *rest) = carry
+        old = own, takeover.Shared(Noise.of(array), *rest)
+        _, shared = fixed = lax.stop_gradient(old)
         scales = secant.Scales(shared.norm, shared.lipschitz, shared.noise.alpha)
-        sizes = fences.fence(secant.sizes(sums, scales))
-        new = takeover.step(own, shared, evidence, sizes, reach)
-        weights, (now, *rest) = fences.fence(new)
-        return trees.where(due, (weights, (jnp.stack(now), *rest)), old)
+        new = takeover.step(*fixed, evidence, fences.fence(secant.sizes(sums, scales)), reach)
+        weights, (now, *rest) = fences.fence(trees.where(due, new, old))
+        return weights, (jnp.stack(now), *rest)
 
     weights, parts = branches.when(due, decide, (weights, takeover.shared(tuning)))
     return weights, takeover.merged(tuning, parts)

@@ -32,16 +32,14 @@ def closed_like(given: T, old: T, new: T) -> T:
     An earlier release's state holds booleans, and a loop needs the same types back.
     """
     cast = jax.tree.map(lambda g, o, n: g if n is o else jnp.asarray(n, g.dtype), given, old, new)
-    return fences.fence(cast, (given, new))
+    return fences.fence(cast, given)
 
 
 def finite(x: Array) -> Array:
     """With the largest number for infinity."""
-    return jnp.minimum(x, trees.largest(x.dtype)) if jnp.issubdtype(x.dtype, jnp.floating) else x
+    return jnp.minimum(x, trees.largest(x.dtype))
 
 
 def unbounded(x: Array) -> Array:
     """The inverse of `finite`."""
-    if not jnp.issubdtype(x.dtype, jnp.floating):
-        return x
     return trees.select(x == trees.largest(x.dtype), jnp.inf, x)

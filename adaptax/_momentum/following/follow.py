@@ -4,6 +4,7 @@ The maths is in `motion` and `trail`. Here it is skipped if the update was appli
 """
 
 import functools
+import operator
 from typing import Any
 
 import jax
@@ -31,8 +32,9 @@ def changed(trail: Trail, params: Tree, proposed: Tree) -> Array:
     """Whether the loop changed the `proposed` step."""
     masks = _vectors(trail, params, proposed).each(motion.departs, trail)
     inner = InnerProduct.giving(trail.length)
-    counts = [inner.total(mask.any().astype(jnp.int32)) for mask in masks]
-    return functools.reduce(jnp.add, counts) > 0
+    flags = [mask.any() for mask in masks]
+    flags = [inner.total(f.astype(jnp.int32)) > 0 if inner.shards(f) else f for f in flags]
+    return functools.reduce(operator.or_, flags)
 
 
 @jax.jit

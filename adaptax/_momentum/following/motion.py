@@ -61,21 +61,16 @@ def _factors(v: Array, u: Array) -> Array:
     return trees.divide(reduce.product(v, u / jnp.where(size > 0, size, 1).astype(u.dtype)), size)
 
 
-def is_diverted(trail: Trail, x: Array, point: Array, u: Array) -> Array:
-    """The entries that depart from u, and not just by a group's steady factor."""
-    *_, lower, upper = (trail.response.groups / trail.response.gain).astype(x.real.dtype)
-    factor = trees.clip(_factors(x - point, u), (1 - STEADY) * lower, (1 + STEADY) * upper)
-    slack = _rounding(trail, x, factor.astype(u.dtype) * u) * (1 + factor)
-    grouped = (lower > 0) & (abs(x - point - factor.astype(u.dtype) * u) <= slack)
-    return departs(trail, x, point, u) & ~grouped
-
-
 def taken(trail: Trail, x: Array, point: Array, u: Array) -> Array:
     """v. Where u was applied as given it is u itself, whose digits x may not hold.
 
-    So it is where u was scaled for a group, since that only changes the variable's unit.
+    So it is where u was scaled by a group's steady factor, which only changes the variable's unit.
     """
-    return jnp.where(is_diverted(trail, x, point, u), x - point, u)
+    *_, lower, upper = (trail.response.groups / trail.response.gain).astype(x.real.dtype)
+    factor = trees.clip(_factors(x - point, u), (1 - STEADY) * lower, (1 + STEADY) * upper)
+    scaled = factor.astype(u.dtype) * u
+    grouped = (lower > 0) & (abs(x - point - scaled) <= (1 + factor) * _rounding(trail, x, scaled))
+    return jnp.where(departs(trail, x, point, u) & ~grouped, x - point, u)
 
 
 class Vectors(NamedTuple):
@@ -124,7 +119,7 @@ def measure(trail: Trail, vectors: Vectors) -> Sums:
             *reduce.norm_terms(residual, residual),
         ]
 
-    masks = vectors.each(is_diverted, trail), vectors.each(departs, trail, BENT)
+    masks = list(map(jnp.not_equal, v, vectors.proposed)), vectors.each(departs, trail, BENT)
     *sums, shrunk, plain, grown = inner.sums(
         terms, v, vectors.proposed, vectors.x, vectors.grad, *masks
     )
