@@ -8,13 +8,13 @@ import jax
 import matplotlib
 
 from experiments.benchmark import compare, constrained, files, headline, models, scaling, sweeps
-from experiments.paper import auto, chains, figures, momentum, studies
+from experiments.paper import auto, chains, figures, momentum, studies, training
 
 EXPERIMENTS: dict[str, Any] = {
     run.__name__: run
     for run in (
         *(figures.regimes, figures.quadratics, figures.logistic, figures.power, figures.denoising),
-        *(momentum.momentum, studies.sweep, studies.methods, studies.ablation, studies.network),
+        *(momentum.momentum, studies.sweep, studies.methods, studies.ablation, training.network),
         *(auto.honesty, auto.parts, chains.projected),
         *(compare.benchmark, sweeps.sweeps, models.models, constrained.constraints),
         *(scaling.scaling, headline.headline),

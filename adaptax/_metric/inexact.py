@@ -94,7 +94,7 @@ class Turn(NamedTuple):
     tests: Array  # Leave the metric and the line search as they are,
     keep: Array  # and make the next step this multiple of it.
     found: Array  # Whether that test has found noise.
-    noisy: Array  # Whether heavy ball is testing for noise, or stepping under it.
+    busy: Array  # Whether heavy ball is testing for noise, or stepping under it.
     end_slope: Array
 
 

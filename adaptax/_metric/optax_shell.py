@@ -107,7 +107,7 @@ def _step(
         trial = region.believed(trust, trial, space.eps)
         state, stall, turn = _take_stock(state, trust.stall, trial, secant)
         trust, going = trust._replace(stall=stall), Branch(~turn.tests)
-        stepped &= ~turn.tests & ~turn.rounded & ~turn.noisy
+        stepped &= ~turn.tests & ~turn.rounded & ~turn.busy
 
     before = state
     state, report = machine.observe(phases, before, _iterate(before, space, going), trial)
@@ -165,7 +165,7 @@ def _resize(
     # Rounding says nothing against longer steps. After noise, a new metric begins with short ones.
     room = search.EXPANSION * lax.stop_gradient(trial.length)
     radius = trees.where(turn.rounded, jnp.maximum(old.radius, room), new.radius)
-    radius = trees.where(turn.noisy & (room < jnp.inf), room, radius)
+    radius = trees.where(Noise.of(state.tuning.noise).is_noisy & (room < jnp.inf), room, radius)
     length = trees.where(turn.rounded, turn.length, state.search.length)
     state = state._replace(search=state.search._replace(length=length))
     return region.corrected(state, moved & astray), new._replace(radius=radius)

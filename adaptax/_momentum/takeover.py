@@ -55,22 +55,24 @@ def is_due(old: TuningState, evidence: Evidence) -> Array:
 def step(
     own: Weights, old: Shared, evidence: Evidence, sizes: Sizes, reach: Array
 ) -> tuple[Weights, Shared]:
-    """The step in place of the method's `own`, which stays if the loop or the objective changed."""
+    """The step to take in place of the method's `own`."""
     (norm, _, _), verdict, before = evidence.secant, evidence.verdict, old.noise
     seen = Observation(sizes.change, sizes.length, old.baseline, reach / lipschitz.FIRST_STEP)
     begins, finite = before.stage == Stage.EXACT, norm < jnp.inf
     averages = before.is_noisy & ~verdict.retreat
-    changed = finite & (evidence.fresh | (averages & verdict.stale))
 
     test = trees.where(
         begins, noise.begin_test(seen, evidence.bound.constant), noise.end_test(before, seen)
     )
     keep, paused = trees.where(before.is_noisy, noise.retreat(before, finite), test)
-    weights, now = noise.step(before, sizes, norm)
+    # A jump in the parameters is no part of the mean.
+    alpha = trees.where(evidence.fresh, 0, before.alpha)
+    weights, now = noise.step(before._replace(alpha=alpha), sizes, norm)
     weights, now = update.hold(weights, ~averages, keep), trees.where(averages, now, paused)
-    stage = trees.where(before.is_noisy & ~verdict.stale, before.stage, Stage.EXACT)
-    afresh = before._replace(stage=stage, alpha=jnp.zeros_like(stage))
-    weights, now = trees.where(changed, (own, afresh), (weights, now))
+    # A jump voids a test, and a change of objective voids what is known of the noise.
+    void = finite & trees.where(before.is_noisy, verdict.stale, evidence.fresh)
+    exact = before._replace(stage=jnp.zeros_like(alpha))
+    weights, now = trees.where(void, (own, exact), (weights, now))
 
     noisy = before.is_noisy | now.is_noisy
     # A test's moves pass a projection unchanged, so their norms include what presses on a bound.

@@ -58,9 +58,11 @@ def renewed(state: SolverState) -> SolverState:
 
 
 def _again(state: SolverState, again: Array, doubt: Array, forget: Array) -> SolverState:
-    """Evaluate the best point `again`, and `forget` any check."""
+    """Evaluate the best point `again`, and `forget` any check and any noise."""
     state = restarted(state, again, doubt)
     optimizer, best = state.optimizer, state.best
+    noise = jnp.where(forget, 0, optimizer.tuning.noise)
+    optimizer = optimizer._replace(tuning=optimizer.tuning._replace(noise=noise))
     if isinstance(optimizer, QuasiNewtonState) and (check := optimizer.check):
         failures = trees.where(forget, no_failures(best.norm), check.failures)
         optimizer = optimizer._replace(

@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from matplotlib import pyplot
-from sklearn import datasets
 from tqdm import tqdm
 
 import adaptax
-from adaptax._momentum import lipschitz, safeguard
+from adaptax._momentum import lipschitz, noise, safeguard
 from experiments import problems, runs
 
 
@@ -78,8 +77,8 @@ def methods(out: Path, quick: bool) -> None:
     runs.table(out / "methods.md", ["method", *cases], rows)
 
 
-def _huber_failures(count: int) -> int:
-    """How many small random Huber regressions, on which heavy ball can cycle, go unsolved."""
+def _huber_fits(count: int) -> tuple[int, int]:
+    """The failures and the mean gradients on Huber regressions, where heavy ball can cycle."""
 
     def evaluations(key: Any) -> Any:
         a, b, x0 = jnp.split(jax.random.normal(key, (2, 4)), [2, 3], axis=1)
@@ -91,7 +90,8 @@ def _huber_failures(count: int) -> int:
             adaptax.adaptive_hb(), problems.Problem(fun, 300 * x0[:, 0]), 1e-8, 3000
         )[1]
 
-    return int((jax.vmap(evaluations)(jax.random.split(jax.random.key(0), count)) >= 3000).sum())
+    counts = jax.vmap(evaluations)(jax.random.split(jax.random.key(0), count))
+    return int((counts >= 3000).sum()), round(float(counts.mean()))
 
 
 def ablation(out: Path, quick: bool) -> None:
@@ -108,6 +108,7 @@ def ablation(out: Path, quick: bool) -> None:
         "recovery of trust": patch(safeguard, "RECOVERY", 0.0),
         "halving of L": patch(lipschitz, "PATIENCE", 1e9),
         "watchdog": patch(safeguard, "PROMISE", np.inf),
+        "test for noise": patch(noise, "has_risen", lambda base, value, stuck: value < 0),
         "retreat on overshoot": patch(safeguard, "OVERSHOOT", np.inf),
     }
     cases, rows, count = problems.varied(quick), [], 4 if quick else 2000
@@ -117,34 +118,7 @@ def ablation(out: Path, quick: bool) -> None:
                 continue  # Entering a switch shows that its target still exists.
             jax.clear_caches()  # A traced step holds the constants it was traced with.
             counts = [runs.evaluations(adaptax.adaptive_hb(), p) for p in cases.values()]
-            rows.append([name, *counts, _huber_failures(count)])
+            rows.append([name, *counts, *_huber_fits(count)])
     jax.clear_caches()
-    runs.table(
-        out / "ablation.md", ["switched off", *cases, f"unsolved of {count} Huber fits"], rows
-    )
-
-
-def network(out: Path, quick: bool) -> None:
-    """A 64-32-10 tanh network on digits, beside Adam, with and without minibatches."""
-    images, labels = map(jnp.asarray, datasets.load_digits(return_X_y=True))
-    rng, steps = np.random.default_rng(0), 30 if quick else 1000
-    start = rng.normal(0, 1 / 8, (64, 32)), rng.normal(0, 1 / 6, (32, 10))
-
-    def loss(weights: Any, rows: Any = slice(None)) -> Any:
-        logits = jnp.tanh(images[rows] / 16 @ weights[0]) @ weights[1]
-        return optax.softmax_cross_entropy_with_integer_labels(logits, labels[rows]).mean()
-
-    def train(optimizer: Any, batches: Any) -> str:
-        def step(carry: Any, rows: Any) -> Any:
-            grad = jax.grad(loss)(carry[0], slice(None) if rows is None else rows)
-            updates, state = optimizer.update(grad, carry[1])
-            return (optax.apply_updates(carry[0], updates), state), None
-
-        (weights, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), batches, steps)
-        return f"{loss(weights):.1e}"
-
-    batches = None, rng.integers(0, len(labels), (steps, 64))
-    optimizers = {"`adaptive_hb()`": adaptax.adaptive_hb(), "`adam(1e-2)`": optax.adam(1e-2)}
-    rows = [[name, *(train(o, b) for b in batches)] for name, o in optimizers.items()]
-    header = [f"loss after {steps} steps, from {loss(start):.1f}", "full batch", "batches of 64"]
-    runs.table(out / "network.md", header, rows)
+    header = ["switched off", *cases, f"unsolved of {count} Huber fits", "their mean"]
+    runs.table(out / "ablation.md", header, rows)

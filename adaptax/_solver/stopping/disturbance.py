@@ -16,6 +16,7 @@ from adaptax._solver.stopping import tolerances
 SETTLING = 150  # The steps that the step sizes under noise are given to find their level.
 GAIN = 0.03  # After those, a fall in value is progress only if it is this share of sigma^2 / L.
 BURIED = 4.0  # A gradient within this multiple of sigma is mostly noise.
+REFUTED = 0.01  # No gradient under noise is within this share of sigma.
 
 
 class Disturbance(NamedTuple):
@@ -52,4 +53,6 @@ def is_loud(state: SolverState, inner: InnerProduct) -> Array:
     found, x = Disturbance.of(state.optimizer.tuning), state.best.x
     size = jnp.maximum(inner.norm(x), state.optimizer.reach / lipschitz.FIRST_STEP)
     hidden = trees.divide(found.noise.highest, found.lipschitz)
-    return found.has_settled & (hidden > tolerances.of(x).tight * size)
+    # A metric that has taken the gradient far below the noise has shown that there was none.
+    real = found.has_settled & (state.best.norm > REFUTED * found.noise.level)
+    return real & (hidden > tolerances.of(x).tight * size)
