@@ -43,6 +43,7 @@ class Secant(NamedTuple):
 
     end_slope: Array  # As in `search.judge`.
     change: Array  # |y|.
+    weighted: Array  # The sum of |s_i y_i| over |s|, in which no variable's unit matters.
     rounded: Array  # Whether s is within the rounding of x, or is so wherever y is large.
 
 
@@ -56,7 +57,12 @@ def read(before: State, trial: Trial, space: Space, x: Vector) -> Secant:
         *(abs(trial.step * y), blur * abs(y), abs(trial.step) > blur),
     )
     rounded = trial.finite & ((sharp < blurred) | (clear == 0))
-    return Secant(trees.divide(bend, fall) - 1, unit * trees.sqrt(square), rounded)
+    return Secant(
+        trees.divide(bend, fall) - 1,
+        unit * trees.sqrt(square),
+        unit * trees.divide(sharp, trial.length),
+        rounded,
+    )
 
 
 def past_rounding(old: Stall, before: State, trial: Trial, secant: Secant) -> tuple[Stall, Array]:
@@ -124,11 +130,12 @@ def take_stock(state: State, old: Stall, trial: Trial, secant: Secant) -> tuple[
 def test(state: State, trial: Trial, secant: Secant) -> tuple[Scalar, Noise]:
     """Begin a test or end one. Returns the multiple of the last step to keep."""
     old, size = Noise.of(state.tuning.noise), state.reach / lipschitz.FIRST_STEP
-    change = trees.where(trial.finite, secant.change, jnp.inf)
+    # Noise in one stiff variable can fill |y| and still leave a metric all that it needs.
+    change = trees.where(trial.finite, secant.weighted, jnp.inf)
     seen = Observation(change, trial.length, state.tuning.baseline, size)
     ends = old.stage == noise.Stage.TEST
     begun = noise.begin_test(seen, trees.divide(secant.change, trial.length))
-    return trees.where(ends, noise.end_test(old, seen), begun)
+    return trees.where(ends, noise.end_test(old, seen, secant.change), begun)
 
 
 def handed_over(state: State, condition: Array, norm: Array) -> State:

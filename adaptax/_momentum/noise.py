@@ -134,7 +134,7 @@ def absorbing(share: Array, proposed: Array, taken: Array) -> Array:
 class Observation(NamedTuple):
     """What is known of the last step."""
 
-    change: Array  # |y|.
+    change: Array  # The size of y, in any norm.
     length: Array  # |v|.
     base: Baseline
     size: Array  # Stands for |x|.
@@ -172,13 +172,16 @@ def is_rounded(test: Noise, short: Observation) -> Array:
     return jumps & small & has_risen(short.base, test.lipschitz, stuck=True)
 
 
-def end_test(test: Noise, short: Observation) -> tuple[Scalar, Noise]:
-    """Return to the step's end. If there is noise, L is put back to what it was before the rise."""
+def end_test(test: Noise, short: Observation, change: Array) -> tuple[Scalar, Noise]:
+    """Return to the step's end. If there is noise, L is put back to what it was before the rise.
+
+    `change` is |y| over the short step.
+    """
     # A loop that clips updates may not have let the step be shortened.
     valid = (short.length < test.length / 10) & (short.change < jnp.inf)
     found = valid & (is_random(test, short) | is_rounded(test, short))
     lipschitz = trees.clamp(short.base.curvature)
-    level = jnp.maximum(test.level, short.change) / 2**0.5
+    level = jnp.maximum(test.level, change) / 2**0.5
     noisy = _blank(lipschitz, Stage.NOISY)._replace(
         level=level,
         lowest=level,

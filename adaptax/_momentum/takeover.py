@@ -62,7 +62,9 @@ def step(
     averages = before.is_noisy & ~verdict.retreat
 
     test = trees.where(
-        begins, noise.begin_test(seen, evidence.bound.constant), noise.end_test(before, seen)
+        begins,
+        noise.begin_test(seen, evidence.bound.constant),
+        noise.end_test(before, seen, sizes.change),
     )
     keep, paused = trees.where(before.is_noisy, noise.retreat(before, finite), test)
     # A jump in the parameters is no part of the mean.
