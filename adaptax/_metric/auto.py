@@ -67,9 +67,9 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
     `adaptive_hb`, and learns a diagonal plus low-rank M if the estimated rate is slow. Some steps
     are short probes, and some take back the step before: `get_iterate` gives the last point kept.
 
-    Its `update` follows `params` as `adaptive`'s does. Under a projection, or with parameters
-    frozen by a later link, it is heavy ball. If `update` is given `value`, the objective at the
-    parameters, that judges each step.
+    Its `update` follows `params` as `adaptive`'s does. Under a projection, with parameters
+    frozen by a later link, or on noisy gradients, it is heavy ball. If `update` is given `value`,
+    the objective at the parameters, that judges each step.
 
     Args:
         window: That of its heavy ball, as in `adaptive`.

@@ -81,7 +81,8 @@ def adaptive(
         A transformation whose updates carry the minus sign and need no learning rate. Pass its
         `update` the `params` if a later link or a projection can change the update: with the
         safeguard on, it then follows them. `update` takes the keyword `lipschitz`, an L for that
-        step, and ignores all others.
+        step, and ignores all others. Otherwise the safeguard also tells noise from curvature, and
+        averages noisy gradients.
     """
     if not isinstance(method, Method):
         raise TypeError(f"method must be an adaptax.Method, got {method!r}.")
