@@ -104,20 +104,26 @@ class Turn(NamedTuple):
     end_slope: Array
 
 
-def take_stock(state: State, old: Stall, trial: Trial, secant: Secant) -> tuple[State, Stall, Turn]:
-    """Decide whether the last step is one to learn from."""
+def take_stock(
+    state: State, old: Stall, trial: Trial, secant: Secant, small: Array
+) -> tuple[State, Stall, Turn]:
+    """Decide whether the last step is one to learn from. Rounding may explain a `small` norm."""
     line, tuning = state.search, state.tuning
     busy = Noise.of(tuning.noise).stage != noise.Stage.EXACT
     learning = (state.phase == state.method) & (state.method != Phase.MOMENTUM)
     searching = learning & ~busy & (line.backtracks >= 0) & trial.finite
     rounded, clear = searching & secant.rounded, searching & ~secant.rounded
-    begins = clear & (old.idle >= old.patience) & (line.backtracks == 0) & (secant.change > 0)
+    # Noise can shrink the steps to the size of rounding before it has been tested for.
+    collapsed = rounded & (trial.norm > small)
+    begins = (clear | collapsed) & (old.idle >= old.patience)
+    begins &= (line.backtracks == 0) & (secant.change > 0)
+    rounded &= ~begins
 
     settled, length = past_rounding(old, state, trial, secant)
     new, base = trees.where(
         clear, watched(old, tuning.baseline, trial, secant), (old, tuning.baseline)
     )
-    new = trees.where(rounded, settled, new)
+    new = trees.where(rounded, settled._replace(idle=trees.plus(old.idle, collapsed)), new)
     new = new._replace(patience=trees.where(begins, 2 * old.idle, old.patience))
     state = state._replace(
         search=line._replace(backtracks=trees.where(rounded, -1, line.backtracks)),
@@ -134,7 +140,9 @@ def test(state: State, trial: Trial, secant: Secant) -> tuple[Scalar, Noise]:
     change = trees.where(trial.finite, secant.weighted, jnp.inf)
     seen = Observation(change, trial.length, state.tuning.baseline, size)
     ends = old.stage == noise.Stage.TEST
-    begun = noise.begin_test(seen, trees.divide(secant.change, trial.length))
+    # The rounding of x itself makes the gradient jump, and must not count as a rise in L.
+    curvature = trees.where(secant.rounded, 0, trees.divide(secant.change, trial.length))
+    begun = noise.begin_test(seen, curvature)
     return trees.where(ends, noise.end_test(old, seen, secant.change), begun)
 
 

@@ -105,7 +105,7 @@ def _step(
     if trust:
         secant = inexact.read(state, trial, space, space.magnitudes(at.x))
         trial = region.believed(trust, trial, space.eps)
-        state, stall, turn = _take_stock(state, trust.stall, trial, secant)
+        state, stall, turn = _take_stock(state, trust, trial, secant, space.eps)
         trust, going = trust._replace(stall=stall), Branch(~turn.tests)
         stepped &= ~turn.tests & ~turn.rounded & ~turn.busy
 
@@ -139,12 +139,12 @@ def _step(
 
 
 def _take_stock(
-    state: State, stall: Stall, trial: Trial, secant: inexact.Secant
+    state: State, trust: TrustRegion, trial: Trial, secant: inexact.Secant, eps: float
 ) -> tuple[State, Stall, Turn]:
     """`inexact.take_stock` as one kernel, and any test on a branch of its own."""
-    trial, slope = lax.stop_gradient(trial), secant.end_slope
-    secant = lax.stop_gradient(secant)
-    state, stall, turn = fences.kernel(inexact.take_stock)(state, stall, trial, secant)
+    slope, small = secant.end_slope, eps**0.5 * trust.steepest
+    trial, secant = lax.stop_gradient((trial, secant))
+    state, stall, turn = fences.kernel(inexact.take_stock)(state, trust.stall, trial, secant, small)
 
     def test(old: tuple) -> tuple:
         keep, now = fences.fence(inexact.test(state, trial, secant))

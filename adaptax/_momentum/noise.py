@@ -24,15 +24,14 @@ FALL = 4.0  # unless the norm has fallen by this one meanwhile.
 SHARE = 1 / 300  # The share of the suspect step over which y is measured again.
 FINE = 2.0**-7  # A jump in the gradient is rounding if it is below this share of L |x|.
 
-SPAN = 8.0  # At age t, a mean gives its newest term the weight SPAN / t.
-FIRST_AGE = 68.0
+SPAN = 8.0  # At age t, a mean gives its newest term the weight SPAN / (OFFSET + t).
+OFFSET = 68.0
 RECENT = 0.1  # That weight in the means that follow only the last few steps.
 LEAD = 6.0  # The least ratio of the mean gradient's step size to the newest gradient's.
 BALANCE = 0.8  # The |m|^2 to aim for, as a share of what noise alone would give.
 EDGE = 1.5  # Step size times curvature reads at most 1 under noise, and 2 at the edge of stability.
 OUTLIER = 4.0  # A sample of the noise counts as at most this many times its level.
 SILENCE = 1 / 300  # The noise has stopped when its recent variance is this share of sigma^2.
-
 SURGE = 16.0  # A rise in sigma by this factor may be an instability, so it needs a new test.
 
 
@@ -54,7 +53,7 @@ def rebased(old: Baseline, norm: Array, lipschitz: Array, afresh: Array) -> Base
     return trees.where(afresh | (norm < old.norm / FALL), Baseline(norm, lipschitz), lowest)
 
 
-def has_risen(base: Baseline, curvature: Array, stuck: Array | bool = False) -> Array:
+def has_risen(base: Baseline, curvature: Array, stuck: Array | bool) -> Array:
     """Whether the rise is a reason to test."""
     return curvature / trees.where(stuck, CREEP, jnp.full_like(curvature, RISE)) > base.curvature
 
@@ -99,7 +98,7 @@ class Noise(NamedTuple):
     @property
     def weight(self) -> Array:
         """w, the weight of the newest term in a mean."""
-        return SPAN / (FIRST_AGE + self.age)
+        return SPAN / (OFFSET + self.age)
 
     def step_size(self, otherwise: Scalar) -> Array:
         """The whole weight of the newest gradient in a step under noise."""

@@ -191,3 +191,15 @@ def test_a_lipschitz_given_at_every_step_is_never_tested():
     )
     (x, _), (_, stages) = run(fixed, KINDS["added"][0], np.float32(X0[0]), random.key(0), steps=300)
     assert not stages.any() and excess(x) < 1e-3
+
+
+def test_a_metric_that_noise_has_collapsed_starts_again_when_the_noise_stops(optimised):
+    """With one variable that takes only a few steps."""
+
+    def end(key):
+        def grad(x, key, k):
+            return x - 1.2 + (k < 500) * 10 * normal(x, key)
+
+        return run(adaptax.adaptive_auto(), grad, random.normal(key, (1,)), key)[0][0]
+
+    assert_allclose(jax.jit(jax.vmap(end))(random.split(random.key(0), 100)), 1.2, atol=1e-4)

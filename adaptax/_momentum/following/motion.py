@@ -19,7 +19,6 @@ FAINT = 30.0  # A changed step of fewer roundings than this shows no curvature.
 BENT = 0.05  # The relative change in any one entry that a learned metric can bear.
 JUMP = 2.0  # No clip or projection makes v this many times as long as u.
 STEADY = 0.03  # The most by which a schedule's factor changes in one step, if it is to be followed.
-
 CONSTANT = 1e-3  # The relative precision with which a group's factor is measured.
 
 
@@ -39,9 +38,8 @@ class Motion(NamedTuple):
 def as_given(trail: Trail) -> tuple[Motion, Scaling]:
     """What a step shows if the loop did not change it."""
     no, zero, gain = jnp.zeros_like(trail.known), jnp.zeros_like(trail.length), trail.response.gain
-    return Motion(no, no, no, no, no, zero, zero, zero + 1), trail.response._replace(
-        factor=gain, drag=zero + 1
-    )
+    scaling = trail.response._replace(factor=gain, drag=zero + 1)
+    return Motion(no, no, no, no, no, zero, zero, zero + 1), scaling
 
 
 def _rounding(trail: Trail, x: Array, u: Array) -> Array:
@@ -136,11 +134,8 @@ def regrouped(trail: Trail, vectors: Vectors) -> Groups:
         clear = CONSTANT * abs(x - point) > _rounding(trail, x, u)
         return jnp.where(clear, _factors(x - point, u), 0).astype(trail.length.dtype)
 
-    inner, old, factors = (
-        InnerProduct.giving(trail.length),
-        Groups(*trail.response.groups),
-        vectors.each(legible, trail),
-    )
+    inner, old = InnerProduct.giving(trail.length), Groups(*trail.response.groups)
+    factors = vectors.each(legible, trail)
     inverses = [jnp.where(f < 0, jnp.inf, trees.divide(1.0, f)) for f in factors]
     greatest, inverse = inner.maxima(factors, inverses)
     least, greatest = (trail.response.gain * f for f in (trees.divide(1.0, inverse), greatest))
