@@ -116,7 +116,7 @@ def take_stock(
     # Noise can shrink the steps to the size of rounding before it has been tested for.
     collapsed = rounded & (trial.norm > small)
     begins = (clear | collapsed) & (old.idle >= old.patience)
-    begins &= (line.backtracks == 0) & (secant.change > 0)
+    begins &= (line.backtracks == 0) & (secant.change > noise.FLAT * trial.norm)
     rounded &= ~begins
 
     settled, length = past_rounding(old, state, trial, secant)

@@ -45,14 +45,18 @@ def following(state: State) -> Following:
 
 
 def _with_bounds(convert: Callable, state: Following) -> Following:
-    """Convert the scalars that can be infinite. A probe's are set afresh for each line."""
+    """Convert the scalars that can be infinite."""
     old = state.optimizer
 
     def part(name: str, *fields: str) -> dict:
         held = getattr(old, name)
         return {name: held and held._replace(**{f: convert(getattr(held, f)) for f in fields})}
 
-    parts = part("pace", "first", "lowest", "speed") | part("limited", "lowest")
+    parts = (
+        part("pace", "first", "lowest", "speed")
+        | part("limited", "lowest")
+        | part("difference", "long", "other")
+    )
     return state._replace(
         optimizer=old._replace(**parts, **part("search", "objective", "noise", "radius"))
     )

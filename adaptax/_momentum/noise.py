@@ -21,6 +21,7 @@ from adaptax._momentum.update import Weights
 RISE = 16.0  # Noise is suspected when L has risen by this factor,
 CREEP = 3.0  # or by this one when the watchdog fires, since rounding raises L slowly,
 FALL = 4.0  # unless the norm has fallen by this one meanwhile.
+FLAT = 0.02  # A y below this share of L |v|, or of |g|, is too small to matter, whatever it is.
 SHARE = 1 / 300  # The share of the suspect step over which y is measured again.
 FINE = 2.0**-7  # A jump in the gradient is rounding if it is below this share of L |x|.
 

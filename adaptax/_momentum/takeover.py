@@ -46,7 +46,7 @@ def merged(state: TuningState, parts: tuple) -> TuningState:
 def is_due(old: TuningState, evidence: Evidence) -> Array:
     """There is noise, a test for it, or a rise in L that calls for one."""
     secant, verdict, bound, _, fresh = evidence
-    blind = fresh | old.lipschitz.probing | verdict.retreat | (secant.high == 0)
+    blind = fresh | old.lipschitz.probing | verdict.retreat | (secant.high < noise.FLAT)
     stuck = old.safeguard.promised > safeguard.PROMISE
     suspect = noise.has_risen(old.baseline, bound.constant, stuck) & ~blind
     return suspect | (Noise.of(old.noise).stage != Stage.EXACT)

@@ -1,5 +1,6 @@
 """Optimisers on gradients that are not exact, against what the noise is known to allow."""
 
+import dataclasses
 import functools
 
 import jax
@@ -13,6 +14,7 @@ from jax import lax, random
 from numpy.testing import assert_allclose
 
 import adaptax
+from adaptax._momentum.methods.hb import HB
 from adaptax._momentum.noise import Noise, Stage
 
 COUNT, N, STEPS = 16, 12, 2000
@@ -134,22 +136,20 @@ def test_steps_shrink_as_the_run_goes_on(optimised):
 def test_a_test_costs_two_gradients_and_changes_no_later_step(x64, monkeypatch):
     """Sharp bends raise L as noise does."""
 
-    def path():
+    def path(method):
         def grad(x, key, k):
             return jnp.clip(jnp.array([1.0, 0.3]) * x, -1, 1) + 1e-4 * x
 
-        jax.clear_caches()
         (_, state), (xs, stages) = run(
-            adaptax.adaptive_hb(), grad, jnp.array([300.0, 100.0]), random.key(0), steps=50
+            adaptax.adaptive(method), grad, jnp.array([300.0, 100.0]), random.key(0), steps=50
         )
         assert adaptax.get_noise(state) == 0
         return np.asarray(xs), np.asarray(stages) == Stage.TEST
 
-    tested, begun = path()
+    tested, begun = path(HB)
     with monkeypatch.context() as patch:
         patch.setattr("adaptax._momentum.noise.has_risen", lambda base, value, stuck: value < 0)
-        plain, _ = path()
-    jax.clear_caches()
+        plain, _ = path(dataclasses.replace(HB, mu=lambda rate: HB.mu(rate)))  # Traced afresh.
     kept = tested[~begun & ~np.roll(begun, 1)]
     assert begun.any()
     assert_allclose(kept, plain[: len(kept)], atol=1e-6)
@@ -203,3 +203,16 @@ def test_a_metric_that_noise_has_collapsed_starts_again_when_the_noise_stops(opt
         return run(adaptax.adaptive_auto(), grad, random.normal(key, (1,)), key)[0][0]
 
     assert_allclose(jax.jit(jax.vmap(end))(random.split(random.key(0), 100)), 1.2, atol=1e-4)
+
+
+def test_the_rounding_of_a_flat_gradient_is_not_noise(optimised):
+    """Far from the answer a clipped gradient hardly changes, and the watchdog raises L."""
+
+    def end(x0):
+        def grad(x, key, k):
+            return exact(x) / jnp.maximum(1e-2, jnp.linalg.norm(exact(x)))
+
+        return run(adaptax.adaptive_hb(), grad, x0, random.key(0))[0][0]
+
+    starts = np.float32(30 * np.random.default_rng(0).normal(size=(200, N)))
+    assert excess(jax.jit(jax.vmap(end))(starts)).max() < 1e-8

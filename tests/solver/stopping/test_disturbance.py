@@ -35,7 +35,7 @@ def sampled(x):
         pytest.param(rounded, dict(method="hb", rtol=1e-7), 2.0**-10, marks=pytest.mark.core),
         (rounded, dict(method="nag"), 2.0**-10),
         (sampled, dict(method="hb", rtol=1e-7, bounds=(0, None)), 1e-2),
-        (sampled, {}, 3e-2),
+        (rounded, {}, 2.0**-8),
     ],
 )
 def test_ends_promptly_near_the_best_point_and_says_why(fun, options, reach):
