@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,20 +46,18 @@ def following(state: State) -> Following:
 
 def _with_bounds(convert: Callable, state: Following) -> Following:
     """Convert the scalars that can be infinite."""
-    old = state.optimizer
 
-    def part(name: str, *fields: str) -> dict:
-        held = getattr(old, name)
-        return {name: held and held._replace(**{f: convert(getattr(held, f)) for f in fields})}
+    def converted(part: Any, *fields: str) -> Any:
+        return part and part._replace(**{name: convert(getattr(part, name)) for name in fields})
 
-    parts = (
-        part("pace", "first", "lowest", "speed")
-        | part("limited", "lowest")
-        | part("difference", "long", "other")
+    old, probe = state.optimizer, converted(state.optimizer.difference, "long", "other")
+    new = old._replace(
+        pace=converted(old.pace, "first", "lowest", "speed"),
+        search=converted(old.search, "objective", "noise", "radius"),
+        limited=converted(old.limited, "lowest"),
+        difference=probe._replace(line=converted(probe.line, "limit")),
     )
-    return state._replace(
-        optimizer=old._replace(**parts, **part("search", "objective", "noise", "radius"))
-    )
+    return state._replace(optimizer=new)
 
 
 def opened(state: Following) -> Following:
