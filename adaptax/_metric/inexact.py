@@ -135,7 +135,7 @@ def take_stock(
 
 def test(state: State, trial: Trial, secant: Secant) -> tuple[Scalar, Noise]:
     """Begin a test or end one. Returns the multiple of the last step to keep."""
-    old, size = Noise.of(state.tuning.noise), state.reach / lipschitz.FIRST_STEP
+    old, size = Noise.of(state.tuning.noise), lipschitz.start_size(state.reach)
     # Noise in one stiff variable can fill |y| and still leave a metric all that it needs.
     change = trees.where(trial.finite, secant.weighted, jnp.inf)
     seen = Observation(change, trial.length, state.tuning.baseline, size)

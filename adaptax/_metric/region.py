@@ -40,7 +40,7 @@ class TrustRegion(NamedTuple):
 def init(reach: Array) -> TrustRegion:
     """As wide as x0 is long."""
     zeros = (jnp.zeros_like(reach) for _ in range(3))
-    return TrustRegion._make([reach / lipschitz.FIRST_STEP, *zeros, inexact.init(reach)])
+    return TrustRegion._make([lipschitz.start_size(reach), *zeros, inexact.init(reach)])
 
 
 def recovered(state: State, old: TrustRegion, motion: Motion) -> tuple[State, TrustRegion]:

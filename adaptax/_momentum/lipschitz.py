@@ -44,6 +44,11 @@ def reach(size: Array) -> Array:
     return FIRST_STEP * trees.where((size > 0) & (size < jnp.inf), size, 1)
 
 
+def start_size(reach: Array) -> Array:
+    """The inverse of `reach`: |x0|, or 1 from the origin."""
+    return reach / FIRST_STEP
+
+
 def caution(reach: Array, smallest: Array, n: Array) -> Array:
     """The factor by which the first step is shortened, to spare the smallest of n variables.
 

@@ -57,7 +57,7 @@ def step(
 ) -> tuple[Weights, Shared]:
     """The step to take in place of the method's `own`."""
     (norm, _, _), verdict, before = evidence.secant, evidence.verdict, old.noise
-    seen = Observation(sizes.change, sizes.length, old.baseline, reach / lipschitz.FIRST_STEP)
+    seen = Observation(sizes.change, sizes.length, old.baseline, lipschitz.start_size(reach))
     begins, finite = before.stage == Stage.EXACT, norm < jnp.inf
     averages = before.is_noisy & ~verdict.retreat
 

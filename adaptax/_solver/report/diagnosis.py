@@ -105,6 +105,7 @@ def diagnose(
         # Far enough out, a gradient underflows and so disagrees with the values.
         near = stuck & ~funnel & (most * eps**2 < 1)
         kink, noise = (near & found for found in roughness(state, symptoms, inner))
+        noise |= near & ~kink & disturbance.is_drowned(state, slope, symptoms, inner)
     inexact = (stuck | (status == Status.MAX_STEPS)) & ~kink & disturbance.is_loud(state, inner)
     smooth = stuck & ~funnel & ~kink & ~noise & ~inexact
     faded = smooth & (state.best.norm <= FADED * state.record.first_norm)

@@ -203,8 +203,12 @@ class PhaseSteps:
             ended = branch.given(check.active & is_method(state.optimizer.phase))
 
             def end(state: SolverState) -> SolverState:
-                loud = disturbance.is_loud(state, self.phased.space.inner)
-                return phases.leave(self.review.end_check(state, loud), scratch)
+                inner = self.phased.space.inner
+                loud, drowned = disturbance.is_loud(state, inner), np.False_
+                if self.phased.metrics and scratch.symptoms:
+                    slope = self.phased.slope(state)
+                    drowned = disturbance.is_drowned(state, slope, scratch.symptoms, inner)
+                return phases.leave(self.review.end_check(state, loud, drowned), scratch)
 
             state = ended.apply(end, state)
         return self.carried((state, scratch, branch.select(reading, unread)), old)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._arrays.branches import Branch
+from adaptax._arrays.branches import ALWAYS, Branch
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense, machine
@@ -77,6 +77,10 @@ class Phased:
             vanished=_has_vanished(state),
             branch=branch,
         )
+
+    def slope(self, state: SolverState) -> Vector:
+        """The gradient at the best point, along the variables that are free to move."""
+        return self._iterate(state, ALWAYS).face.slope
 
     def _smoothed(self, optimizer: QuasiNewtonState) -> Smoothed:
         centre = optimizer.phase == Phase.CENTRE

@@ -1,4 +1,4 @@
-"""What the stop rule makes of the noise that a momentum method has found in the gradient."""
+"""What the stop rule makes of the noise that a momentum method or a check finds in the gradient."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,19 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays.reduce import InnerProduct
+from adaptax._arrays.trees import Tree
 from adaptax._momentum import lipschitz
 from adaptax._momentum.noise import Noise
 from adaptax._momentum.state import TuningState
 from adaptax._solver.state import SolverState
 from adaptax._solver.stopping import tolerances
+from adaptax._solver.stopping.check import noise as check
+from adaptax._solver.stopping.check.symptoms import Symptoms
 
 SETTLING = 150  # The steps that the step sizes under noise are given to find their level.
 GAIN = 0.03  # After those, a fall in value is progress only if it is this share of sigma^2 / L.
 BURIED = 4.0  # A gradient within this multiple of sigma is mostly noise.
+LOUD = 30.0  # Random changes of this many times what rounding explains have another source.
 REFUTED = 0.01  # No gradient under noise is within this share of sigma.
 
 
@@ -51,8 +55,26 @@ class Disturbance(NamedTuple):
 def is_loud(state: SolverState, inner: InnerProduct) -> Array:
     """Whether noise hides more than the tolerance on x, even in the stiffest direction."""
     found, x = Disturbance.of(state.optimizer.tuning), state.best.x
-    size = jnp.maximum(inner.norm(x), state.optimizer.reach / lipschitz.FIRST_STEP)
+    size = jnp.maximum(inner.norm(x), lipschitz.start_size(state.optimizer.reach))
     hidden = trees.divide(found.noise.highest, found.lipschitz)
     # A metric that has taken the gradient far below the noise has shown that there was none.
     real = found.has_settled & (state.best.norm > REFUTED * found.noise.level)
     return real & (hidden > tolerances.of(x).tight * size)
+
+
+def is_drowned(state: SolverState, slope: Tree, seen: Symptoms, inner: InnerProduct) -> Array:
+    """Whether the last check found that the gradient is mostly random noise.
+
+    It changed x by a few roundings, and then much further in the same direction. The gradient
+    changed by y and by z. Past one kink these are alike, and under noise they are unrelated.
+    Each entry is weighted by |x|, so that no variable's unit matters.
+    """
+    found, x, eps = state.optimizer.check.noise, state.best.x, trees.epsilon(state.x)
+    times = check.lengthening(eps)
+    g, y, z, apart = inner.sums(
+        lambda x, g, y, z: [abs(x * v) for v in (g, y, times * z, times * z - y)],
+        *(x, slope, found.evaluation, found.rounding),
+    )
+    rounding = z / times + eps * (abs(state.best.value) + abs(state.record.first_value))
+    random = (y > LOUD * rounding) & (apart > y / 4) & (seen.kink <= seen.mismatch)
+    return random & (g < BURIED * y)

@@ -44,7 +44,7 @@ class Context(NamedTuple):
     @property
     def origin(self) -> Array:
         """|x0|, or 1 from zero."""
-        return self.reach / lipschitz.FIRST_STEP
+        return lipschitz.start_size(self.reach)
 
 
 class Standing(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
+from adaptax._arrays.trees import Flag
 from adaptax._metric import escalation
 from adaptax._metric.schedule import Plan, Stride
 from adaptax._metric.state import Phase
@@ -130,8 +131,11 @@ class Review:
             optimizer=new, status=trees.where(begins, Interim.RUNNING, state.status)
         )
 
-    def end_check(self, state: SolverState, loud: Array) -> SolverState:
-        """End the solve, or send it on from the best point. Under `loud` noise it fails."""
+    def end_check(self, state: SolverState, loud: Array, drowned: Flag) -> SolverState:
+        """End the solve, or send it on from the best point.
+
+        Under `loud` noise it fails. A metric learns nothing more from a gradient that is `drowned`.
+        """
         old, found = state.optimizer, state.optimizer.check.findings
         progress = failure.has_progressed(old.check, state.best, state.record)
         metric = old.method != Phase.MOMENTUM
@@ -146,6 +150,7 @@ class Review:
             (state.status != Interim.RUNNING, state.status),
             (loud & (found.minimum | metric | (not self.learns)), Status.STALLED),
             (found.minimum, Status.CONVERGED),
+            (drowned & metric, Status.STALLED),
             (hopeless & state.record.troubled, Status.NON_FINITE),
             (hopeless & found.plateau, Status.PLATEAU),
             (hopeless, Status.STALLED),

@@ -47,9 +47,14 @@ def observe_centre(state: State, at: Iterate, trial: Trial) -> tuple[State, Repo
     return state, Report.of(rounding, accepted)
 
 
+def lengthening(eps: float) -> float:
+    """The length of the second move, in short ones."""
+    return probes.closeness(eps) / (ULPS * eps)
+
+
 def _times(state: State, at: Iterate) -> Array:
     """The length of this move, in short ones."""
-    many = np.asarray(probes.closeness(at.space.eps) / (ULPS * at.space.eps), at.space.dtype)
+    many = np.asarray(lengthening(at.space.eps), at.space.dtype)
     return trees.where(state.check.findings.trials == 0, 1, many)
 
 
