@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
@@ -40,7 +41,7 @@ def plain_if(condition: Array, coefficients: Coefficients) -> Coefficients:
 def weigh(coefficients: Coefficients, lipschitz: Array, last_lipschitz: Array | None) -> Weights:
     """Put L into coefficients. With `last_lipschitz`, each gradient is divided by its own L."""
     step, momentum, correction = (jnp.asarray(c, lipschitz.dtype) for c in coefficients)
-    rescale = 1.0 if last_lipschitz is None else lipschitz / last_lipschitz
+    rescale = np.ones((), step.dtype) if last_lipschitz is None else lipschitz / last_lipschitz
     accepted, share = jnp.asarray(True), jnp.ones_like(step)
     return Weights(momentum, step / lipschitz, correction / lipschitz, rescale, accepted, share)
 

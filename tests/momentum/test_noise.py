@@ -216,3 +216,15 @@ def test_the_rounding_of_a_flat_gradient_is_not_noise(optimised):
 
     starts = np.float32(30 * np.random.default_rng(0).normal(size=(200, N)))
     assert excess(jax.jit(jax.vmap(end))(starts)).max() < 1e-8
+
+
+@pytest.mark.parametrize("make", [adaptax.adaptive_hb, adaptax.adaptive_auto])
+def test_float32_parameters_keep_their_types_when_float64_is_enabled(make, x64, strict):
+    def step(x):
+        optimizer = make()
+        state = optimizer.init(x)
+        return (x, state), optimizer.update(x, state, x)
+
+    before, after = jax.eval_shape(step, jnp.ones(N, jnp.float32))
+    assert [x.dtype for x in jax.tree.leaves(before)] == [x.dtype for x in jax.tree.leaves(after)]
+    assert np.float64 not in {x.dtype.type for x in jax.tree.leaves(after)}

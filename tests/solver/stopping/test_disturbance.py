@@ -1,5 +1,7 @@
 """Solves on gradients that are not exact."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +26,9 @@ def rounded(x):
     return residuals @ residuals / 2, a.T @ lax.reduce_precision(residuals, 8, 10)
 
 
-def sampled(x):
+def sampled(x, size=1e-2):
     key, residuals = random.key(lax.bitcast_convert_type(x, jnp.uint32).sum()), A @ (x - BEST)
-    return residuals @ residuals / 2, A.T @ residuals + 1e-2 * random.normal(key, (N,))
+    return residuals @ residuals / 2, A.T @ residuals + size * random.normal(key, (N,))
 
 
 @pytest.mark.parametrize(
@@ -36,6 +38,7 @@ def sampled(x):
         (rounded, dict(method="nag"), 2.0**-10),
         (sampled, dict(method="hb", rtol=1e-7, bounds=(0, None)), 1e-2),
         (rounded, {}, 2.0**-8),
+        (functools.partial(sampled, size=1e-4), dict(metric="dense"), 1e-3),
     ],
 )
 def test_ends_promptly_near_the_best_point_and_says_why(fun, options, reach):
