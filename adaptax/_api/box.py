@@ -1,7 +1,7 @@
 """Box constraints."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, ValuesView
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from adaptax._arrays.trees import Tree
 
 _FORMS = (
     "(lower, upper), each a scalar or like x0; a scipy.optimize.Bounds; or, for a vector x0, a "
-    "list with a pair (low, high) for each variable"
+    "list with a pair (low, high) for each variable, or one for all"
 )
 
 
@@ -65,14 +65,16 @@ def _sides(bounds: Any, x0: Tree) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         lower, upper = (np.squeeze(b) if np.size(b) == 1 else b for b in (bounds.lb, bounds.ub))
         return lower, upper
-    if isinstance(bounds, Iterator):
+    if isinstance(bounds, Iterator | ValuesView):
         bounds = list(bounds)
     listed = isinstance(bounds, tuple | list) or getattr(bounds, "ndim", 0) > 0
     vector = isinstance(x0, jax.Array) and x0.ndim <= 1
+    if listed and vector and len(bounds) == 1 and _is_pair(bounds[0]):  # For every variable.
+        return bounds[0][0], bounds[0][1]
     paired = listed and vector and len(bounds) == x0.size and all(map(_is_pair, bounds))
     if paired and (len(bounds) != 2 or _reads_as_pairs(bounds)):
         lower, upper = zip(*bounds, strict=True)
-        return (lower, upper) if x0.ndim else (lower[0], upper[0])
+        return lower, upper
     if not listed or len(bounds) != 2:
         raise TypeError(f"bounds must be {_FORMS}.")
     return bounds[0], bounds[1]

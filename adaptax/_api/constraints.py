@@ -1,7 +1,7 @@
 """SciPy's forms of constraints, as one function and its ranges."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -25,10 +25,10 @@ _RANGES = dict(eq=(0.0, 0.0), ineq=(0.0, np.inf))
 _NUMPY = "give a NumPy function its Jacobian, as docs/guide/constraints.md shows"
 
 
-def _takes_one_more(fun: Callable) -> bool:
-    """Whether `fun(x, array)` is a possible call."""
+def _takes(fun: Callable, arguments: int) -> bool:
+    """Whether it can be called with x and so many arguments more."""
     try:
-        inspect.signature(fun).bind(None, None)
+        inspect.signature(fun).bind(None, *[None] * arguments)
     except TypeError:
         return False
     except ValueError:  # It has no signature.
@@ -44,10 +44,9 @@ def _from_dict(name: str, given: Mapping) -> tuple[Callable, Any, Any]:
         raise ValueError(f'The "type" of {name} must be "eq" or "ineq", got {kind!r}.')
     if not callable(fun):
         raise TypeError(f'The "fun" of {name} must be a function, got {fun!r}.')
-    # SciPy unpacks an array of arguments too.
-    several = isinstance(args, tuple | list) or (
-        getattr(args, "ndim", 0) > 0 and not _takes_one_more(fun)
-    )
+    several = isinstance(args, tuple | list)
+    if getattr(args, "ndim", 0) > 0:  # SciPy unpacks an array too, so we do if that can work.
+        several = not _takes(fun, 1) or (len(args) != 1 and _takes(fun, len(args)))
     args = args if several else (args,)
     return lambda x: fun(x, *args), *_RANGES[kind.lower()]
 
@@ -111,8 +110,9 @@ def _real(name: str, values: Any, x: Tree) -> Tree:
 
 
 def listed(given: Any) -> Any:
-    """A generator of constraints as a list, which can be read again."""
-    return list(given) if isinstance(given, Iterator) else given
+    """Any other collection of constraints, or a generator of them, as a list."""
+    plain = isinstance(given, Mapping | tuple | str) or not isinstance(given, Iterable)
+    return given if plain else list(given)
 
 
 def prepare(given: Any, variables: Variables) -> Constraints | None:

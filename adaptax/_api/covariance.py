@@ -1,6 +1,5 @@
 """The inverse Hessian at a result, and the standard errors that follow from it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -64,7 +63,6 @@ def _binding(given: Constraints, space: Space, fit: _Fit) -> tuple[reduced.Bindi
     return reduced.Binding(lambda x: ranges.values(space.tree(x)), y, active), mask
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @as_numpy()
 def _run(_: None, inputs: _Inputs, fit: _Fit, scale: Scalar) -> Covariance:
     given, fit = fit.x, jax.tree.map(_replicated, fit)

@@ -1,7 +1,6 @@
 """What `minimize` and `solve` share: their options, one compiled call and the result."""
 
 import dataclasses
-import functools
 import numbers
 from typing import Any, NamedTuple, Protocol
 
@@ -29,6 +28,7 @@ from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status
 
 MAX_STEPS = 100_000
+LONGEST_HISTORY = 10**8  # Its three arrays then take over a gigabyte.
 
 
 class Inputs(Protocol):
@@ -93,6 +93,11 @@ class Options(NamedTuple):
             if int(max_steps) != max_steps:
                 raise ValueError(f"max_steps must be a whole number, got {max_steps}.")
             max_steps = min(int(max_steps), 2**31 - 1)
+            if self.history and max_steps > LONGEST_HISTORY:
+                raise ValueError(
+                    "history=True sizes its arrays by max_steps, which must then be at most "
+                    f"{LONGEST_HISTORY:,}; got {int(self.max_steps):,}."
+                )
         elif self.history:
             raise TypeError(
                 "history=True sizes its arrays by max_steps, which must then not be traced."
@@ -105,7 +110,6 @@ def _floating(number: Scalar | None) -> Scalar:
     return float(number) if isinstance(number, numbers.Real) else number
 
 
-@compiler.brisk
 def _attempt(
     static: tuple[Settings, int], inputs: Any, start: Start, limits: Limits
 ) -> tuple[Attempt | None, jax.Array | bool]:
@@ -116,7 +120,6 @@ def _attempt(
     return attempt, attempt is None or control.for_any(attempt.state.status == Interim.RUNNING)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _run(
     settings: Settings, inputs: Inputs, start: Start, limits: Limits, attempt: Attempt | None
 ) -> Result:
@@ -148,8 +151,8 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
     rows = int(limits.max_steps) + 1 if options.history else 0
     settings = Settings(rule, rows, bool(options.progress))
     start = jax.tree.map(fresh, Start(x0, _floating(options.lipschitz), options.state))
-    call = reuse.caller(inputs, start, limits)
     if inputs.constraints is None:
-        return call(_run, settings, None)
-    attempt, pending = call(_attempt, (settings, inputs.constraints.equalities))
+        return reuse.caller(inputs, start, limits)(_run, settings, None)
+    call = reuse.caller(inputs, start, limits, further=1)  # For the Hessian of the Lagrangian.
+    attempt, pending = call(_attempt, (settings, inputs.constraints.equalities), jit=compiler.brisk)
     return call(_run, dataclasses.replace(settings, rounds=_may_hold(pending)), attempt)

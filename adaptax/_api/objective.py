@@ -13,6 +13,7 @@ from jax import Array
 from adaptax._api.variables import Variables
 from adaptax._arrays import checks, mesh, trees
 from adaptax._arrays.trees import Tree, fresh
+from adaptax._tracing import rules
 from adaptax._tracing.capture import Captured, capture
 
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
@@ -43,13 +44,10 @@ class Objective(NamedTuple):
         value, _, grad = self(x) if self._returns("grad") else _differentiated(self.__call__, x)
         return value, trees.conj(grad)
 
-    def settled(self, order: int) -> "Objective":
-        """As for `Captured`. Unless it returns its gradient, the solve differentiates it too."""
-        return self._replace(function=self.function.settled(order + (not self._returns("grad"))))
-
-    @property
-    def has_rules(self) -> bool:
-        return self.function.has_rules
+    def settled(self, order: int | None) -> "Objective":
+        """As in `rules`. Unless it returns its gradient, the solve differentiates it too."""
+        own = None if order is None else order + (not self._returns("grad"))
+        return self._replace(function=rules.settled(self.function, own))
 
     @property
     def has_aux(self) -> bool:
@@ -82,9 +80,8 @@ def precise() -> AbstractContextManager:
 def traced(name: str, fun: Callable, *examples: Tree, advice: str = _NUMPY) -> Captured:
     """`capture`, with advice for a function that JAX cannot trace."""
     try:
-        # A loop is quicker with constants, and under `jit` a change in one compiles anyway.
         with precise():
-            return capture(fun, *examples, deep=not checks.is_staged())
+            return capture(fun, *examples)
     except _UNTRACEABLE as error:
         raise TypeError(
             f"JAX cannot trace {name}, which uses an array's value in NumPy or in Python. Use "

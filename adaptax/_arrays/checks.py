@@ -12,6 +12,7 @@ import numpy as np
 from adaptax._arrays.trees import Tree, fresh
 
 _NUMERIC: Any = numbers.Number | np.ndarray | jax.Array
+LONGEST_WINDOW = 10**6  # Each step passes over the whole ring buffer.
 
 
 def is_traced(tree: Tree) -> bool:
@@ -41,6 +42,8 @@ def window(value: Any) -> None:
         raise TypeError(f"window must be an int or None, got {value!r}.")
     if int(value) < 1:
         raise ValueError(f"window must be at least 1, or None for the whole history; got {value}.")
+    if int(value) > LONGEST_WINDOW:
+        raise ValueError(f"window must be at most {LONGEST_WINDOW:,}, or None; got {value}.")
 
 
 def is_scalar(value: Any) -> bool:

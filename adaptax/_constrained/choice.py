@@ -45,7 +45,7 @@ def predict(
         and settings.rule.metric is None
         and (problem.prox is None or (problem.penalty is None and not problem.opaque))
         and trees.epsilon(x) == jnp.finfo(trees.scalar_dtype(x)).eps
-        and all(f.is_sized and not f.communicates for f in functions)
+        and all(f.is_sized and not f.ties_a_batch for f in functions)
         and is_whole((x, constraints.fun(x)), inner)
     ):
         return None

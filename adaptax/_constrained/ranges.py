@@ -13,6 +13,7 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
+from adaptax._tracing import rules
 from adaptax._tracing.capture import Captured
 
 
@@ -23,13 +24,9 @@ class Constraints(NamedTuple):
     lower: Tree
     upper: Tree
 
-    def settled(self, order: int) -> "Constraints":
-        """As for `Captured`. The solve itself differentiates them once."""
-        return self._replace(fun=self.fun.settled(order + 1))
-
-    @property
-    def has_rules(self) -> bool:
-        return self.fun.has_rules
+    def settled(self, order: int | None) -> "Constraints":
+        """As in `rules`. The solve itself differentiates them once."""
+        return self._replace(fun=rules.settled(self.fun, None if order is None else order + 1))
 
     @property
     def equalities(self) -> int:

@@ -27,9 +27,9 @@ def step(method: Phase, n: int) -> tuple[float, float]:
 
 
 def work(problem: Problem, method: Phase, x: Tree, progress: bool) -> Work | None:
-    """What a step takes in a batch. None if its members share a bar or a collective."""
+    """What a step takes in a batch. None if its members share a bar, or must stay together."""
     fun, n = problem.value_and_grad, count(x)
-    if progress or problem.communicates or not (isinstance(n, int) and fun.is_sized):
+    if progress or problem.ties_a_batch or not (isinstance(n, int) and fun.is_sized):
         return None
     launches, arithmetic = timing.of(fun) + step(method, n)
     steps = schedule.dense_steps(n) if method == Phase.DENSE else math.inf

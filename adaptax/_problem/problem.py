@@ -57,10 +57,10 @@ class Problem(NamedTuple):
         return self.prox is not None and self.face is None
 
     @property
-    def communicates(self) -> bool:
-        """Whether any of its functions names an axis, so that a batch must stay together."""
+    def ties_a_batch(self) -> bool:
+        """Whether any of its functions needs the members of a batch to stay together."""
         parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Captured))
-        return any(isinstance(part, Captured) and part.communicates for part in parts)
+        return any(isinstance(part, Captured) and part.ties_a_batch for part in parts)
 
     @property
     def proximal(self) -> Callable:

@@ -90,6 +90,6 @@ def solve(settings: Settings, finish: Finish, *arguments: Tree) -> Tree:
 
     problem, start, _ = arguments
     methods = methods_of(settings.rule, problem, start)
-    if methods == (Phase.MOMENTUM,) or settings.progress or problem.communicates:
+    if methods == (Phase.MOMENTUM,) or settings.progress or problem.ties_a_batch:
         return whole(1, *arguments)
     return batching.with_rule(functools.partial(whole, None), rule, *arguments)

@@ -3,9 +3,7 @@
 `jit` then reuses compiled code for any function that computes the same, and keeps none of its data.
 """
 
-import copy
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -15,58 +13,56 @@ from jax.extend import core
 
 from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Tree
-from adaptax._tracing import flow
-from adaptax._tracing.jaxprs import RULES, key, operation_key, snapshot, walk
+from adaptax._tracing.jaxprs import RULES, inner_jaxprs, typed_operations, walk
 
 _Ref = int | core.Literal  # A place in the table of values, or a constant.
 
 
-class _Operation(NamedTuple):
+class Operation(NamedTuple):
+    """One of a program's."""
+
     primitive: core.Primitive
     params: dict[str, Any]
-    context: Any
+    ctx: Any
     inputs: tuple[_Ref, ...]
     outputs: tuple[int, ...]
 
+    def apply(self, values: list) -> list:
+        with self.ctx.manager:
+            results = self.primitive.bind(*values, **self.primitive.get_bind_params(self.params))
+        return list(results) if self.primitive.multiple_results else [results]
+
 
 class _Program:
-    """A traced function's operations in one list. Programs are equal if they compute the same."""
+    """A traced function's operations in one list. It equals another only if both are described."""
 
-    def __init__(self, traced: Any, structure: Any, order: int | None, deep: bool = False) -> None:
-        self.order = order  # To which it may be differentiated, if that is known.
-        self.operations: list[_Operation] = []
+    def __init__(self, traced: Any, structure: Any) -> None:
+        self.operations: list[Operation] = []
         self.data: dict[int, Any] = {}  # By place. `capture` takes them away.
         self.numbers: dict[str, dict[int, Any]] = {}  # Likewise, for each dtype.
-        self.types: list[Hashable] = []
+        self.constants: dict[int, Any] = {}  # Data in a dtype that `jit` would narrow.
+        self.types: list[Any] = []
         self.arguments = [self._place(v.aval) for v in traced.invars]
-        self.results, self.structure = self._add(traced, self.arguments, deep), structure
-
-    @functools.cached_property
-    def _key(self) -> Hashable:
-        steps = [(operation_key(o, self.order), key(o.inputs)) for o in self.operations]
-        places = tuple(self.arguments), tuple(map(tuple, self.numbers.values()))
-        return *steps, *self.types, places, key(self.results), self.structure
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash(self._key)
+        self.results, self.structure = self._add(traced, self.arguments), structure
+        self.description: Any = None
 
     def _place(self, aval: Hashable) -> int:
         self.types.append(aval)
         return len(self.types) - 1
 
-    def _add(self, traced: Any, arguments: Sequence[_Ref], deep: bool) -> list[_Ref]:
+    def _add(self, traced: Any, arguments: Sequence[_Ref]) -> list[_Ref]:
         places: dict[Any, _Ref] = dict(zip(traced.invars, arguments, strict=True))
         for variable, value in zip(traced.constvars, traced.consts, strict=True):
             places[variable] = place = self._place(variable.aval)
-            self.data[place] = value
+            (self.constants if _is_too_wide(variable.aval) else self.data)[place] = value
 
         def find(atom: Any, exponent: bool = False) -> _Ref:
             if not isinstance(atom, core.Literal):
                 return places[atom]
             # A number that the function reads is data too, unless the compiler can exploit it.
             aval: Any = atom.aval
-            if exponent or aval.shape or aval.dtype.kind != "f" or atom.val == 0:
+            fixed = exponent or aval.shape or aval.dtype.kind != "f" or atom.val == 0
+            if fixed or _is_too_wide(aval):
                 return atom
             place = self._place(aval)
             self.numbers.setdefault(aval.dtype.name, {})[place] = atom.val
@@ -75,41 +71,54 @@ class _Program:
         for equation in traced.eqns:
             primitive, params = equation.primitive, equation.params
             inputs = tuple(find(atom, primitive.name == "pow") for atom in equation.invars)
-            if (body := _inlined(equation, self.order)) is not None:
-                # `jit` has frozen its numbers, and to open a loop costs a trace at each call.
-                outputs: Sequence[_Ref] = self._add(body, inputs, deep and primitive.name != "jit")
-            elif deep and (body := _opened(equation)) is not None:
-                outputs = self._add(body, inputs, False)
+            if primitive.name == "jit" and _holds_data(params["jaxpr"]):
+                outputs: Sequence[_Ref] = self._add(params["jaxpr"], inputs)
             else:
                 outputs = new = tuple(self._place(v.aval) for v in equation.outvars)
-                self.operations.append(
-                    _Operation(primitive, snapshot(params), equation.ctx, inputs, new)
-                )
+                self.operations.append(Operation(primitive, params, equation.ctx, inputs, new))
             places.update(zip(equation.outvars, outputs, strict=True))
         return list(map(find, traced.outvars))
+
+    def parts(self) -> list:
+        """All that a description has to cover, beside the `outline`."""
+        steps = [(o, o.inputs) for o in self.operations]
+        numbers = [list(places) for places in self.numbers.values()]
+        return [steps, self.constants, self.arguments, numbers, self.results, self.structure]
+
+    @property
+    def outline(self) -> Hashable:
+        """Its primitives and its types."""
+        return *(o.primitive for o in self.operations), *self.types
 
     def types_of(self, refs: Sequence[_Ref]) -> list:
         return [self.types[ref] if isinstance(ref, int) else ref.aval for ref in refs]
 
-    def run(self, table: dict[int, Any]) -> Tree:
+    def run(self, table: dict[int, Any], rules: dict[int, Any]) -> Tree:
         """The results, given the values of the arguments and the data."""
 
         def read(ref: _Ref) -> Any:
             return table[ref] if isinstance(ref, int) else ref.val
 
-        for primitive, params, context, inputs, outputs in self.operations:
-            with context.manager:
-                values = primitive.bind(*map(read, inputs), **primitive.get_bind_params(params))
-            table.update(
-                zip(outputs, values if primitive.multiple_results else [values], strict=True)
-            )
+        with jax.enable_x64(jax.enable_x64.value or any(map(_is_too_wide, self.types))):
+            for i, operation in enumerate(self.operations):
+                inputs = list(map(read, operation.inputs))
+                values = rules[i](*inputs) if i in rules else operation.apply(inputs)
+                table.update(zip(operation.outputs, values, strict=True))
         return jax.tree.unflatten(self.structure, map(read, self.results))
 
     def __hash__(self) -> int:
-        return self._hash
+        return hash(self.description)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Program) and self._key == other._key)
+        if not isinstance(other, _Program) or self.description is None:
+            return self is other
+        return self is other or (self.description, self.types) == (other.description, other.types)
+
+
+def _is_too_wide(aval: Any) -> bool:
+    """Whether it has 64 bits only because the function enabled them for itself."""
+    dtype = getattr(aval, "dtype", None)
+    return isinstance(dtype, np.dtype) and jax.dtypes.canonicalize_dtype(dtype) != dtype
 
 
 def _holds_data(jaxpr: Any) -> bool:
@@ -117,36 +126,17 @@ def _holds_data(jaxpr: Any) -> bool:
     return bool(jaxpr.consts) or any(map(_holds_data, nested))
 
 
-def _has_rules(operations: Sequence[Any], skip: str = "") -> bool:
-    return any(o.primitive.name in RULES for o in walk(operations, skip))
-
-
-def _opened(equation: Any) -> Any:
-    """A loop or a branch with what its bodies read as the constants of a program around it."""
-    parts = [
-        _take_data(_Program(body, jax.tree.structure([0] * len(body.outvars)), None, True))
-        for body in flow.bodies(equation)
-    ]
-    if not any(part.numbers for part in parts):
-        return None
-
-    def around(*inputs: Any) -> list:
-        # The numbers are unpacked once, and not at every turn.
-        apart = [
-            dataclasses.replace(p, numbers=[list(jax.device_put(a)) for a in p.numbers])
-            for p in parts
-        ]
-        return flow.again(equation, [p.__call__ for p in apart], inputs)
-
-    return jax.make_jaxpr(around)(*(atom.aval for atom in equation.invars))
-
-
-def _inlined(equation: Any, order: int | None) -> Any:
-    """The body to put in a call's place: to get at its data, or to drop rules that hold theirs."""
-    name, params = equation.primitive.name, equation.params
-    if name == "jit" and (_holds_data(params["jaxpr"]) or (order == 0 and _has_rules([equation]))):
-        return params["jaxpr"]
-    return params["call_jaxpr"] if name in RULES and order == 0 else None
+def _ties_a_batch(primitive: core.Primitive, params: dict, inputs: list, outputs: list) -> bool:
+    """It names an axis, as `pmean` does; or draws from an `rbg` key, whose numbers depend on the
+    rest of the batch; or makes a Ref, which JAX cannot compile inside a batching rule."""
+    axes = jax.tree.leaves(params.get("axis_name", params.get("axes", ())))
+    inner = (o for jaxpr in inner_jaxprs(params) for o in typed_operations(jaxpr))
+    return (
+        any(not isinstance(axis, int) for axis in axes)
+        or any("rbg>" in str(getattr(kind, "dtype", "")) for kind in inputs)
+        or primitive.name in ("rng_bit_generator", "new_ref", "empty_ref")
+        or any(_ties_a_batch(*operation) for operation in inner)
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -156,6 +146,7 @@ class Captured:
 
     data: dict[int, Any]
     numbers: list[Any]  # An array of scalars for each dtype.
+    rules: dict[int, Any]  # By position, what stands for an operation with a custom rule.
     program: _Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Tree) -> Any:
@@ -165,16 +156,26 @@ class Captured:
             given = list(
                 map(mesh.vary, given, map(mesh.axes_of, program.types_of(program.arguments)))
             )
-        table = self.data | dict(zip(program.arguments, given, strict=True))
+        table = self.data | program.constants | dict(zip(program.arguments, given, strict=True))
         for places, values in zip(program.numbers.values(), self.numbers, strict=True):
             table.update(zip(places, values, strict=True))
-        return program.run(table)
+        return program.run(table, self.rules)
+
+    def programs(self) -> Iterator[_Program]:
+        """Its own, and those of its rules."""
+        yield self.program
+        for rule in self.rules.values():
+            for part in filter(None, rule):
+                yield from part.programs()
 
     def operations(self) -> Iterator[tuple[core.Primitive, dict[str, Any], list, list]]:
         """Each operation's primitive and parameters, and the types of its inputs and outputs."""
         types = self.program.types_of
-        for o in self.program.operations:
-            yield o.primitive, o.params, types(o.inputs), types(o.outputs)
+        for i, o in enumerate(self.program.operations):
+            if i in self.rules:
+                yield from self.rules[i].primal.operations()
+            else:
+                yield o.primitive, o.params, types(o.inputs), types(o.outputs)
 
     @property
     def shapes(self) -> list:
@@ -188,39 +189,29 @@ class Captured:
         return all(isinstance(size, int) for shape in shapes for size in shape)
 
     @property
-    def communicates(self) -> bool:
-        """Whether it names an axis, as `pmean` does, so that a batch must stay together."""
-        named = (
-            o.params.get("axis_name", o.params.get("axes", ()))
-            for o in walk(self.program.operations)
-        )
-        return any(not isinstance(axis, int) for axis in jax.tree.leaves(list(named)))
+    def ties_a_batch(self) -> bool:
+        """Whether the members of a batch must stay together."""
+        return any(_ties_a_batch(*operation) for operation in self.operations())
 
     @property
     def has_rules(self) -> bool:
-        """Whether it has a custom derivative that `jit` has not frozen, which may read new data."""
-        return _has_rules(self.program.operations, skip="jit")
-
-    def settled(self, order: int) -> "Captured":
-        """The same function, equal to any that agrees with it up to derivatives of this order."""
-        if not _has_rules(self.program.operations):
-            return self
-        if order == 0:
-            return capture(self, *self.program.types_of(self.program.arguments), order=0)
-        program = copy.copy(self.program)
-        program.order = order
-        return dataclasses.replace(self, program=program)
+        """Whether it has a custom derivative, other than a `custom_jvp` that `jit` has fixed."""
+        operations = self.program.operations
+        return any(o.primitive.name in RULES for o in walk(operations, skip="jit")) or any(
+            o.primitive.name == "custom_vjp_call" for o in walk(operations)
+        )
 
 
-def capture(
-    fun: Callable, *examples: Tree, order: int | None = None, deep: bool = False
-) -> Captured:
-    """Trace `fun` as it is now. If `deep`, the numbers in its loops and branches are data too."""
+def capture(fun: Callable, *examples: Tree) -> Captured:
+    """Trace `fun` as it is now."""
     traced, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    return _take_data(_Program(traced, jax.tree.structure(shape), order, deep))
+    return from_jaxpr(traced, jax.tree.structure(shape))
 
 
-def _take_data(program: _Program) -> Captured:
+def from_jaxpr(traced: Any, structure: Any = None) -> Captured:
+    """The function of a closed jaxpr, whose results have this structure or else are a list."""
+    flat = jax.tree.structure([0] * len(traced.outvars))
+    program = _Program(traced, flat if structure is None else structure)
     if any(isinstance(value, jax.Ref) for value in program.data.values()):
         raise TypeError(
             "A solver's function cannot use a jax.Ref from outside it. Read the Ref before "
@@ -229,4 +220,4 @@ def _take_data(program: _Program) -> Captured:
     data, program.data = jax.tree.map(trees.fresh, program.data), {}
     numbers = [np.array(list(group.values()), dtype) for dtype, group in program.numbers.items()]
     program.numbers = {dtype: dict.fromkeys(group) for dtype, group in program.numbers.items()}
-    return Captured(data, numbers, program)
+    return Captured(data, numbers, {}, program)

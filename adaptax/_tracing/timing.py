@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from adaptax._tracing.capture import Captured
-from adaptax._tracing.jaxprs import inner_jaxprs
+from adaptax._tracing.jaxprs import inner_jaxprs, typed_operations
 
 _FREE = {"reshape", "broadcast_in_dim", "squeeze", "convert_element_type", "transpose", "slice"}
 _SLOW = {"exp", "exp2", "expm1", "log", "log1p", "logistic", "pow", "erf", "lgamma", "digamma"}
@@ -33,7 +33,7 @@ def _time(operations: Iterable[tuple[Any, dict, list, list]]) -> np.ndarray:
     total = np.zeros(2)
     for primitive, params, inputs, outputs in operations:
         name, size = primitive.name, max(map(_size, [*inputs, *outputs]), default=0)
-        if inner := [_time(_operations(jaxpr)) for jaxpr in inner_jaxprs(params)]:
+        if inner := [_time(typed_operations(jaxpr)) for jaxpr in inner_jaxprs(params)]:
             turns = {"scan": params.get("length"), "while": _TURNS}.get(name, 1)
             total += max(inner, key=sum) * (turns if isinstance(turns, int) else _TURNS)
         elif name == "dot_general":
@@ -50,11 +50,6 @@ def _time(operations: Iterable[tuple[Any, dict, list, list]]) -> np.ndarray:
         elif name not in _FREE:
             total += 5, (3 if name in _SLOW or name == "fft" else 0.2) * size
     return total
-
-
-def _operations(jaxpr: Any) -> Iterable[tuple[Any, dict, list, list]]:
-    for e in jaxpr.eqns:
-        yield e.primitive, e.params, [v.aval for v in e.invars], [v.aval for v in e.outvars]
 
 
 def of(fun: Captured) -> np.ndarray:

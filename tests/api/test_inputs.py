@@ -143,3 +143,12 @@ def test_jaxs_leak_and_nan_checkers_pass(frozen):
         assert solve(lambda x: 2 * x, jnp.ones(2)).success
         assert minimize(quadratic, jnp.zeros(2), args=2.0, bounds=(0, 9)).success
         assert_allclose(adaptax.estimate_lipschitz(lambda x: x**2, 0.0), 2, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "limit"),
+    [(dict(history=True, max_steps=2 * 10**9), "100,000,000"), (dict(window=10**10), "1,000,000")],
+)
+def test_a_size_that_cannot_fit_is_refused_with_its_limit(options, limit):
+    with pytest.raises(ValueError, match=f"at most {limit}"):
+        adaptax.minimize(jnp.square, 1.0, **options)

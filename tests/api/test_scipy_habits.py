@@ -56,3 +56,14 @@ def test_the_version_is_the_distributions():
     installed = [d.version for d in importlib.metadata.distributions(name="adaptax")]
     assert re.fullmatch(r"\d+\.\d+\.\d+", adaptax.__version__)
     assert set(installed) <= {adaptax.__version__}
+
+
+def test_collections_are_read_as_scipy_reads_them():
+    named = dict(
+        total=dict(type="eq", fun=lambda x, a, b=1.0: x.sum() - a * b, args=np.array([3, 0.5]))
+    )
+    options = dict(bounds=[(0, 1)], constraints=named.values())
+    target = np.array([2.0, 0.3, -1.0])
+    found = adaptax.minimize(lambda x: jnp.sum((x - target) ** 2), np.zeros(3), **options)
+    assert found.success
+    np.testing.assert_allclose(found.x, [1, 0.5, 0], atol=1e-5)

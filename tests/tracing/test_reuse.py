@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 from helpers import quadratic
 from jax.experimental.ode import odeint
+from jax.extend import backend
 from numpy.testing import assert_allclose
 
 import adaptax
 from adaptax import prox, solve
+from adaptax._api import reuse
 
 # What is under test here does not depend on the method, and this one compiles fastest.
 minimize = functools.partial(adaptax.minimize, method="hb", rtol=1e-6)
@@ -142,39 +144,52 @@ def test_the_rules_of_two_operators_are_told_apart(wrap, compilations):
         assert not compilations
 
 
-def with_callback(level):
-    def wrapped(x):
-        return jax.pure_callback(lambda x: ((x - level) ** 2, 2 * (x - level)), (x, x), x)
-
-    return minimize(wrapped, 0.0, value_and_grad=True).x
+def with_callback(callback):
+    return minimize(lambda x: jax.pure_callback(callback, (x, x), x), 0.0, value_and_grad=True).x
 
 
-def test_a_callback_is_compiled_once_unless_it_reads_other_objects(compilations):
-    assert_allclose([with_callback(1), with_callback(2)], [1, 2], rtol=1e-5)
+def parabola(level):
+    return lambda x: ((x - level) ** 2, 2 * (x - level))
+
+
+def test_a_callback_is_compiled_once_if_it_is_the_same_object(compilations):
+    one, two = parabola(1), parabola(2)
+    assert_allclose([with_callback(one), with_callback(two)], [1, 2], rtol=1e-5)
     compilations.clear()
-    assert_allclose(with_callback(1), 1, rtol=1e-5)
+    assert_allclose(with_callback(one), 1, rtol=1e-5)
     assert not compilations
 
 
-def test_a_debug_callback_is_compiled_once_unless_it_reads_other_objects(compilations):
+def in_a_loop(level):
+    return minimize(lambda x: jax.lax.fori_loop(0, 1, lambda *_: (x - level) ** 2, x), 0.0).x
+
+
+@pytest.mark.parametrize("fit", [in_a_loop, lambda level: with_callback(parabola(level))])
+def test_code_that_is_never_reused_is_freed(fit, frozen):
+    alive = []
+    for level in range(1, reuse.VARIANTS + 3):
+        assert_allclose(fit(level + 0.5), level + 0.5, rtol=1e-5)
+        gc.collect()
+        alive.append(len(backend.get_backend().live_executables()))
+    assert alive[-1] <= alive[-3]
+
+
+def test_a_debug_callback_reaches_its_own_log():
     def fit(log, label):
         def loss(x):
             jax.debug.callback(lambda x, name: log.append(name), x, name=label)
             return (x - 1) ** 2
 
-        compilations.clear()
         minimize(loss, 0.0).x.block_until_ready()
         jax.effects_barrier()
-        return bool(compilations), log[-1]
+        return set(log)
 
-    first, second = [], []
-    calls = [(first, "a"), (first, "a"), (first, "b"), (second, "b")]
-    assert [fit(*call) for call in calls] == [(True, "a"), (False, "a"), (True, "b"), (True, "b")]
+    assert [fit([], "a"), fit([], "b")] == [{"a"}, {"b"}]
 
 
-@pytest.mark.core
-def test_a_number_in_a_loop_or_a_branch_is_seen_without_compiling_again(compilations):
-    def loss(x):
+@pytest.mark.parametrize("as_argument", [False, True])
+def test_a_number_in_a_loop_is_seen_and_as_an_argument_compiles_once(as_argument, compilations):
+    def loss(x, t):
         def step(total, weight):
             term = jax.lax.cond(weight > 1, lambda: (x - 3 * t) ** 2, lambda: (x - t) ** 2)
             return total + term, weight * t
@@ -185,7 +200,17 @@ def test_a_number_in_a_loop_or_a_branch_is_seen_without_compiling_again(compilat
 
     for t, power in ((1.0, 16), (2.0, 27)):
         compilations.clear()
-        assert_allclose(minimize(loss, 0.0).x, 3 * t + power, rtol=1e-5)
+        fun, args = (loss, (t,)) if as_argument else (functools.partial(loss, t=t), ())
+        assert_allclose(minimize(fun, 0.0, args=args).x, 3 * t + power, rtol=1e-5)
+    assert bool(compilations) != as_argument
+
+
+def test_a_constraint_with_a_rule_of_jax_is_compiled_once(compilations):
+    for t in (1.0, 2.0):
+        compilations.clear()
+        limit = dict(type="ineq", fun=lambda x, t=t: t - jax.nn.relu(x) ** 2)
+        found = adaptax.minimize(lambda x: jax.nn.relu(5 - x) ** 2, 0.5, constraints=limit)
+        assert_allclose(found.x, t**0.5, rtol=1e-5)
     assert not compilations
 
 
