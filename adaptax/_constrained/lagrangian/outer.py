@@ -15,7 +15,7 @@ from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained import state as states
 from adaptax._constrained import verdict
-from adaptax._constrained.lagrangian import multipliers, rounds, setbacks
+from adaptax._constrained.lagrangian import multipliers, restoration, rounds, setbacks
 from adaptax._constrained.lagrangian.augmented import augmented, estimate
 from adaptax._constrained.lagrangian.survey import Survey, Surveyor
 from adaptax._constrained.ranges import Ranges
@@ -45,6 +45,7 @@ class Solved(NamedTuple):
     history: History | None
     diagnosis: Diagnosis
     at: Survey
+    restored: Vector  # A feasible point near the one surveyed, if there is one.
     begun: Array  # Whether this call has run a round.
 
 
@@ -125,16 +126,18 @@ class _Loop:
         call = Call(self.settings, problem, start, limits, 1)
         self.last_step = call.journal.last_step
         inner, history, diagnosis = call.finish(call.first)
-        at = Survey(x, zero, zero, zero, Values(*[outer.residual] * 3))
-        return Solved(inner, outer, history, diagnosis, at, jnp.asarray(False))
+        at = Survey(x, zero, zero, zero, Values(*[outer.residual] * 3), outer.residual)
+        return Solved(inner, outer, history, diagnosis, at, x, jnp.asarray(False))
 
-    def _next(self, old: Solved, at: Survey, ending: Array) -> Outer:
+    def _next(self, old: Solved, at: Survey, ending: Array, feasible: Array) -> Outer:
         """The outer state for another round, after one with this `ending`."""
         outer, ranges, long = old.outer, self.ranges, ending == Status.MAX_STEPS
         _, y = estimate(ranges, at.constraints.c, outer.multipliers, outer.penalty)
         asked = Branch(old.begun & (outer.status == Interim.RUNNING))
         least = self.surveyor.violation_is_least(at, y, outer.span, asked)
-        new = rounds.following(outer, at, ranges, self.space, ending, self.tolerance, least)
+        new = rounds.following(
+            outer, at, ranges, self.space, ending, self.tolerance, least, feasible
+        )
         new = trees.where(long, setbacks.refitted(outer, at, ranges), new)
         new = trees.where(setbacks.has_diverged(ending), setbacks.retreated(outer), new)
         return trees.where(outer.rounds == 0, rounds.first(outer, at, ranges), new)._replace(
@@ -144,7 +147,7 @@ class _Loop:
             steepest=jnp.maximum(outer.steepest, at.norm),
         )
 
-    def _decide(self, old: Solved, at: Survey) -> tuple[Outer, Array]:
+    def _decide(self, old: Solved, at: Survey, feasible: Array) -> tuple[Outer, Array]:
         """The outer state and its status, and whether the next round is a new one."""
         outer, ending = old.outer, reported(old.inner.status)
         away, lost = setbacks.has_run_away(at, self.space), setbacks.is_lost(at, self.ranges)
@@ -153,7 +156,7 @@ class _Loop:
         final |= diverged & (away | ~setbacks.is_taken_back(ending, outer))
         # A call that resumes goes on with the round that was cut short.
         fresh = trees.where(old.begun, ~final, (outer.rounds == 0) & ~lost)
-        new = trees.where(fresh, self._next(old, at, ending), outer)
+        new = trees.where(fresh, self._next(old, at, ending, feasible), outer)
         endings: list[tuple[Array, Array | int]] = [
             (~old.begun, new.status),
             (setbacks.is_empty(self.ranges), Status.INFEASIBLE),
@@ -163,10 +166,18 @@ class _Loop:
         ]
         return new._replace(status=trees.first_of(endings, new.status)), fresh
 
+    def _restore(self, old: Solved, at: Survey) -> tuple[Vector, Array]:
+        """Restore the constraints, if they are within the tolerance."""
+        loose, going = self.tolerance.loose, old.begun & (old.outer.status == Interim.RUNNING)
+        (far,) = self.ranges.space.sums(~verdict.is_met(self.ranges, at.constraints, loose))
+        asked = Branch(going & (far == 0))
+        return restoration.restored(self.surveyor, at, old.outer.span, loose, asked)
+
     def iterate(self, old: Solved) -> Solved:
         """A survey and, unless that ends the solve, a round."""
         at, evals = self.surveyor.survey(old.inner.best.x, old.outer)
-        outer, fresh = self._decide(old, at)
+        restored, feasible = self._restore(old, at)
+        outer, fresh = self._decide(old, at, feasible)
         running = (old.outer.status == Interim.RUNNING) & (outer.status == Interim.RUNNING)
         before = trees.where(fresh & running, renewed(old.inner), old.inner)
         before = before._replace(grad_evals=before.grad_evals + evals)
@@ -185,9 +196,12 @@ class _Loop:
             setbacks.is_taken_back(inner.status, outer), before._replace(**counts), inner
         )
         history = history and old.history and appended(old.history, history)
-        ran = Solved(inner, outer, history, diagnosis, at, jnp.asarray(True))
+        ran = Solved(inner, outer, history, diagnosis, at, restored, jnp.asarray(True))
         ended = old._replace(
-            inner=old.inner._replace(grad_evals=before.grad_evals), outer=outer, at=at
+            inner=old.inner._replace(grad_evals=before.grad_evals),
+            outer=outer,
+            at=at,
+            restored=restored,
         )
         return trees.where(
             running, ran, trees.where(old.outer.status == Interim.RUNNING, ended, old)
@@ -205,12 +219,15 @@ class _Loop:
             status = verdict.confirmed(status, self.surveyor.is_stationary(inner.best.x, y))
             evals += 2
         inner, outer = inner._replace(grad_evals=evals), outer._replace(status=status)
+        x = trees.where(status == Status.CONVERGED, self.space.tree(last.restored), inner.best.x)
+        violation = ranges.violation(ranges.values(x))
+        exceeds = (violation > last.at.allowed) & (status == Status.INFEASIBLE)
         return Ending(
-            x=inner.best.x,
+            x=x,
             multipliers=y,
-            value=last.at.value,
-            violation=ranges.violation(at.c),
-            unmet=~verdict.is_met(ranges, at, loose),
+            value=self.problem.evaluate(x)[0],
+            violation=violation,
+            unmet=~verdict.is_met(ranges, at, loose) | exceeds,
             grad_norm=inner.best.norm,
             steps=inner.steps,
             grad_evals=inner.grad_evals,

@@ -143,13 +143,18 @@ def following(
     ending: Array,
     tolerance: Tolerances,
     violation_is_least: Array,
+    restored: Array,
 ) -> Outer:
-    """The next round, or the status, after a round with this `ending`."""
+    """The next round, or the status, after a round with this `ending`.
+
+    x is feasible only if the constraints could be `restored` to within rounding near it.
+    """
     r, y = estimate(ranges, at.constraints.c, old.multipliers, old.penalty)
     gain = _gain(old, at, ranges, space, abs(r), ending)
     (squares,) = ranges.space.sums(old.penalty * gain.residual * gain.residual)
     within = _tolerance(gain, tolerance)
     feasible, complementary = verdict.first_order(ranges, at.constraints, y, within)
+    feasible &= restored
     settled = feasible & complementary
     grows = ~has_contracted(gain, old) & is_slow(gain, old, tolerance) & ~settled
     new, lowered = _penalties(old, at, ranges, gain, grows, settled)

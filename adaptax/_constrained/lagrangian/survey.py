@@ -17,6 +17,7 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
+from adaptax._constrained import rounding
 from adaptax._constrained.lagrangian.augmented import pulled_back
 from adaptax._constrained.ranges import Ranges
 from adaptax._constrained.state import Outer
@@ -28,6 +29,7 @@ from adaptax._solver.stopping import tolerances
 PROBES = 16  # The random moves that measure the scales.
 RUNGS = 24  # The lengths, each a quarter of the last, at which a move is tried on the violation.
 UNCERTAIN = 0.01  # The most of the gradient that the multipliers may leave unexplained.
+CLEAR = 2.0  # A violation of so many times what is allowed can be called infeasible.
 GAIN = 0.01  # The share of the violation that a move has to remove, to count as lowering it.
 
 
@@ -39,6 +41,7 @@ class Survey(NamedTuple):
     norm: Array  # Of the objective's gradient.
     size: Array  # F.
     constraints: Values
+    allowed: Vector  # The violation that rounding explains.
 
 
 class Surveyor(NamedTuple):
@@ -54,6 +57,10 @@ class Surveyor(NamedTuple):
     def feasible(self, x: Vector) -> Vector:
         return self.space.vector(self.problem.feasible(self.space.tree(x)))
 
+    def nearby(self, x: Vector) -> Vector:
+        """The constraints at the nearest point that the bounds allow."""
+        return self.values(self.feasible(x))
+
     def survey(self, point: Tree, outer: Outer) -> tuple[Survey, Array]:
         """The problem at a point, and the gradients that this took."""
         space, problem, x = self.space, self.problem, self.space.vector(point)
@@ -68,9 +75,10 @@ class Surveyor(NamedTuple):
             change += penalty.astype(change.dtype)
         c = self.values(x)
         vanished = abs(x) <= tolerances.of(point).loose * outer.span
-        at_zero = self.values(self.feasible(vec.where(vanished, 0, x)))
+        at_zero = self.nearby(vec.where(vanished, 0, x))
         values = Values(c, self._scales(x, size, c), vec.where(vec.isfinite(at_zero), at_zero, c))
-        return Survey(x, value, norm, change, values), 1 + jnp.asarray(twice, jnp.int32)
+        allowed = rounding.allowed(self.nearby, x, values, (space, self.ranges.space))
+        return Survey(x, value, norm, change, values, allowed), 1 + jnp.asarray(twice, jnp.int32)
 
     def _scales(self, x: Vector, size: Vector, c: Vector) -> Vector:
         """The root mean square slope of each constraint along random moves, so with no Jacobian."""
@@ -125,7 +133,7 @@ class Surveyor(NamedTuple):
         def rung(old: tuple) -> tuple:
             k, _ = old
             move = trees.where(k % 2 == 0, descent, random) * 0.25 ** (k // 2).astype(phi.dtype)
-            left = ranges.violation(self.values(self.feasible(x + move)))
+            left = ranges.violation(self.nearby(x + move))
             # A constraint that is met has no weight, so breaking one ends the comparison.
             lower, broken = ranges.space.sums(weights * left * left, (v == 0) & (left > 0))
             return k + 1, ~((lower < (1 - GAIN) * phi) & (broken == 0))
@@ -134,7 +142,10 @@ class Surveyor(NamedTuple):
             k, least = old
             return least & (k < 2 * RUNGS)
 
-        flat = asked.given((phi > 0) & (reach <= loose**0.5 * phi))
+        # Rounding alone leaves phi with a slope, which counts for nothing if v is far above it.
+        slopes = at.allowed / (rounding.ROUNDINGS * space.eps)
+        blur, clear = ranges.space.sums(weights * at.allowed * slopes, v > CLEAR * at.allowed)
+        flat = asked.given((clear > 0) & (phi > 0) & (reach <= loose**0.5 * phi + blur))
         _, least = control.while_loop(has_more, rung, (jnp.zeros((), jnp.int32), flat.taken))
         return least
 

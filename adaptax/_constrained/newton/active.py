@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from adaptax._constrained import rounding as constraints
 from adaptax._constrained.newton.program import Model, Program
 from adaptax._constrained.newton.state import Point, Units
 
@@ -40,7 +41,7 @@ def identify(program: Program, model: Model) -> ActiveSet:
     lower, upper = program.ends[:, :n]
     pressed = ((model.x <= lower) & (slope > 0)) | ((model.x >= upper) & (slope < 0))
     gap = model.c - program.ranges.active_end(model.c, model.y)
-    gap = jnp.where(abs(gap) > rounding * model.scales, gap, 0)
+    gap = jnp.where(abs(gap) > constraints.ROUNDINGS * program.eps * model.scales, gap, 0)
     held = jnp.concatenate([pressed, (model.y != 0) | (gap != 0)]) | program.fixed
     return ActiveSet(held, jnp.where(held, 0, jnp.concatenate([slope, model.y])), gap)
 

@@ -5,8 +5,10 @@ from jax import Array, lax
 from jax.scipy import linalg
 
 from adaptax._arrays import trees
+from adaptax._arrays.branches import Branch
 from adaptax._arrays.matrices import cholesky
 from adaptax._arrays.space import scatter
+from adaptax._constrained import rounding
 from adaptax._constrained.newton import scaling
 from adaptax._constrained.newton.active import ROUNDINGS, ActiveSet
 from adaptax._constrained.newton.program import INWARDS, Model, Program
@@ -24,6 +26,17 @@ def values(program: Program, model: Model, sizes: Array) -> Values:
     """A variable has vanished if it is below a rounding of its size."""
     vanished = jnp.where(abs(model.x) <= program.eps * sizes, model.x, 0)
     return Values(model.c, model.scales, model.c - model.jacobian @ vanished)
+
+
+def is_within_rounding(program: Program, model: Model, at: Values, branch: Branch) -> Array:
+    """No violation exceeds the rounding of x or else, where that is not enough, the one measured."""
+    violation = jnp.minimum(*map(program.ranges.violation, (at.c, at.at_zero)))
+    met = violation <= rounding.ROUNDINGS * program.eps * at.scales
+    spaces, asked = (program.space, program.ranges.space), branch.given(~met.all())
+    allowed = rounding.allowed(
+        lambda x: program.constraints(program.clip(x)), model.x, at, spaces, asked
+    )
+    return (met | (violation <= allowed)).all()
 
 
 def step_is_short(
@@ -49,8 +62,8 @@ def multipliers_are_settled(
     program: Program, model: Model, active: ActiveSet, dy: Array, sizes: Array, tolerance: Array
 ) -> Array:
     """|J^T dy| <= tolerance * the gradient's terms. Redundant constraints may trade freely."""
-    rounding = program.eps * trees.divide(scaling.work(model), sizes)
-    settled = abs(dy @ model.jacobian) <= tolerance * (model.forces + model.bending) + rounding
+    blur = program.eps * trees.divide(scaling.work(model), sizes)
+    settled = abs(dy @ model.jacobian) <= tolerance * (model.forces + model.bending) + blur
     return (settled | active.held[: program.n]).all()
 
 

@@ -150,6 +150,7 @@ def _on_active_set(
         & optimality.multipliers_are_settled(program, model, held, dy, sizes, tolerance)
         & optimality.slope_is_resolved(program, model, held, sizes)
     )
+    feasible &= optimality.is_within_rounding(program, model, values, branch.given(feasible))
     kkt = feasible & complementary & stationary
     curved = branch.given(kkt).apply(
         lambda _: optimality.curves_upwards(program, model, matrix), jnp.zeros_like(kkt)

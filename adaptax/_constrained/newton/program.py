@@ -81,7 +81,7 @@ class Program:
 
     def values(self, x: Array) -> tuple[Array, Array]:
         """f and c."""
-        return self.problem.value_and_grad(self.space.tree(x))[0], self._constraints(x)
+        return self.problem.value_and_grad(self.space.tree(x))[0], self.constraints(x)
 
     def slope(self, x: Array, y: Array) -> Array:
         """The Lagrangian's gradient in x."""
@@ -104,12 +104,12 @@ class Program:
         inside = self.problem.inside
         return x if inside is None else self.space.vector(inside(self.space.tree(x)))
 
-    def _constraints(self, x: Array) -> Array:
+    def constraints(self, x: Array) -> Array:
         return self.ranges.values(self.space.tree(x))
 
     def _gradients(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
         """g, J^T y and c."""
-        c, pull_back = jax.vjp(self._constraints, x)
+        c, pull_back = jax.vjp(self.constraints, x)
         grad = self.space.vector(self.problem.value_and_grad(self.space.tree(x))[1])
         return grad, pull_back(mesh.alike(y, c))[0], c
 
@@ -128,7 +128,7 @@ class Program:
 
     def _by_differences(self, sizes: Array, x: Array, y: Array) -> tuple[Array, ...]:
         """The same for functions that have only a gradient, from steps that stay in the bounds."""
-        (grad, pull, _), (c, pull_back) = self._gradients(x, y), jax.vjp(self._constraints, x)
+        (grad, pull, _), (c, pull_back) = self._gradients(x, y), jax.vjp(self.constraints, x)
         length = self.eps**0.5 * jnp.maximum(abs(x), sizes)
         up, down = self.clip(x + length) - x, self.clip(x - length) - x
         steps = jnp.where(up >= -down, up, down)

@@ -1,0 +1,102 @@
+"""Gauss-Newton steps from a point that is nearly feasible to one that is so up to rounding.
+
+Rounds find x only to a tolerance, and far from the origin that can hide a large violation, or a
+contradiction. Each variable moves in proportion to its size, so one at zero or on a bound stays.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from adaptax._arrays import trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.branches import Branch
+from adaptax._arrays.vectors import Vector
+from adaptax._constrained.lagrangian.augmented import pulled_back
+from adaptax._constrained.lagrangian.survey import Survey, Surveyor
+
+STEPS = 4  # Of Gauss-Newton,
+ITERATIONS = 1000  # and the most of conjugate gradients in each.
+FARTHEST = 10.0  # The longest move, in tolerances on x.
+
+
+class _Search(NamedTuple):
+    """Conjugate gradients on the linearised violation. Vectors are relative to |x|."""
+
+    move: Vector
+    c: Vector  # What the linearisation predicts there.
+    direction: Vector
+    square: Array  # Of the last gradient.
+    count: Array
+    going: Array
+
+
+def _step(problem: Surveyor, x: Vector, allowed: Vector, branch: Branch) -> Vector:
+    """The move that minimises the squared violations, each over what is `allowed`."""
+    ranges, space = problem.ranges, problem.space
+    c, pull_back = jax.vjp(ranges.values, space.tree(x))
+    inside = problem.problem.inside
+    size = (
+        abs(x) if inside is None else vec.where(space.vector(inside(space.tree(x))) == x, abs(x), 0)
+    )
+    weights = vec.divide(1.0, allowed)
+
+    def residual(c: Vector) -> Vector:
+        return weights * (c - vec.clip(c, ranges.lower, ranges.upper))
+
+    def iterate(old: _Search) -> _Search:
+        r = residual(old.c)
+        # The factor eps keeps the gradient near the size of r.
+        gradient = space.eps * size * space.vector(pulled_back(pull_back, weights * r))
+        (square,) = space.sums(gradient * gradient)
+        direction = trees.divide(square, old.square) * old.direction - gradient
+        share = trees.divide(space.eps**0.5, space.peaks(direction)[0])
+        slope = (problem.nearby(x + share * size * direction) - c) * trees.divide(space.eps, share)
+        change = vec.where((r != 0) | (ranges.lower == ranges.upper), weights * slope, 0)
+        fall, bend = ranges.space.sums(-r * change, change * change)
+        alpha = trees.where(fall > 0, trees.divide(fall, bend), 0)
+        new = old.c + alpha * slope
+        (worst,) = ranges.space.peaks(residual(new))
+        move = old.move + alpha * space.eps * direction
+        going = (worst > 0.25) & (alpha > 0) & (old.count < ITERATIONS)
+        return _Search(move, new, direction, square, old.count + 1, going)
+
+    zeros, none = trees.zeros_like(x), jnp.zeros((), jnp.int32)
+    start = _Search(zeros, c, zeros, none.astype(space.dtype), none, jnp.asarray(True))
+    return size * branch.repeat(lambda search: search.going, iterate, start).move
+
+
+def restored(
+    problem: Surveyor, at: Survey, span: Vector, tolerance: Array | float, asked: Branch
+) -> tuple[Vector, Array]:
+    """A point near x, and whether it is feasible.
+
+    A constraint such as x_1 = 0 has no rounding once its variables vanish, so it is also read with
+    those at zero, provided that no constraint is then violated by more than the `tolerance`.
+    """
+    ranges, space, allowed = problem.ranges, problem.space, at.allowed
+    size = abs(at.x)
+    reach = FARTHEST * tolerance * size + vec.where(size <= tolerance * span, 2 * size, 0)
+
+    def attempt(old: tuple) -> tuple:
+        k, x, _ = old
+        new = space.rounded(problem.feasible(x + _step(problem, x, allowed, asked)))
+        # A longer move would leave the point that the rounds found to be a minimum.
+        (far,) = space.sums(~(abs(new - at.x) <= reach))
+        x = trees.where(far == 0, new, x)
+        return k + 1, x, ranges.violation(problem.values(x)) <= allowed
+
+    def unfinished(old: tuple) -> Array:
+        k, _, met = old
+        return (k < STEPS) & (ranges.space.sums(~met)[0] > 0)
+
+    start = jnp.zeros((), jnp.int32), at.x, ranges.violation(at.constraints.c) <= allowed
+    _, x, met = asked.repeat(unfinished, attempt, start)
+    at_zero = ranges.violation(at.constraints.at_zero)
+    (harmed,) = ranges.space.sums(
+        ~(at_zero <= vec.maximum(tolerance * at.constraints.scales, allowed))
+    )
+    (unmet,) = ranges.space.sums(~met & ~((at_zero <= allowed) & (harmed == 0)))
+    return x, asked.taken & (unmet == 0)
