@@ -84,7 +84,9 @@ def observe(
     curved, growth = bend > 0, trees.clip(trees.divide(bend, old.length * square), 1, GROWTH)
     growth = trees.where(curved, trees.sqrt(growth), 1)
     # With no upward curvature there is nothing to match, and M is stretched along the step.
-    scale = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * line.length)
+    # A step that only a bound has shortened says nothing against M's full length.
+    length = trees.where(line.backtracks == 0, 1, line.length) if at.face.bounded else line.length
+    scale = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * length)
     row = trees.sqrt(scale) * u - growth * trees.select(curved, trees.divide(z, bend), u)
 
     learns = decision.sufficient & (fall > 0) & (scale > 0) & (scale < jnp.inf)

@@ -29,7 +29,7 @@ class Phase(enum.IntEnum):
     """What the next gradient is for. Checkpoints hold these codes.
 
     The first three are the methods, in order of cost. A check runs from CENTRE to NEWTON, by way of
-    DIAGONAL and CG or of COLUMNS, and the methods use those probes too.
+    DIAGONAL and CG or of COLUMNS, and the methods use those probes too. On bounds it may add CONE.
     """
 
     MOMENTUM = 0
@@ -41,6 +41,7 @@ class Phase(enum.IntEnum):
     COLUMNS = 6
     CG = 7
     NEWTON = 8
+    CONE = 9
 
 
 def is_method(phase: Array) -> Array:

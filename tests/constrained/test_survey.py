@@ -21,7 +21,7 @@ def seems_least(coupling):
     surveyor = Surveyor(
         Problem(None), Ranges(Space(zeros, True), values, zeros, zeros), Space(x, True)
     )
-    at, multipliers = Survey(x, None, None, None, None), jnp.array([1.0, -1, -1])
+    at, multipliers = Survey(x, None, None, None, None, zeros), jnp.array([1.0, -1, -1])
     return surveyor.violation_is_least(at, multipliers, jnp.ones(3), ALWAYS)
 
 

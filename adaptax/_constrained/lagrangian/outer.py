@@ -157,10 +157,11 @@ class _Loop:
         # A call that resumes goes on with the round that was cut short.
         fresh = trees.where(old.begun, ~final, (outer.rounds == 0) & ~lost)
         new = trees.where(fresh, self._next(old, at, ending, feasible), outer)
+        failed = trees.is_among(new.status, Status.STALLED, Status.PLATEAU)
         endings: list[tuple[Array, Array | int]] = [
             (~old.begun, new.status),
             (setbacks.is_empty(self.ranges), Status.INFEASIBLE),
-            (away & (diverged | lost), Status.DIVERGED),
+            (away & (diverged | lost | failed), Status.DIVERGED),
             (final, ending),
             (lost, Status.NON_FINITE),
         ]

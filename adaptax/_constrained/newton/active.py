@@ -39,7 +39,13 @@ def identify(program: Program, model: Model) -> ActiveSet:
     slope = model.slope[:n]
     slope = jnp.where(abs(slope) > rounding * (model.forces + model.bending), slope, 0)
     lower, upper = program.ends[:, :n]
-    pressed = ((model.x <= lower) & (slope > 0)) | ((model.x >= upper) & (slope < 0))
+    # The slope was taken just inside the bounds. What comes only of that move presses on nothing.
+    nudge = program.inside(model.x) - model.x
+    force = slope - model.hessian @ nudge
+    force = jnp.where(abs(force) > rounding * abs(model.hessian) @ abs(nudge), force, 0)
+    pressed = ((model.x <= lower) & (jnp.minimum(slope, force) > 0)) | (
+        (model.x >= upper) & (jnp.maximum(slope, force) < 0)
+    )
     gap = model.c - program.ranges.active_end(model.c, model.y)
     gap = jnp.where(abs(gap) > constraints.ROUNDINGS * program.eps * model.scales, gap, 0)
     held = jnp.concatenate([pressed, (model.y != 0) | (gap != 0)]) | program.fixed

@@ -85,13 +85,13 @@ class Program:
 
     def slope(self, x: Array, y: Array) -> Array:
         """The Lagrangian's gradient in x."""
-        grad, pull, _ = self._gradients(self._inside(x), y)
+        grad, pull, _ = self._gradients(self.inside(x), y)
         return grad - pull
 
     def model(self, x: Array, y: Array, sizes: Array) -> Model:
         """On a bound, where a slope may be infinite, derivatives are taken just inside."""
         derivatives = self._exact or functools.partial(self._by_differences, sizes)
-        grad, objective, bent, jacobian = derivatives(self._inside(x), y)
+        grad, objective, bent, jacobian = derivatives(self.inside(x), y)
         value, c = self.values(x)
         # A constraint that is slack may have a kink, as a norm does at zero.
         used = jnp.where((y != 0).any(), bent, 0), jnp.where((y != 0)[:, None], jacobian, 0)
@@ -100,7 +100,7 @@ class Program:
         hessian, jacobian = _finite(objective) - _finite(bent), _finite(jacobian)
         return Model(x, y, value, grad, c, jacobian, hessian, finite)
 
-    def _inside(self, x: Array) -> Array:
+    def inside(self, x: Array) -> Array:
         inside = self.problem.inside
         return x if inside is None else self.space.vector(inside(self.space.tree(x)))
 

@@ -108,7 +108,8 @@ def diagnose(
         noise |= near & ~kink & disturbance.is_drowned(state, slope, symptoms, inner)
     inexact = (stuck | (status == Status.MAX_STEPS)) & ~kink & disturbance.is_loud(state, inner)
     smooth = stuck & ~funnel & ~kink & ~noise & ~inexact
-    faded = smooth & (state.best.norm <= FADED * state.record.first_norm)
+    # A prox whose kinks are not known can hold a slope to one sign, so that is no evidence.
+    faded = smooth & (state.best.norm <= FADED * state.record.first_norm) & (symptoms is not None)
 
     def leaf(
         x: Array, x0: Array, r: Array, g: Array, held: Array, broken: Array, *signs: Array

@@ -66,14 +66,17 @@ def patience(steps: Array, brisk: Flag) -> Array:
 
 
 def has_diverged(now: Standing) -> Array:
-    """f = -inf; or |g| > |g0| / eps^2, |f| > |f0| / eps and |x| > 10 |x0|, all at once.
+    """f is near -inf; or |g| > |g0| / eps^2, |f| > |f0| / eps and |x| > 10 |x0|, all at once.
 
-    Without the safeguard nothing backs off, so any overflow is the end of a divergence.
+    Steps that back off would crawl along the edge of overflow. Without the safeguard nothing backs
+    off, so any overflow is the end of a divergence.
     """
     at, record, eps = now.reading, now.record, now.policy.eps
     grown = (at.norm * eps**2 > record.first_norm) & (at.size > 10 * now.context.origin)
     grown &= (record.first_norm > 0) & (abs(at.value) * eps > abs(record.first_value))
-    overflowed = at.value == -jnp.inf if now.policy.guarded else abs(at.value) == jnp.inf
+    info = jnp.finfo(at.value.dtype)
+    sunk = at.value < float(info.min) * float(info.eps) ** 0.5
+    overflowed = sunk if now.policy.guarded else abs(at.value) == jnp.inf
     return (at.accepted & at.is_finite & grown) | overflowed
 
 

@@ -114,3 +114,24 @@ def test_a_posterior_with_no_mode_ends_promptly(x64):
         result = minimize(surprise, dict(groups=y, mean=0.0, deviation=1.0), args=y)
         assert not result.success and result.grad_evals < 6000
         assert "funnel" in result.message or result.status == Status.NON_FINITE
+
+
+def test_an_inexact_prox_is_no_evidence_that_variables_run_away():
+    n, rng = 64, np.random.default_rng(0)
+    blur = np.exp(-((np.arange(n)[:, None] - np.arange(n)) ** 2) / 18)
+    blur /= blur.sum(1, keepdims=True)
+    seen = blur @ np.repeat([0, 1, 0.3, 0, 2, 2, 0, 0.5], 8) + 0.02 * rng.normal(size=n)
+
+    def total_variation(v, step):
+        def primal(p):
+            return jnp.maximum(v - jnp.pad(p, (1, 0)) + jnp.pad(p, (0, 1)), 0)
+
+        def ascend(_, p):
+            return jnp.clip(p + jnp.diff(primal(p)) / 4, -0.01 * step, 0.01 * step)
+
+        return primal(jax.lax.fori_loop(0, 10, ascend, jnp.zeros(n - 1)))
+
+    found = minimize(
+        lambda x: jnp.sum((blur @ x - seen) ** 2) / 2, jnp.zeros(n), prox=total_variation
+    )
+    assert not found.success and "no minimum" not in found.message

@@ -45,7 +45,7 @@ def test_ends_promptly_near_the_best_point_and_says_why(fun, options, reach):
     """`reach` is the error in each variable that one gradient leaves, along a curvature of 1."""
     result = jax.vmap(lambda x0: adaptax.minimize(fun, x0, value_and_grad=True, **options))(X0)
     right = scipy.optimize.nnls(A, A @ BEST)[0] if "bounds" in options else BEST
-    assert not result.success.any() and result.grad_evals.max() < 3000
+    assert not result.success.any() and result.grad_evals.max() < 6000
     assert np.linalg.norm((result.x - right) @ A.T, axis=1).max() < 1.5 * reach * N**0.5
     assert "noisy" in result.message and "max_steps" not in result.message
     if "method" in options:  # A learned metric makes no test for noise.

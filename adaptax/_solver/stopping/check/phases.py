@@ -10,7 +10,7 @@ from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import difference, probes
 from adaptax._metric.probing.difference import Shape
 from adaptax._metric.state import Halves, Phase, QuasiNewtonState, Report
-from adaptax._solver.stopping.check import newton, noise, symptoms, verdict
+from adaptax._solver.stopping.check import cone, newton, noise, symptoms, verdict
 from adaptax._solver.stopping.check.symptoms import Symptoms
 from adaptax._solver.stopping.record import Record
 
@@ -27,6 +27,8 @@ def phases(state: QuasiNewtonState, record: Record) -> dict[Phase, Halves]:
     else:
         table[Phase.DIAGONAL] = Halves(probes.propose_diagonal, newton.observe_diagonal)
         table[Phase.CG] = Halves(newton.propose_cg, newton.observe_cg)
+    if state.mirror:
+        table[Phase.CONE] = Halves(cone.propose, cone.observe)
     return table
 
 
@@ -45,6 +47,10 @@ def note(
             | (report.shape == Shape.RISING),
         ),
     )
+    state = state._replace(check=check)
+    if state.mirror:
+        probed = trees.is_among(phase, Phase.COLUMNS, Phase.DIAGONAL, Phase.CG)
+        state = cone.begun(state, at, probed & (state.phase == Phase.NEWTON))
     escapes = report.shape == Shape.DESCENT
     report = report._replace(accepted=report.accepted | escapes)
     # The line search starts afresh from a point that the check moves to.
@@ -52,7 +58,7 @@ def note(
         report.accepted, state.search._replace(objective=trial.value), state.search
     )
     phase = trees.where(escapes, state.method, state.phase)
-    return state._replace(phase=phase, search=search, check=check), report
+    return state._replace(phase=phase, search=search), report
 
 
 def note_symptoms(old: Symptoms, state: QuasiNewtonState, at: Iterate, trial: Trial) -> Symptoms:
