@@ -34,7 +34,7 @@ def allowed(
 
     def probe(old: tuple) -> tuple:
         k, greatest, done, _ = old
-        share = variables.eps * GROWTH ** (k // PROBES).astype(variables.dtype)
+        share = variables.eps / 2 * GROWTH ** (k // PROBES).astype(variables.dtype)
         change = abs(values(x + share * x * scatter(x, k)) - at.c)
         greatest = vec.where(~done & (change > greatest) & (change < jnp.inf), change, greatest)
         done |= ((k + 1) % PROBES == 0) & ~(greatest < RESPONSE * share * at.scales)

@@ -85,7 +85,8 @@ def observe(
     growth = trees.where(curved, trees.sqrt(growth), 1)
     # With no upward curvature there is nothing to match, and M is stretched along the step.
     # A step that only a bound has shortened says nothing against M's full length.
-    length = trees.where(line.backtracks == 0, 1, line.length) if at.face.bounded else line.length
+    whole = (line.backtracks == 0) & (line.radius == jnp.inf)
+    length = trees.where(whole, 1, line.length) if at.face.bounded else line.length
     scale = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * length)
     row = trees.sqrt(scale) * u - growth * trees.select(curved, trees.divide(z, bend), u)
 

@@ -58,7 +58,7 @@ class Description:
             and all(each.is_complete and each.is_current for each in (self, other))
         )
 
-    def _of(self, value: Any, jitted: bool) -> Hashable:
+    def _of(self, value: Any, jitted: bool) -> object:
         if value is None or type(value) in (int, bool, str):
             return type(value), value
         if hasattr(value, "primitive") and hasattr(value, "params"):
@@ -76,7 +76,7 @@ class Description:
             return type(value), np.asarray(value).tobytes()
         return self._inner(value, jitted) if is_jaxpr(value) else self._object(value, jitted)
 
-    def _object(self, value: Any, jitted: bool) -> Hashable:
+    def _object(self, value: Any, jitted: bool) -> object:
         if hasattr(value, "callback_func"):  # It is called when the program runs.
             fun = value.callback_func
             parts = (fun.__func__, fun.__self__) if isinstance(fun, types.MethodType) else (fun,)
@@ -89,13 +89,13 @@ class Description:
         self.is_complete &= jitted or isinstance(value, jax.Array)
         return _Same(value)
 
-    def _operation(self, operation: Any, jitted: bool) -> Hashable:
+    def _operation(self, operation: Any, jitted: bool) -> object:
         name, params = operation.primitive.name, operation.params
         if name in RULES and not self._differentiated:
             params = params.get("call_jaxpr", params)
         return operation.primitive, operation.ctx, self._of(params, jitted or name == "jit")
 
-    def _inner(self, jaxpr: Any, jitted: bool) -> Hashable:
+    def _inner(self, jaxpr: Any, jitted: bool) -> object:
         known, key = _KNOWN.setdefault(jaxpr, {}), (self._differentiated, jitted)
         if key not in known or not known[key].is_current:
             known[key] = Description(jaxpr, *key)
@@ -103,7 +103,7 @@ class Description:
         self.is_complete &= known[key].is_complete
         return known[key]
 
-    def _jaxpr(self, jaxpr: Any, jitted: bool) -> Hashable:
+    def _jaxpr(self, jaxpr: Any, jitted: bool) -> object:
         made = (variable for equation in jaxpr.eqns for variable in equation.outvars)
         places = {v: (i, v.aval) for i, v in enumerate([*jaxpr.constvars, *jaxpr.invars, *made])}
 

@@ -78,7 +78,7 @@ def _derivatives(operation: Operation, inputs: list, outputs: list) -> list[Capt
 
     if operation.primitive.name == "custom_jvp_call":
         return [capture(push, inputs, _moving(inputs))]
-    structures = []
+    structures: list[Any] = []
 
     def forward(given: list) -> tuple[list, list]:
         _, pull_back, results = jax.vjp(lambda m: call(given, m), _moving(given), has_aux=True)

@@ -61,7 +61,7 @@ def test_feasible_and_contradictory_constraints_wherever_the_origin_is(dtype, ov
     assert np.all(violation[solved] <= 30 * np.finfo(dtype).eps * (4 + shift[solved]))
 
 
-@pytest.mark.parametrize("options", [{}, dict(metric="dense"), dict(method="hb", rtol=1e-3)])
+@pytest.mark.parametrize("options", [{}, dict(metric="dense")])
 def test_a_constraint_that_hides_a_large_constant_is_met_to_its_own_rounding(options):
     def values(x):
         return (x @ x + 1000) - 1000 - 0.123

@@ -7,6 +7,7 @@ from adaptax._arrays.branches import ALWAYS
 from adaptax._arrays.space import Space
 from adaptax._constrained.lagrangian.survey import Survey, Surveyor
 from adaptax._constrained.ranges import Ranges
+from adaptax._constrained.verdict import Values
 from adaptax._problem.problem import Problem
 
 
@@ -21,7 +22,10 @@ def seems_least(coupling):
     surveyor = Surveyor(
         Problem(None), Ranges(Space(zeros, True), values, zeros, zeros), Space(x, True)
     )
-    at, multipliers = Survey(x, None, None, None, None, zeros), jnp.array([1.0, -1, -1])
+    at, multipliers = (
+        Survey(x, None, None, None, Values(zeros, zeros, zeros), zeros),
+        jnp.array([1.0, -1, -1]),
+    )
     return surveyor.violation_is_least(at, multipliers, jnp.ones(3), ALWAYS)
 
 

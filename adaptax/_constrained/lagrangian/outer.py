@@ -17,6 +17,7 @@ from adaptax._constrained import state as states
 from adaptax._constrained import verdict
 from adaptax._constrained.lagrangian import multipliers, restoration, rounds, setbacks
 from adaptax._constrained.lagrangian.augmented import augmented, estimate
+from adaptax._constrained.lagrangian.restoration import Restored
 from adaptax._constrained.lagrangian.survey import Survey, Surveyor
 from adaptax._constrained.ranges import Ranges
 from adaptax._constrained.state import ConstrainedState, Outer
@@ -129,14 +130,14 @@ class _Loop:
         at = Survey(x, zero, zero, zero, Values(*[outer.residual] * 3), outer.residual)
         return Solved(inner, outer, history, diagnosis, at, x, jnp.asarray(False))
 
-    def _next(self, old: Solved, at: Survey, ending: Array, feasible: Array) -> Outer:
+    def _next(self, old: Solved, at: Survey, ending: Array, restored: Restored) -> Outer:
         """The outer state for another round, after one with this `ending`."""
         outer, ranges, long = old.outer, self.ranges, ending == Status.MAX_STEPS
         _, y = estimate(ranges, at.constraints.c, outer.multipliers, outer.penalty)
         asked = Branch(old.begun & (outer.status == Interim.RUNNING))
         least = self.surveyor.violation_is_least(at, y, outer.span, asked)
         new = rounds.following(
-            outer, at, ranges, self.space, ending, self.tolerance, least, feasible
+            outer, at, ranges, self.space, ending, self.tolerance, least, restored
         )
         new = trees.where(long, setbacks.refitted(outer, at, ranges), new)
         new = trees.where(setbacks.has_diverged(ending), setbacks.retreated(outer), new)
@@ -147,7 +148,7 @@ class _Loop:
             steepest=jnp.maximum(outer.steepest, at.norm),
         )
 
-    def _decide(self, old: Solved, at: Survey, feasible: Array) -> tuple[Outer, Array]:
+    def _decide(self, old: Solved, at: Survey, restored: Restored) -> tuple[Outer, Array]:
         """The outer state and its status, and whether the next round is a new one."""
         outer, ending = old.outer, reported(old.inner.status)
         away, lost = setbacks.has_run_away(at, self.space), setbacks.is_lost(at, self.ranges)
@@ -156,7 +157,7 @@ class _Loop:
         final |= diverged & (away | ~setbacks.is_taken_back(ending, outer))
         # A call that resumes goes on with the round that was cut short.
         fresh = trees.where(old.begun, ~final, (outer.rounds == 0) & ~lost)
-        new = trees.where(fresh, self._next(old, at, ending, feasible), outer)
+        new = trees.where(fresh, self._next(old, at, ending, restored), outer)
         failed = trees.is_among(new.status, Status.STALLED, Status.PLATEAU)
         endings: list[tuple[Array, Array | int]] = [
             (~old.begun, new.status),
@@ -167,18 +168,18 @@ class _Loop:
         ]
         return new._replace(status=trees.first_of(endings, new.status)), fresh
 
-    def _restore(self, old: Solved, at: Survey) -> tuple[Vector, Array]:
-        """Restore the constraints, if they are within the tolerance."""
+    def _restore(self, old: Solved, at: Survey) -> Restored:
+        """Restore the constraints if they are within the tolerance, or a verdict may follow."""
         loose, going = self.tolerance.loose, old.begun & (old.outer.status == Interim.RUNNING)
         (far,) = self.ranges.space.sums(~verdict.is_met(self.ranges, at.constraints, loose))
-        asked = Branch(going & (far == 0))
+        asked = Branch(going & ((far == 0) | old.outer.last))
         return restoration.restored(self.surveyor, at, old.outer.span, loose, asked)
 
     def iterate(self, old: Solved) -> Solved:
         """A survey and, unless that ends the solve, a round."""
         at, evals = self.surveyor.survey(old.inner.best.x, old.outer)
-        restored, feasible = self._restore(old, at)
-        outer, fresh = self._decide(old, at, feasible)
+        restored = self._restore(old, at)
+        outer, fresh = self._decide(old, at, restored)
         running = (old.outer.status == Interim.RUNNING) & (outer.status == Interim.RUNNING)
         before = trees.where(fresh & running, renewed(old.inner), old.inner)
         before = before._replace(grad_evals=before.grad_evals + evals)
@@ -197,12 +198,12 @@ class _Loop:
             setbacks.is_taken_back(inner.status, outer), before._replace(**counts), inner
         )
         history = history and old.history and appended(old.history, history)
-        ran = Solved(inner, outer, history, diagnosis, at, restored, jnp.asarray(True))
+        ran = Solved(inner, outer, history, diagnosis, at, restored.x, jnp.asarray(True))
         ended = old._replace(
             inner=old.inner._replace(grad_evals=before.grad_evals),
             outer=outer,
             at=at,
-            restored=restored,
+            restored=restored.x,
         )
         return trees.where(
             running, ran, trees.where(old.outer.status == Interim.RUNNING, ended, old)

@@ -29,7 +29,7 @@ class _Search(NamedTuple):
     c: Vector  # What the linearisation predicts there.
     direction: Vector
     square: Array  # Of the last gradient.
-    count: Array
+    iteration: Array
     going: Array
 
 
@@ -60,43 +60,47 @@ def _step(problem: Surveyor, x: Vector, allowed: Vector, branch: Branch) -> Vect
         new = old.c + alpha * slope
         (worst,) = ranges.space.peaks(residual(new))
         move = old.move + alpha * space.eps * direction
-        going = (worst > 0.25) & (alpha > 0) & (old.count < ITERATIONS)
-        return _Search(move, new, direction, square, old.count + 1, going)
+        going = (worst > 0.25) & (alpha > 0) & (old.iteration < ITERATIONS)
+        return _Search(move, new, direction, square, old.iteration + 1, going)
 
     zeros, none = trees.zeros_like(x), jnp.zeros((), jnp.int32)
     start = _Search(zeros, c, zeros, none.astype(space.dtype), none, jnp.asarray(True))
     return size * branch.repeat(lambda search: search.going, iterate, start).move
 
 
+class Restored(NamedTuple):
+    """Where the steps led."""
+
+    x: Vector
+    feasible: Array
+    near: Array  # Whether it is still the point that the rounds found, up to their tolerance.
+
+
 def restored(
     problem: Surveyor, at: Survey, span: Vector, tolerance: Array | float, asked: Branch
-) -> tuple[Vector, Array]:
-    """A point near x, and whether it is feasible.
+) -> Restored:
+    """Take steps until the constraints are met.
 
     A constraint such as x_1 = 0 has no rounding once its variables vanish, so it is also read with
     those at zero, provided that no constraint is then violated by more than the `tolerance`.
     """
     ranges, space, allowed = problem.ranges, problem.space, at.allowed
-    size = abs(at.x)
-    reach = FARTHEST * tolerance * size + vec.where(size <= tolerance * span, 2 * size, 0)
+    before, at_zero = map(ranges.violation, (at.constraints.c, at.constraints.at_zero))
 
     def attempt(old: tuple) -> tuple:
         k, x, _ = old
-        new = space.rounded(problem.feasible(x + _step(problem, x, allowed, asked)))
-        # A longer move would leave the point that the rounds found to be a minimum.
-        (far,) = space.sums(~(abs(new - at.x) <= reach))
-        x = trees.where(far == 0, new, x)
-        return k + 1, x, ranges.violation(problem.values(x)) <= allowed
+        x = space.rounded(problem.feasible(x + _step(problem, x, allowed, asked)))
+        return k + 1, x, ranges.violation(problem.values(x))
 
     def unfinished(old: tuple) -> Array:
-        k, _, met = old
-        return (k < STEPS) & (ranges.space.sums(~met)[0] > 0)
+        k, _, violation = old
+        return (k < STEPS) & (ranges.space.sums(~(violation <= allowed))[0] > 0)
 
-    start = jnp.zeros((), jnp.int32), at.x, ranges.violation(at.constraints.c) <= allowed
-    _, x, met = asked.repeat(unfinished, attempt, start)
-    at_zero = ranges.violation(at.constraints.at_zero)
-    (harmed,) = ranges.space.sums(
-        ~(at_zero <= vec.maximum(tolerance * at.constraints.scales, allowed))
-    )
-    (unmet,) = ranges.space.sums(~met & ~((at_zero <= allowed) & (harmed == 0)))
-    return x, asked.taken & (unmet == 0)
+    _, x, after = asked.repeat(unfinished, attempt, (jnp.zeros((), jnp.int32), at.x, before))
+    (harmed,) = ranges.space.sums(~(at_zero <= allowed + tolerance * at.constraints.scales))
+    vanishes = (at_zero <= allowed) & (after <= before) & (harmed == 0)
+    (unmet,) = ranges.space.sums(~(after <= allowed) & ~vanishes)
+    size = abs(at.x)
+    reach = vec.where(size <= tolerance * span, 2 * size, FARTHEST * tolerance * size)
+    (far,) = space.sums(~(abs(x - at.x) <= reach))
+    return Restored(x, asked.taken & (unmet == 0), far == 0)

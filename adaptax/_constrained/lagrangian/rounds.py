@@ -11,6 +11,7 @@ from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained import verdict
 from adaptax._constrained.lagrangian.augmented import estimate
+from adaptax._constrained.lagrangian.restoration import Restored
 from adaptax._constrained.lagrangian.survey import Survey
 from adaptax._constrained.ranges import Ranges
 from adaptax._constrained.state import Outer
@@ -143,7 +144,7 @@ def following(
     ending: Array,
     tolerance: Tolerances,
     violation_is_least: Array,
-    restored: Array,
+    restored: Restored,
 ) -> Outer:
     """The next round, or the status, after a round with this `ending`.
 
@@ -154,14 +155,14 @@ def following(
     (squares,) = ranges.space.sums(old.penalty * gain.residual * gain.residual)
     within = _tolerance(gain, tolerance)
     feasible, complementary = verdict.first_order(ranges, at.constraints, y, within)
-    feasible &= restored
+    feasible &= restored.feasible & restored.near
     settled = feasible & complementary
     grows = ~has_contracted(gain, old) & is_slow(gain, old, tolerance) & ~settled
     new, lowered = _penalties(old, at, ranges, gain, grows, settled)
 
     # L has the Lagrangian's gradient, and its curvature along the active constraints.
     minimum = (ending == Status.CONVERGED) & ~lowered
-    hopeless = violation_is_least & gain.is_stagnant & gain.checked
+    hopeless = violation_is_least & gain.is_stagnant & gain.checked & ~restored.feasible
     status = verdict.status(Findings(feasible, complementary, minimum, minimum, hopeless))
     # A check that fails may only have had poor multipliers, so it gets a second chance.
     failed = gain.checked & (ending != Status.CONVERGED)

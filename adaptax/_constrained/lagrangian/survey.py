@@ -142,9 +142,9 @@ class Surveyor(NamedTuple):
             k, least = old
             return least & (k < 2 * RUNGS)
 
-        # Rounding alone leaves phi with a slope, which counts for nothing if v is far above it.
-        slopes = at.allowed / (rounding.ROUNDINGS * space.eps)
-        blur, clear = ranges.space.sums(weights * at.allowed * slopes, v > CLEAR * at.allowed)
+        # Rounding alone gives phi a slope, which is ignored where v is well above rounding.
+        slopes, large = at.allowed / (rounding.ROUNDINGS * space.eps), v > CLEAR * at.allowed
+        blur, clear = ranges.space.sums(vec.where(large, weights * at.allowed * slopes, 0), large)
         flat = asked.given((clear > 0) & (phi > 0) & (reach <= loose**0.5 * phi + blur))
         _, least = control.while_loop(has_more, rung, (jnp.zeros((), jnp.int32), flat.taken))
         return least

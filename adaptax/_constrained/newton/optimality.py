@@ -29,7 +29,7 @@ def values(program: Program, model: Model, sizes: Array) -> Values:
 
 
 def is_within_rounding(program: Program, model: Model, at: Values, branch: Branch) -> Array:
-    """No violation exceeds the rounding of x or else, where that is not enough, the one measured."""
+    """Each violation is within the rounding of x, or else within the rounding that is measured."""
     violation = jnp.minimum(*map(program.ranges.violation, (at.c, at.at_zero)))
     met = violation <= rounding.ROUNDINGS * program.eps * at.scales
     spaces, asked = (program.space, program.ranges.space), branch.given(~met.all())

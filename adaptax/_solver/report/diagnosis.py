@@ -77,7 +77,9 @@ def roughness(state: SolverState, seen: Symptoms, inner: InnerProduct) -> tuple[
     )
     root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(state.record.first_value))
     loud = (noise.value > LOUD * (b + root + terms)) | (error > LOUD * (b + eps * (root + terms)))
-    kink, mismatch = (size > CLEAR * (b + root + eps * terms) for size in seen)
+    kink, mismatch = (
+        size > CLEAR * (b + root + eps * terms) for size in (seen.kink, seen.mismatch)
+    )
     return kink & ~mismatch, mismatch | (loud & ~kink)
 
 

@@ -55,4 +55,10 @@ def _eigenvalues(factor: Array) -> tuple[Array, Array]:
     # With J = D L Q, the inverse has the norm of L^-1 D^-1. The lower triangle holds L.
     lower = jnp.linalg.qr((factor / rows[:, None]).T, mode="raw")[0]
     inverse = jax.scipy.linalg.solve_triangular(lower, jnp.diag(1 / rows), lower=True)
-    return jnp.linalg.norm(factor, 2) ** -2, jnp.linalg.norm(inverse, 2) ** 2
+    return _spectral_norm(factor) ** -2, _spectral_norm(inverse) ** 2
+
+
+def _spectral_norm(matrix: Array) -> Array:
+    """NaN unless the matrix is finite. LAPACK would print a complaint."""
+    finite = jnp.isfinite(matrix)
+    return jnp.where(finite.all(), jnp.linalg.norm(jnp.where(finite, matrix, 0), 2), jnp.nan)

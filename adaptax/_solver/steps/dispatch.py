@@ -204,7 +204,8 @@ class PhaseSteps:
 
             def end(state: SolverState) -> SolverState:
                 inner = self.phased.space.inner
-                loud, drowned = disturbance.is_loud(state, inner), np.False_
+                loud = disturbance.is_loud(state, inner)
+                drowned: Flag = np.False_
                 if self.phased.metrics and scratch.symptoms:
                     slope = self.phased.slope(state)
                     drowned = disturbance.is_drowned(state, slope, scratch.symptoms, inner)

@@ -66,7 +66,7 @@ def is_drowned(state: SolverState, slope: Tree, seen: Symptoms, inner: InnerProd
     """Whether the last check found that the gradient is mostly random noise.
 
     It changed x by a few roundings, and then much further in the same direction. The gradient
-    changed by y and by z. Past one kink these are alike, and under noise they are unrelated.
+    changed by y and by z. Past one kink these are alike, and past many the slope only rises.
     Each entry is weighted by |x|, so that no variable's unit matters.
     """
     found, x, eps = state.optimizer.check.noise, state.best.x, trees.epsilon(state.x)
@@ -76,5 +76,5 @@ def is_drowned(state: SolverState, slope: Tree, seen: Symptoms, inner: InnerProd
         *(x, slope, found.evaluation, found.rounding),
     )
     rounding = z / times + eps * (abs(state.best.value) + abs(state.record.first_value))
-    random = (y > LOUD * rounding) & (apart > y / 4) & (seen.kink <= seen.mismatch)
+    random = (y > LOUD * rounding) & (apart > y / 4) & (seen.dip > 0)
     return random & (g < BURIED * y)

@@ -1,4 +1,4 @@
-"""Signs that the objective is not smooth, which explain a failed check and decide nothing.
+"""Signs that the objective is not smooth, which explain a failed check.
 
 Over a short step s, a smooth f rises by the mean of its slopes g.s at the two ends.
 """
@@ -23,10 +23,11 @@ class Symptoms(NamedTuple):
 
     kink: Array
     mismatch: Array
+    dip: Array  # The slope fell by this over a short probe, as it cannot at a convex kink.
 
     @staticmethod
     def none(like: Array) -> "Symptoms":
-        return Symptoms(jnp.zeros_like(like), jnp.zeros_like(like))
+        return Symptoms._make(jnp.zeros_like(like) for _ in Symptoms._fields)
 
 
 class Probe(NamedTuple):
@@ -84,5 +85,7 @@ def seen(at: Iterate, trial: Trial, value: Array, noise: Noise) -> Symptoms:
     sound, short = trial.finite & (blocked == 0), long == 0
     kink = sound & ((short & jumps(probe)) | rebounds(probe, at.space.eps**0.5 * abs(value)))
     return Symptoms(
-        trees.select(kink, probe.excess, 0), trees.select(sound & short, mismatch(probe), 0)
+        trees.select(kink, probe.excess, 0),
+        trees.select(sound & short, mismatch(probe), 0),
+        trees.select(sound & short & (probe.bend < -CLEAR * rounding), -probe.bend, 0),
     )
