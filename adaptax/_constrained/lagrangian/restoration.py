@@ -1,7 +1,7 @@
 """Gauss-Newton steps from a point that is nearly feasible to one that is so up to rounding.
 
 Rounds find x only to a tolerance, and far from the origin that can hide a large violation, or a
-contradiction. Each variable moves in proportion to its size, so one at zero or on a bound stays.
+contradiction. Each variable moves in proportion to its size, and one on a bound stays.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ FARTHEST = 10.0  # The longest move, in tolerances on x.
 
 
 class _Search(NamedTuple):
-    """Conjugate gradients on the linearised violation. Vectors are relative to |x|."""
+    """Conjugate gradients on the linearised violation. Moves are relative to the variables' sizes."""
 
     move: Vector
     c: Vector  # What the linearisation predicts there.
@@ -33,14 +33,12 @@ class _Search(NamedTuple):
     going: Array
 
 
-def _step(problem: Surveyor, x: Vector, allowed: Vector, branch: Branch) -> Vector:
+def _step(problem: Surveyor, x: Vector, size: Vector, allowed: Vector, branch: Branch) -> Vector:
     """The move that minimises the squared violations, each over what is `allowed`."""
     ranges, space = problem.ranges, problem.space
     c, pull_back = jax.vjp(ranges.values, space.tree(x))
-    inside = problem.problem.inside
-    size = (
-        abs(x) if inside is None else vec.where(space.vector(inside(space.tree(x))) == x, abs(x), 0)
-    )
+    if inside := problem.problem.inside:
+        size = vec.where(space.vector(inside(space.tree(x))) == x, size, 0)
     weights = vec.divide(1.0, allowed)
 
     def residual(c: Vector) -> Vector:
@@ -89,7 +87,9 @@ def restored(
 
     def attempt(old: tuple) -> tuple:
         k, x, _ = old
-        x = space.rounded(problem.feasible(x + _step(problem, x, allowed, asked)))
+        # A variable that has shrunk may be the one that has to move, so later steps let it.
+        size = trees.where(k < STEPS // 2, abs(x), vec.maximum(abs(x), span))
+        x = space.rounded(problem.feasible(x + _step(problem, x, size, allowed, asked)))
         return k + 1, x, ranges.violation(problem.values(x))
 
     def unfinished(old: tuple) -> Array:
