@@ -1,8 +1,9 @@
 """First-order optimisers for JAX that tune themselves."""
 
-from adaptax import prox
+from adaptax import methods, prox
 from adaptax._api.covariance import covariance
 from adaptax._api.minimize import minimize
+from adaptax._api.optimizers import adaptive
 from adaptax._api.plot import plot_history
 from adaptax._api.readers import get_iterate, get_lipschitz, get_mu, get_noise, get_rate
 from adaptax._api.solve import solve
@@ -20,7 +21,6 @@ from adaptax._momentum.methods.hb import adaptive_hb
 from adaptax._momentum.methods.item import adaptive_item
 from adaptax._momentum.methods.nag import adaptive_nag
 from adaptax._momentum.methods.tmm import adaptive_hnag, adaptive_tmm
-from adaptax._momentum.optax_shell import adaptive
 from adaptax._solver.report.result import Result
 from adaptax._solver.stopping.status import Status
 
@@ -52,6 +52,7 @@ __all__ = [
     "get_mu",
     "get_noise",
     "get_rate",
+    "methods",
     "migrate",
     "minimize",
     "optimal_rate",

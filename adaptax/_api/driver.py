@@ -2,28 +2,30 @@
 
 import dataclasses
 import numbers
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 
 from adaptax._api import fields, reuse
+from adaptax._api.objective import traced
 from adaptax._arrays import checks, compiler, control
-from adaptax._arrays.trees import Scalar, Tree, fresh
+from adaptax._arrays.trees import Scalar, Tree, fresh, scalar_dtype
 from adaptax._constrained.newton import attempt as attempts
 from adaptax._constrained.newton.attempt import Attempt
 from adaptax._constrained.ranges import Constraints
 from adaptax._constrained.state import ConstrainedState, InteriorState
 from adaptax._metric.auto import Auto, auto_rule, refuse_metric, refuse_tuning
 from adaptax._momentum import methods
+from adaptax._momentum.estimator import RateEstimator, Window
 from adaptax._momentum.method import Method
 from adaptax._momentum.rule import Rule
 from adaptax._momentum.state import AdaptiveState
 from adaptax._problem.problem import Problem
-from adaptax._solver.call import Settings, Start
+from adaptax._solver.call import Estimator, Settings, Start
 from adaptax._solver.report import traits
 from adaptax._solver.report.result import Result
-from adaptax._solver.state import SolverState
+from adaptax._solver.state import SolverState, completed
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status
 
@@ -55,7 +57,7 @@ class Options(NamedTuple):
 
     method: str | Method | None
     lipschitz: Scalar | None
-    window: int | None
+    window: Window
     safeguard: bool
     rtol: Scalar | None
     atol: Scalar
@@ -64,6 +66,7 @@ class Options(NamedTuple):
     progress: bool
     state: SolverState | None
     metric: str | None = None
+    estimator: RateEstimator | None = None
 
     def rule(self) -> Rule | Auto:
         """The step that these options choose."""
@@ -74,11 +77,14 @@ class Options(NamedTuple):
         method, given = self.method, self.lipschitz is not None
         if method is None:
             rolling = state is not None and isinstance(state.optimizer, AdaptiveState)
-            method = "hb" if rolling or given or self.safeguard is not True else "auto"
+            tuned = given or self.safeguard is not True or self.estimator is not None
+            method = "hb" if rolling or tuned else "auto"
         if method != "auto":
             refuse_metric(self.metric)
-            return Rule(methods.resolve(method), self.window, self.safeguard, given)
-        refuse_tuning(self.lipschitz, self.safeguard)
+            return Rule.of(
+                methods.resolve(method), self.window, self.estimator, self.safeguard, given
+            )
+        refuse_tuning(self.lipschitz, self.safeguard, self.estimator)
         return auto_rule(self.window, self.metric)
 
     def limits(self) -> Limits:
@@ -144,13 +150,31 @@ def _may_hold(flag: jax.Array) -> bool:
         return True
 
 
+def _apart(rule: Rule | Auto, x0: Tree, blocks: bool) -> tuple[Rule | Auto, Estimator | None]:
+    """A rule that is all static, and any estimator that was not, captured as it is now."""
+    if isinstance(rule, Auto):
+        momentum, estimator = _apart(rule.momentum, x0, blocks)
+        return dataclasses.replace(rule, momentum=cast(Rule, momentum)), estimator
+    if rule.dynamic is None:
+        return rule, None
+    norm = jnp.zeros((), scalar_dtype(x0))
+    first = rule.dynamic.init(norm.dtype)
+    update = rule.dynamic.update
+    if not blocks:  # It is the user's code, and not ours with a traced window.
+        update = traced("the estimator", update, first, norm, None, advice="pass a window")
+    return dataclasses.replace(rule, dynamic=None), Estimator(first, update)
+
+
 def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Result:
     """Solve a problem in one compiled call, or with constraints in two."""
     checks.scalar("lipschitz", options.lipschitz)
     limits = options.limits()
     rows = int(limits.max_steps) + 1 if options.history else 0
-    settings = Settings(rule, rows, bool(options.progress))
-    start = jax.tree.map(fresh, Start(x0, _floating(options.lipschitz), options.state))
+    rule, estimator = _apart(rule, x0, blocks=options.estimator is None)
+    settings = Settings(rule, rows, bool(options.progress), blocks=options.estimator is None)
+    start = jax.tree.map(
+        fresh, Start(x0, _floating(options.lipschitz), completed(options.state), estimator)
+    )
     if inputs.constraints is None:
         return reuse.caller(inputs, start, limits)(_run, settings, None)
     call = reuse.caller(inputs, start, limits, further=1)  # For the Hessian of the Lagrangian.

@@ -19,6 +19,7 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Scalar, Tree, fresh
 from adaptax._constrained.ranges import Constraints
 from adaptax._metric.auto import Auto
+from adaptax._momentum.estimator import RateEstimator, Window
 from adaptax._momentum.method import Method
 from adaptax._problem import boundary
 from adaptax._problem.problem import Problem, Progress, slight_step
@@ -131,8 +132,9 @@ def minimize(
     method: str | Method | None = None,
     metric: str | None = None,
     lipschitz: Scalar | None = None,
-    window: int | None = 5,
+    window: Window = 5,
     safeguard: bool = True,
+    estimator: RateEstimator | None = None,
     rtol: Scalar | None = None,
     atol: Scalar = 0.0,
     max_steps: int = driver.MAX_STEPS,
@@ -160,12 +162,13 @@ def minimize(
         args: More arguments for `fun`. Arrays and floats are traced, and need no new compilation
             when they change. Ints and other objects keep Python's meaning.
         method: "auto", "hb", "nag", "gd", "tmm", "hnag", "c2m", "item", "aor_hb" or a `Method`.
-            None is "auto", or "hb" if `lipschitz`, `safeguard` or `state` belongs to that.
+            None is "auto", or "hb" if `lipschitz`, `safeguard`, `estimator` or `state` needs it.
         metric: "dense" or "limited" has "auto" use that metric from the start. None chooses by the
             predicted time.
         lipschitz: As in `adaptive`.
         window: As in `adaptive`.
         safeguard: As in `adaptive`.
+        estimator: As in `adaptive`. It is traced at each call, as `fun` is.
         rtol: With this or `atol`, stop at |g| <= atol + rtol * |g0| and make no check. With `atol`
             alone it is 1e-8 in float64, 1e-5 in float32 and 1e-2 in half precision.
         atol: See `rtol`.
@@ -186,7 +189,7 @@ def minimize(
             `x0`, or a function that applies it to a gradient.
         stop_when: `stop_when(best) -> bool`, which ends the solve as STOPPED. It is traced, and
             `best` has the `x`, `value` and `grad_norm` of the best point so far, and `steps`.
-        history: Whether to record the norm, rate and value at each gradient.
+        history: Whether to record the norm, the rate, the value and the tuning at each gradient.
         progress: Whether to show a tqdm bar.
         state: An earlier result's `state` to go on from. If the problem has changed, it is a warm
             start that keeps what was learned.
@@ -212,6 +215,7 @@ def minimize(
         progress,
         state,
         metric,
+        estimator,
     )
     rule = options.rule()
     if isinstance(rule, Auto) and not _shows_kinks(prox, variables.start):

@@ -52,8 +52,8 @@ def caller(inputs: Any, *data: Tree, further: int = 0) -> Callable:
     It may differentiate the functions among the inputs `further` times beyond their gradients.
     """
     order = jaxprs.differentiations((inputs, data))
-    inputs = _settled(inputs, None if order is None else order + further)
-    parts = jax.tree.leaves(inputs, is_leaf=lambda part: isinstance(part, Captured))
+    inputs, data = _settled((inputs, data), None if order is None else order + further)
+    parts = jax.tree.leaves((inputs, data), is_leaf=lambda part: isinstance(part, Captured))
     programs = tuple(p for part in parts if isinstance(part, Captured) for p in part.programs())
 
     def call(fun: Callable, static: object, *rest: Tree, jit: Callable = _jit) -> Any:

@@ -13,6 +13,7 @@ from adaptax._api.matrices import Matrix
 from adaptax._arrays import checks, mesh, reduce, trees
 from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.trees import Scalar, Tree
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Method
 from adaptax._problem.problem import Problem, System
 from adaptax._solver.report.result import Result
@@ -68,7 +69,7 @@ def solve(
     preconditioner: Any = None,
     method: str | Method | None = None,
     lipschitz: Scalar | None = None,
-    window: int | None = 5,
+    window: Window = 5,
     safeguard: bool = True,
     rtol: Scalar | None = None,
     atol: Scalar = 0.0,

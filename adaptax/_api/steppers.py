@@ -12,6 +12,7 @@ from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric.auto import adaptive_auto, refuse_metric, refuse_tuning
 from adaptax._metric.state import QuasiNewtonState
 from adaptax._momentum import methods, optax_shell
+from adaptax._momentum.estimator import RateEstimator, Window
 from adaptax._momentum.following.trail import Following
 from adaptax._momentum.method import Method
 from adaptax._momentum.rule import Rule, advance
@@ -56,9 +57,10 @@ def stepper(
     method: str | Method = "hb",
     lipschitz: Scalar | None = None,
     *,
-    window: int | None = 5,
+    window: Window = 5,
     safeguard: bool = True,
     metric: str | None = None,
+    estimator: RateEstimator | None = None,
 ) -> Stepper:
     """An adaptive method as a pure step. The arguments are those of `adaptive` and `adaptive_auto`.
 
@@ -73,7 +75,7 @@ def stepper(
     3.0
     """
     if method == "auto":
-        refuse_tuning(lipschitz, safeguard)
+        refuse_tuning(lipschitz, safeguard, estimator)
         auto = adaptive_auto(window=window, metric=metric)
 
         def learn(grad: Tree, state: Tree, x: Tree, *, value: Scalar | None = None) -> tuple:
@@ -82,7 +84,7 @@ def stepper(
         return _stepper(auto.init, learn)
     refuse_metric(metric)
     optimizer = optax_shell.adaptive(
-        methods.resolve(method), lipschitz, window=window, safeguard=safeguard
+        methods.resolve(method), lipschitz, window=window, safeguard=safeguard, estimator=estimator
     )
 
     def update(grad: Tree, state: Tree, x: Tree, *, lipschitz: Scalar | None = None) -> tuple:

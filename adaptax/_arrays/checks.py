@@ -36,8 +36,6 @@ def window(value: Any) -> None:
     """Require None or a whole number from 1."""
     if value is None:
         return
-    if isinstance(value, jax.Array):
-        raise TypeError("window sets the shape of the state, so it must be a Python int or None.")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"window must be an int or None, got {value!r}.")
     if int(value) < 1:

@@ -16,6 +16,7 @@ from adaptax._metric import machine
 from adaptax._metric.limited import LimitedMetric, Pairs
 from adaptax._metric.search import Search
 from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._momentum import estimator
 from adaptax._momentum.estimator import EstimatorState
 from adaptax._momentum.state import AdaptiveState, initial
 
@@ -66,7 +67,8 @@ def _converted(
     last_step: Tree, last_grad: Tree, reach: jax.Array, learned: Any
 ) -> QuasiNewtonState:
     if hasattr(learned, "factor"):
-        momentum = initial(last_step, reach, None, 5, False)._replace(last_grad=last_grad)
+        momentum = initial(last_step, reach, None, estimator.init(5, reach.dtype), False)
+        momentum = momentum._replace(last_grad=last_grad)
         return _dense(machine.init((Phase.DENSE,), momentum, Space(last_step, True)), learned)
     momentum = AdaptiveState(reach, last_step, last_grad, learned.tuning, reach, jnp.asarray(False))
     return _limited(machine.init((Phase.LIMITED,), momentum, Space(last_step, False)), learned)

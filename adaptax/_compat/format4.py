@@ -56,6 +56,13 @@ def upgraded(kind: type, saved: Mapping) -> Mapping:
     return fields
 
 
+def with_room(estimator: Mapping, capacity: int) -> Mapping:
+    """An estimator's fields with a ring buffer of this capacity, as an injected window now has."""
+    old = np.asarray(estimator["log_ratios"])
+    room = [(0, 0)] * (old.ndim - 1) + [(0, max(capacity - old.shape[-1], 0))]
+    return {**estimator, "log_ratios": np.pad(old, room)}
+
+
 def unpickler(name: str, kind: Any) -> type:
     """What a pickle calls by a class's old `name`, which makes today's from the old fields."""
 

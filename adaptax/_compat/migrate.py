@@ -17,8 +17,11 @@ from adaptax._constrained.newton.state import NewtonState, Stage
 from adaptax._constrained.state import ConstrainedState, InteriorState
 from adaptax._metric import layout, optax_shell
 from adaptax._metric.state import QuasiNewtonState
+from adaptax._momentum.estimator import CAPACITY, EstimatorState
 from adaptax._momentum.following import trail
 from adaptax._momentum.state import FORMAT, AdaptiveState
+from adaptax._solver.report.result import History
+from adaptax._solver.state import Block, SolverState
 
 
 def migrate(restored: Any, template: Tree) -> Tree:
@@ -56,10 +59,18 @@ def _placed(leaf: Any, like: Any) -> Any:
 
 def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     """`saved`, in the containers of `like`."""
+    if isinstance(saved, History):
+        saved = saved._asdict() | vars(saved)
     if hasattr(saved, "_asdict"):
         saved = saved._asdict()
     if isinstance(saved, Mapping):
         saved = format4.upgraded(type(like), saved)
+    if isinstance(like, EstimatorState) and like.log_ratios.shape[-1] == CAPACITY:
+        saved = format4.with_room(saved, CAPACITY)
+    if isinstance(like, History) and isinstance(saved, Mapping):
+        saved = dict.fromkeys(History.NAMES, np.full(np.shape(like.rate), np.nan)) | dict(saved)
+    if isinstance(like, SolverState) and isinstance(saved, Mapping) and not saved.get("block"):
+        saved = {**saved, "block": like.block and Block.first(jnp.zeros(like.steps.shape))}
     if isinstance(like, trail.Following) and isinstance(saved, Mapping) and "trail" not in saved:
         return _followed(_rebuilt(saved, like.optimizer, path))
     if isinstance(like, QuasiNewtonState) and isinstance(saved, Mapping) and "learned" in saved:

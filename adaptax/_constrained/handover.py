@@ -28,7 +28,7 @@ def _after_newton(
     newton, space = attempt.state, Space(start.x0, True, ranges.space.inner)
     x, y = last_point(attempt, space)
     point, handed, readings = space.tree(x), newton.status == Interim.RUNNING, newton.readings
-    fresh, met = Start(point, None, None), newton.memory
+    fresh, met = Start(point, None, None, start.estimator), newton.memory
     state, diagnosis = outer.unstarted(settings, problem, ranges, fresh, limits, y)
     own = Ending(
         x=point,

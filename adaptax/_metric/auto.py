@@ -11,9 +11,10 @@ from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Tree
 from adaptax._metric import machine, optax_shell, schedule
 from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.following.trail import Following
 from adaptax._momentum.methods.hb import HB
-from adaptax._momentum.optax_shell import Optimizer, first_window, rule_for
+from adaptax._momentum.optax_shell import Optimizer
 from adaptax._momentum.rule import Rule
 
 # A state that an earlier release saved has no trail and no trust region.
@@ -36,8 +37,10 @@ class Auto:
         return None if self.metric is None else (self.metric,)
 
 
-def refuse_tuning(lipschitz: object, safeguard: bool) -> None:
+def refuse_tuning(lipschitz: object, safeguard: bool, estimator: object) -> None:
     """Require that the options of the momentum methods are left alone."""
+    if estimator is not None:
+        raise ValueError('method="auto" takes no estimator. Name a method such as "hb".')
     if lipschitz is not None or safeguard is not True:
         raise ValueError(
             'method="auto" takes neither lipschitz nor safeguard=False, since a learned metric has '
@@ -51,14 +54,16 @@ def refuse_metric(metric: str | None) -> None:
         raise ValueError(f'metric={metric!r} is for method="auto", since no other learns a metric.')
 
 
-def auto_rule(window: int | None, metric: str | None) -> Auto:
+def auto_rule(window: Window, metric: str | None) -> Auto:
     """The choices, around heavy ball with this window."""
     if metric is not None and not (isinstance(metric, str) and metric in METRICS):
         raise ValueError(f'metric must be "dense", "limited" or None, got {metric!r}.')
-    return Auto(Rule(HB, window, safeguard=True, given=False), METRICS[metric] if metric else None)
+    return Auto(
+        Rule.of(HB, window, None, safeguard=True, given=False), METRICS[metric] if metric else None
+    )
 
 
-def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optimizer:
+def adaptive_auto(*, window: Window = 5, metric: str | None = None) -> Optimizer:
     """An optimiser that learns the problem's scaling as well as its step, from gradients alone.
 
         v <- -M g
@@ -86,7 +91,7 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
     >>> bool(jnp.allclose(params, 3))
     True
     """
-    rule = auto_rule(first_window(window), metric)
+    rule = auto_rule(window, metric)
 
     def init(params: Tree) -> Following:
         checks.inexact("params", params)
@@ -110,11 +115,13 @@ def adaptive_auto(*, window: int | None = 5, metric: str | None = None) -> Optim
         checks.same_shapes("The gradient", updates, "the parameters", state.last_grad)
         if not jax.tree.leaves(updates):
             return updates, state
-        now, value = rule_for(rule.momentum, window, state.tuning), extra_args.get("value")
+        value = extra_args.get("value")
         if not isinstance(state, Following):
-            return optax_shell.unguarded(now, state, updates)
+            return optax_shell.unguarded(rule.momentum, state, updates)
         # Anything but one number is meant for another link.
         value = value if checks.is_scalar(value) else None
-        return optax_shell.update(now, state, updates, checks.parameters(params, updates), value)
+        return optax_shell.update(
+            rule.momentum, state, updates, checks.parameters(params, updates), value
+        )
 
     return Optimizer(init, update)

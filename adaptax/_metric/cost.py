@@ -13,6 +13,7 @@ from adaptax._metric.state import Phase
 from adaptax._problem.problem import Problem
 from adaptax._sweeps.scheduler import Work
 from adaptax._tracing import timing
+from adaptax._tracing.capture import Captured
 
 _BATCHED = 5  # Under `vmap`, masks and copies multiply the kernels that a step launches by this.
 
@@ -26,12 +27,31 @@ def step(method: Phase, n: int) -> tuple[float, float]:
     }[method]
 
 
-def work(problem: Problem, method: Phase, x: Tree, progress: bool) -> Work | None:
-    """What a step takes in a batch. None if its members share a bar, or must stay together."""
+def _bare_step(n: int) -> tuple[float, float]:
+    """The same for a momentum step that is not tuned."""
+    return 50, 0.6 * n
+
+
+def is_cheap(problem: Problem, x: Tree) -> bool:
+    """Whether the user's functions take less time than the rest of a tuned momentum step."""
+    parts = problem.value_and_grad, problem.prox, problem.precondition
+    functions = [part for part in parts if isinstance(part, Captured)]
+    if not (isinstance(n := count(x), int) and all(f.is_sized for f in functions)):
+        return False
+    return sum(timing.of(f).sum() for f in functions) <= sum(step(Phase.MOMENTUM, n))
+
+
+def work(problem: Problem, method: Phase, x: Tree, progress: bool, bare: int = 0) -> Work | None:
+    """What a step takes in a batch, with so many `bare` ones before it.
+
+    None if the members share a bar, or must stay together.
+    """
     fun, n = problem.value_and_grad, count(x)
     if progress or problem.ties_a_batch or not (isinstance(n, int) and fun.is_sized):
         return None
-    launches, arithmetic = timing.of(fun) + step(method, n)
+    launches, arithmetic = (
+        timing.of(fun) + step(method, n) + bare * (timing.of(fun) + _bare_step(n))
+    )
     steps = schedule.dense_steps(n) if method == Phase.DENSE else math.inf
     return Work(_BATCHED * float(launches), float(arithmetic), steps)
 

@@ -1,6 +1,5 @@
 """An optax optimiser's shell over the phases of "auto". Points are measured from the iterate."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -65,7 +64,7 @@ def opened(state: Following) -> Following:
     return _with_bounds(stored.unbounded, stored.opened(state))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def update(
     rule: Rule, given: Following, grad: Tree, params: Tree | None, value: Scalar | None
 ) -> tuple[Tree, Following]:
@@ -89,7 +88,7 @@ def update(
     return change, stored.closed_like(given, old, new)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit
 def unguarded(rule: Rule, state: State, grad: Tree) -> tuple[Tree, State]:
     """The step of a state that has no trail and no trust region, as earlier releases saved it."""
     change, state, _, _ = _step(rule, state, None, Arrival(trees.cast_like(grad, state.last_grad)))

@@ -85,6 +85,7 @@ class Stride(NamedTuple):
     counts: Array  # Whether it is a method's, and tells of its rate.
     accepted: Array
     goal: Array | None = None  # The norm at which the solve ends, if that is known.
+    steps: Array | None = None  # Those since the last, if there can be more than one.
 
 
 def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Array, Array]:
@@ -92,7 +93,8 @@ def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Ar
     lowest = trees.where(step.counts & (step.norm < old.lowest), step.norm, old.lowest)
     first = trees.where(old.first < jnp.inf, old.first, lowest)
     counts = step.counts & (lowest < jnp.inf)
-    steps, window = trees.plus(old.steps, counts), trees.plus(old.window, counts)
+    taken = counts if step.steps is None else trees.where(counts, step.steps, 0)
+    steps, window = trees.plus(old.steps, taken), trees.plus(old.window, taken)
     # The product of the ratios telescopes. At this speed, a fall of e^k takes k / speed steps.
     speed = trees.divide(_log_ratio(first, lowest), window)
     least = jnp.maximum(WINDOW, trees.where(method == Phase.MOMENTUM, steps / 4, steps / 8))

@@ -1,15 +1,20 @@
 """The paper's estimate of the convergence rate: a geometric mean of recent norm ratios."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from adaptax._arrays import checks, trees
-from adaptax._arrays.trees import Scalar
+from adaptax._arrays.trees import Flag, Scalar
+
+Window: TypeAlias = int | Array | None
+
+CAPACITY = 64  # The longest window that can be traced, apart from the whole history.
 
 
 class EstimatorState(NamedTuple):
@@ -29,13 +34,14 @@ class RateEstimator(NamedTuple):
     update: Callable[[EstimatorState, Scalar], EstimatorState]
 
 
-def rate_estimator(window: int | None = 5, *, stacked: bool = True) -> RateEstimator:
+def rate_estimator(window: Window = 5, *, stacked: bool = True) -> RateEstimator:
     """Estimate a linear convergence rate from a stream of gradient norms.
 
         rate = exp(mean of the last `window` values of log(R[k] / R[k-1]))
 
     Args:
-        window: How many ratios to average. None averages them all, in constant memory.
+        window: How many ratios to average. None or infinity averages them all, in constant memory.
+            It may be traced, and is then infinity or at most 64. Any other gives a rate of -inf.
         stacked: Take R[k] = hypot(norm[k], norm[k-1]), as momentum methods do, rather than
             norm[k]. The first ratio is norm[1] / norm[0] either way.
 
@@ -46,9 +52,10 @@ def rate_estimator(window: int | None = 5, *, stacked: bool = True) -> RateEstim
     >>> round(float(state.rate), 4)
     0.5
     """
-    checks.window(window)
+    window = checked(window)
+    slots = capacity(window) if isinstance(window, Array) else window
     return RateEstimator(
-        lambda dtype=float: init(window, dtype),
+        lambda dtype=float: init(slots, dtype),
         lambda state, norm: update(state, norm, window, stacked),
     )
 
@@ -60,14 +67,17 @@ def init(window: int | None, dtype: DTypeLike) -> EstimatorState:
 
 
 def update(
-    state: EstimatorState, norm: Scalar, window: int | None, stacked: bool
+    state: EstimatorState, norm: Scalar, window: Window, stacked: Flag, steps: Array | None = None
 ) -> EstimatorState:
-    """Take in a norm. The arguments are those of `rate_estimator`."""
-    slots = window or 1
-    if state.log_ratios.shape != (slots,):
+    """Take in a norm. The arguments are those of `rate_estimator`.
+
+    After several `steps` with no norms, the product of their ratios is still known, since it
+    telescopes. Each step is given their geometric mean.
+    """
+    if not isinstance(window, Array) and state.log_ratios.shape != (window or 1,):
         raise ValueError(
             f"This state was made with another window: its buffer has shape "
-            f"{state.log_ratios.shape}, and window={window} needs {(slots,)}."
+            f"{state.log_ratios.shape}, and window={window} needs {(window or 1,)}."
         )
     dtype, count = state.rate.dtype, state.seen
     norm = jnp.asarray(norm, dtype)
@@ -80,15 +90,67 @@ def update(
     )
     square = trees.where(stacked & (count > 1), (new + last) / (last + earlier), new / last)
     entry = trees.where(count > 0, jnp.log(square) / 2, 0)
-    slot = trees.one_hot(slots, lax.rem(count, jnp.int32(slots)))
-    if window is None:
-        entry += state.log_ratios[0]
-        total, filled = entry, count
-    else:
-        total, filled = (
-            jnp.where(slot, 0, state.log_ratios).sum() + entry,
-            jnp.minimum(count, slots),
+    log_ratios, mean = _added(state, entry, window, steps)
+    rate = trees.where(count > 0, jnp.exp(mean), 0)
+    if isinstance(window, Array):
+        rate = trees.where(_fits(window, len(log_ratios)), rate, -jnp.inf)
+    seen = jnp.asarray(optax.safe_increment(count)) if steps is None else count + steps
+    return EstimatorState(log_ratios, seen, norm, state.norm, rate)
+
+
+def _added(
+    state: EstimatorState, entry: Array, window: Window, steps: Array | None
+) -> tuple[Array, Array]:
+    """The buffer with a new log-ratio, and the mean of those in the window."""
+    old, dtype = state.log_ratios, entry.dtype
+    ratios = state.seen if steps is None else state.seen + steps - 1
+
+    def whole_history() -> tuple[Array, Array]:
+        total = old[0] + entry
+        return jnp.where(trees.one_hot(len(old), jnp.int32(0)), total, old), total / _some(
+            ratios, dtype
         )
-    rate = trees.where(count > 0, jnp.exp(total / jnp.maximum(filled, 1).astype(dtype)), 0)
-    seen = jnp.asarray(optax.safe_increment(count))
-    return EstimatorState(jnp.where(slot, entry, state.log_ratios), seen, norm, state.norm, rate)
+
+    def ring(length: Array) -> tuple[Array, Array]:
+        first, places = lax.rem(state.seen, length), jnp.arange(len(old), dtype=jnp.int32)
+        if steps is None:
+            new, each, total = places == first, entry, entry
+        else:
+            ahead = places - first + jnp.where(places < first, length, 0)
+            new, each = (ahead < steps) & (places < length), entry / steps.astype(dtype)
+            total = each * jnp.minimum(steps, length).astype(dtype)
+        unused = new | (places >= length) if isinstance(window, Array) else new
+        total += jnp.where(unused, 0, old).sum()
+        return jnp.where(new, each, old), total / _some(jnp.minimum(ratios, length), dtype)
+
+    if not isinstance(window, Array):
+        return whole_history() if window is None else ring(jnp.int32(window))
+    length = jnp.clip(window, 1, len(old)).astype(jnp.int32)
+    return trees.where(window == jnp.inf, whole_history(), ring(length))
+
+
+def _some(count: Array, dtype: DTypeLike) -> Array:
+    return jnp.maximum(count, 1).astype(dtype)
+
+
+def _fits(window: Array, capacity: int) -> Array:
+    return (window == jnp.inf) | ((window >= 1) & (window <= capacity) & (window % 1 == 0))
+
+
+def checked(window: Any) -> Window:
+    """A checked window, with None for infinity. An array stays as it is, since it may be traced."""
+    if not isinstance(window, Array):
+        window = None if isinstance(window, float | np.floating) and window == np.inf else window
+        checks.window(window)
+        return window
+    if window.ndim:
+        raise TypeError(f"window must be one number, got shape {window.shape}. Use jax.vmap.")
+    window = jnp.real(window)  # `inject_hyperparams` may have made it complex.
+    if not checks.is_traced(window) and not _fits(window, checks.LONGEST_WINDOW):
+        raise ValueError(f"window must be a whole number from 1, or infinity; got {window}.")
+    return window
+
+
+def capacity(window: Array) -> int:
+    """The buffer's length, which is the same whether or not such a window is traced."""
+    return CAPACITY if checks.is_traced(window) or window == jnp.inf else max(int(window), CAPACITY)

@@ -27,16 +27,20 @@ class Evidence(NamedTuple):
 
 
 def step(
-    method: Method, old: TuningState, evidence: Evidence, fixed: bool
+    method: Method, old: TuningState, evidence: Evidence, fixed: bool, steps: Array | None
 ) -> tuple[Weights, TuningState]:
-    """Choose the next step. `fixed` says that the user set this step's L."""
+    """Choose the next step. `fixed` says that the user set this step's L.
+
+    `steps` have been taken since the last choice, if that is more than one.
+    """
+    span = 1.0 if steps is None else steps.astype(old.rate.dtype)
     secant, verdict, bound, estimate, fresh = evidence
     count = old.estimator.seen.astype(estimate.rate.dtype)
     rho = safeguard.limit(method, estimate.rate, secant, count)
-    mu = _smoothed(old.convexity / bound.constant, method.mu(rho), count)
+    mu = _smoothed(old.convexity / bound.constant, method.mu(rho), count / span)
     coefficients, memory = method._at(rho, old.memory)
 
-    coefficients, guard, stuck = safeguard.temper(old.safeguard, coefficients, secant)
+    coefficients, guard, stuck = safeguard.temper(old.safeguard, coefficients, secant, span)
     if not fixed:
         bound = trees.where(stuck, lipschitz.double(bound), bound)
     plain = fresh | bound.probing | stuck

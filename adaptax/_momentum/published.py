@@ -1,9 +1,8 @@
 """The paper's Algorithms 1 to 3, which differ only in the method's `coefficients`."""
 
-from jax import Array
-
 from adaptax._arrays import trees
-from adaptax._momentum import estimator, update
+from adaptax._momentum import update
+from adaptax._momentum.estimator import EstimatorState
 from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.method import Method
 from adaptax._momentum.state import TuningState
@@ -11,14 +10,13 @@ from adaptax._momentum.update import Weights
 
 
 def step(
-    method: Method, window: int | None, old: TuningState, norm: Array, bound: LipschitzState
+    method: Method, old: TuningState, estimate: EstimatorState, bound: LipschitzState
 ) -> tuple[Weights, TuningState]:
-    """Choose step k + 1, given the norm of the residual r_k = -g(x_k).
+    """Choose step k + 1, given the `estimate` that has seen the norm of the residual r_k = -g(x_k).
 
     The weights stand for x_{k+1} = x_k + alpha r_k / L + beta (x_k - x_{k-1}), in `update.move`.
     """
     # rho_k: the geometric mean of the last l ratios of residual norms.
-    estimate = estimator.update(old.estimator, norm, window, method.stacked)
     rho = estimate.rate
     # alpha_{k+1} and beta_{k+1}: the optimal ones for a method that converges at rho_k.
     coefficients, memory = method._at(rho, old.memory)

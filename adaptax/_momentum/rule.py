@@ -6,14 +6,14 @@ The maths is in the modules that this one calls. Here each stage is made one com
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import branches, checks, fences, packing, trees
+from adaptax._arrays import branches, fences, packing, trees
 from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._momentum import (
@@ -26,6 +26,8 @@ from adaptax._momentum import (
     takeover,
     update,
 )
+from adaptax._momentum.dynamic import Dynamic, chosen
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.following.motion import Motion
 from adaptax._momentum.method import Method
 from adaptax._momentum.noise import Noise
@@ -51,22 +53,36 @@ class Step(NamedTuple):
         return Noise.of(self.state.tuning.noise).step_size(self.weights.step)
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
 class Rule:
-    """The static choices that define a momentum optimiser."""
+    """The choices that define a momentum optimiser. All are static but the `dynamic` estimator."""
 
     method: Method
     window: int | None
     safeguard: bool
     given: bool  # Whether the user gave L.
+    dynamic: Dynamic | None = None  # In place of the `window`.
+
+    @staticmethod
+    def of(method: Method, window: Window, own: Any, safeguard: bool, given: bool) -> "Rule":
+        """From a user's arguments, of which `own` is an estimator or None."""
+        fixed, dynamic = chosen(window, own, method.stacked)
+        return Rule(method, fixed, safeguard, given, dynamic)
+
+    def tree_flatten(self) -> tuple[tuple, "Rule"]:
+        return (self.dynamic,), dataclasses.replace(self, dynamic=None) if self.dynamic else self
+
+    @staticmethod
+    def tree_unflatten(static: "Rule", children: tuple) -> "Rule":
+        return dataclasses.replace(static, dynamic=children[0]) if children[0] else static
 
     def __post_init__(self) -> None:
-        checks.window(self.window)
         if not isinstance(self.safeguard, bool):
             raise TypeError(f"safeguard must be True or False, got {self.safeguard!r}.")
 
     def __hash__(self) -> int:
-        # A rule is a static argument of `jit`, and a user's method need not be hashable.
+        # `jit` hashes a rule, and a user's method need not be hashable.
         return hash((self.window, self.safeguard, self.given))
 
     def init(
@@ -80,7 +96,10 @@ class Rule:
         """The state before any gradient."""
         reach = fences.fence(lipschitz.reach(inner.norm(params)))
         zeros = trees.zeros_like(metric.lift(trees.zeros_like(params)))
-        state = initial(zeros, reach, given, self.window, self.method.lookahead)
+        begin = (
+            self.dynamic.init if self.dynamic else functools.partial(estimator.init, self.window)
+        )
+        state = initial(zeros, reach, given, begin(reach.dtype), self.method.lookahead)
         if self.given or not self.safeguard or metric is not IDENTITY:
             return state
         bound = state.tuning.lipschitz._replace(constant=_caution(params, reach, inner))
@@ -98,6 +117,7 @@ class Rule:
         watch: Sequence[Tree] = (),
         active: Array | None = None,
         motion: Motion | None = None,
+        steps: Array | None = None,
     ) -> Step:
         """Take in a direction of ascent.
 
@@ -108,6 +128,7 @@ class Rule:
             watch: Trees whose Euclidean norms are taken in the same pass, and must be finite too.
             active: Where this is false the state stands still.
             motion: What an optax loop did with the last step, for the safeguard.
+            steps: Those since the last call, if a solver has taken some without tuning.
         """
         grad = trees.cast_like(metric.lift(grad), state.last_grad)
         scales = _scales(state.tuning)
@@ -115,13 +136,13 @@ class Rule:
         sums = secant.measure(vectors, metric, scales, watch)
         active = None if active is np.True_ else active
         weights, tuning, norm, watched = fences.noted(
-            self._decide(state.tuning, state.reach, sums, fixed, value, active, motion)
+            self._decide(state.tuning, state.reach, sums, fixed, value, active, motion, steps)
         )
         change, state = advance(state._replace(tuning=tuning), grad, weights)
         length = secant.sizes(sums, scales).length
         return Step(metric.primal(change), state, weights, norm, watched, length)
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @jax.jit
     def _decide(
         self,
         old: TuningState,
@@ -131,6 +152,7 @@ class Rule:
         value: Scalar,
         active: Array | None,
         motion: Motion | None,
+        steps: Array | None,
     ) -> tuple[Weights, TuningState, Array, list[Array]]:
         """All of a step's scalar logic. It sees no trees, so one trace serves every problem."""
         old, (reading, watched) = fences.fence((old, secant.read(sums, value)))
@@ -141,12 +163,12 @@ class Rule:
             weights, new = self._published(old, reach, reading, fixed)
             return *fences.fence(_unless(waiting, active, old, weights, new)), reading.norm, watched
 
-        old, evidence = self._weighed(old, reach, reading, fixed, motion)
+        old, evidence = self._weighed(old, reach, reading, fixed, motion, steps)
         # With L fixed no secant can raise it, so noise is left alone.
         due = takeover.is_due(old, evidence) & (fixed is None)
         due = due if active is None else due & active
         evidence, due, waiting = fences.fence((evidence, due, waiting | due))
-        weights, new = guarded.step(self.method, old, evidence, fixed is not None)
+        weights, new = guarded.step(self.method, old, evidence, fixed is not None, steps)
         weights = guarded.boosted(weights, motion) if motion else weights
         weights, new = fences.fence(_unless(waiting, active, old, weights, new))
         if fixed is None:
@@ -162,7 +184,12 @@ class Rule:
         elif not self.given:
             first = old.estimator.seen == 0
             bound = fences.fence(lipschitz.track(bound, reading, reach, first, False))
-        return published.step(self.method, self.window, old, reading.norm, bound)
+        return published.step(self.method, old, self._estimate(old, reading.norm), bound)
+
+    def _estimate(self, old: TuningState, norm: Array, steps: Array | None = None) -> Any:
+        if self.dynamic:
+            return self.dynamic.update(old.estimator, norm, steps)
+        return estimator.update(old.estimator, norm, self.window, self.method.stacked, steps)
 
     def _weighed(
         self,
@@ -171,6 +198,7 @@ class Rule:
         reading: Secant,
         fixed: Scalar | None,
         motion: Motion | None,
+        steps: Array | None,
     ) -> tuple[TuningState, guarded.Evidence]:
         first = fresh = old.estimator.seen == 0
         if motion:
@@ -187,7 +215,7 @@ class Rule:
             secant.believed(reading, first | verdict.stale),
             verdict,
             bound,
-            estimator.update(old.estimator, reading.norm, self.window, self.method.stacked),
+            self._estimate(old, reading.norm, steps),
             fresh,
         )
         return old, evidence

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
+from adaptax._arrays.trees import Scalar
 from adaptax._momentum import lipschitz
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.secant import Secant
@@ -62,7 +63,7 @@ def limit(method: Method, rate: Array, secant: Secant, count: Array) -> Array:
 
 
 def temper(
-    state: SafeguardState, proposal: Coefficients, secant: Secant
+    state: SafeguardState, proposal: Coefficients, secant: Secant, steps: Scalar
 ) -> tuple[Coefficients, SafeguardState, Array]:
     """Damp a step after trouble, and report whether the method is stuck in a cycle.
 
@@ -75,14 +76,14 @@ def temper(
     stuck = ~halved & (state.promised > PROMISE)
     trouble = stuck | (lipschitz.MARGIN * secant.high > 1)
     trust = trees.where(trouble, 0, state.trust)
-    trust += RECOVERY * (1 - trust)
+    trust += RECOVERY * steps / (1 + RECOVERY * (steps - 1)) * (1 - trust)
     tempered = Coefficients(
         trust * step + (1 - trust), momentum, trust * correction + (1 - trust) * momentum
     )
     state = SafeguardState(
         trust=trust,
         mark=trees.where(halved | stuck, secant.norm, state.mark),
-        promised=trees.where(halved | stuck, 0, state.promised + expected),
+        promised=trees.where(halved | stuck, 0, state.promised + steps * expected),
         refused=jnp.full_like(state.refused, trees.largest(state.refused.dtype)),
     )
     return tempered, state, stuck

@@ -1,13 +1,13 @@
 """What an optimiser carries from step to step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._momentum import estimator, lipschitz, noise, safeguard
+from adaptax._momentum import lipschitz, noise, safeguard
 from adaptax._momentum.noise import Baseline
 
 FORMAT = 5  # Checkpoints hold this layout. A change needs a new number and a migration.
@@ -16,7 +16,7 @@ FORMAT = 5  # Checkpoints hold this layout. A change needs a new number and a mi
 class TuningState(NamedTuple):
     """The scalars from which a step's coefficients come."""
 
-    estimator: estimator.EstimatorState
+    estimator: Any  # An `EstimatorState`, or a user's that is `Wrapped`.
     lipschitz: lipschitz.LipschitzState
     safeguard: safeguard.SafeguardState
     memory: Array  # The method's own scalar.
@@ -46,14 +46,14 @@ class AdaptiveState(NamedTuple):
 
 
 def initial(
-    zeros: Tree, reach: Array, given: Scalar | None, window: int | None, lookahead: bool
+    zeros: Tree, reach: Array, given: Scalar | None, estimate: Any, lookahead: bool
 ) -> AdaptiveState:
     """The state before any gradient. `given` is the user's L, if any."""
     dtype = reach.dtype
     # Adding zero gives the state a buffer of its own, which it may donate.
     first = jnp.ones((), dtype) if given is None else trees.as_scalar(given, reach) + 0
     tuning = TuningState(
-        estimator.init(window, dtype),
+        estimate,
         lipschitz.init(first, probing=given is None),
         safeguard.init(dtype),
         memory=jnp.ones((), dtype),

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from adaptax._arrays import mesh, packing, trees
 from adaptax._arrays.space import Space, count, is_whole
@@ -13,6 +14,7 @@ from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric import cost, layout, machine, schedule
 from adaptax._metric.auto import Auto
 from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._momentum.dynamic import Dynamic
 from adaptax._momentum.preconditioning import IDENTITY
 from adaptax._momentum.rule import Rule
 from adaptax._momentum.state import FORMAT
@@ -26,6 +28,7 @@ from adaptax._solver.report.result import History
 from adaptax._solver.resume import resume
 from adaptax._solver.state import SolverState
 from adaptax._solver.steps import mirror, phases
+from adaptax._solver.steps.blocks import LONGEST, Blocks
 from adaptax._solver.steps.dispatch import MomentumSteps, PhaseSteps
 from adaptax._solver.steps.phases import Phased, Scratch
 from adaptax._solver.stopping import tolerances
@@ -39,12 +42,20 @@ from adaptax._sweeps.scheduler import Work
 COLUMNS = 32  # Up to this many variables, a momentum method's check probes every column.
 
 
+class Estimator(NamedTuple):
+    """A rate estimator that is not static: its first state, and its update as a pytree."""
+
+    first: Any
+    update: Callable
+
+
 class Start(NamedTuple):
     """Where a call begins."""
 
     x0: Tree
     lipschitz: Scalar | None
     state: Any  # A `SolverState` or None; or with constraints, a state that holds one.
+    estimator: Estimator | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +67,7 @@ class Settings:
     progress: bool
     inner: bool = False  # Whether this is a round of an outer loop, whose state is ready to run.
     rounds: bool = True  # Whether any may be needed after Newton steps.
+    blocks: bool = True  # Whether the estimator can do without a norm at every step.
 
 
 def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[Phase, ...]:
@@ -72,6 +84,10 @@ def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[Phase
     return (Phase.MOMENTUM, *held) if Phase.MOMENTUM in chosen else held
 
 
+def _first(state: Any, dtype: Any) -> Any:
+    return state
+
+
 class Call:
     """A solve in terms of vectors, for a member of a batch of `size`, or with None for none."""
 
@@ -82,6 +98,9 @@ class Call:
         rule, inner = settings.rule, problem.inner(start.x0)
         self.auto, self.checked = isinstance(rule, Auto), limits.rtol is None
         self.rule = rule.momentum if isinstance(rule, Auto) else rule
+        if own := start.estimator:
+            dynamic = Dynamic(Partial(_first, own.first), own.update)
+            self.rule = dataclasses.replace(self.rule, dynamic=dynamic)
         self.space = space = Space.of(start.x0, inner)
         self.pack: Callable = space.vector
         self.unpack: Callable = space.tree
@@ -93,6 +112,7 @@ class Call:
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
         self._given, self._progress = problem, settings.progress
         self.metric = IDENTITY if self.auto else self.problem.metric
+        self._blocks = settings.blocks and self.rule.safeguard and cost.is_cheap(problem, start.x0)
 
         state = self._first_state(start)
         if start.state is not None and not settings.inner:
@@ -154,7 +174,10 @@ class Call:
 
     def work(self, method: Phase) -> Work | None:
         """What a step of a method takes, unless a batch has to stay together."""
-        return cost.work(self._given, method, self.x0, self._progress) if self.batched else None
+        if not self.batched:
+            return None
+        bare = LONGEST - 1 if self._blocks and method == Phase.MOMENTUM else 0
+        return cost.work(self._given, method, self.x0, self._progress, bare)
 
     def loop(self, momentum: bool = True, metrics: bool = True) -> Loop:
         """The loop, which may leave out the steps of one kind."""
@@ -167,8 +190,12 @@ class Call:
         )
         metrics &= learns
         review = self._review(momentum, metrics)
+        blocks = None
+        if self._blocks:
+            blocks = Blocks(self.problem, self.metric, self.journal, self.limits)
+        asked = None if plain else review
         rolling = MomentumSteps(
-            self.problem, self.rule, policy, self.limits, None if plain else review
+            self.problem, self.rule, policy, self.limits, asked, blocks, self.journal.is_kept
         )
         steps: MomentumSteps | PhaseSteps = rolling
         if metrics or self.checked:

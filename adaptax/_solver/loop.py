@@ -45,14 +45,14 @@ class Loop:
     work: Work | None
 
     def step(self, carry: Carry, due: Flag) -> Carry:
-        """One evaluation. A member of a batch that is not `due` rests."""
+        """One evaluation, after any bare steps. A member of a batch that is not `due` rests."""
         turn = self.steps.turn(carry.state, due)
-        state, scratch = self.steps.propose(carry.state, carry.scratch, turn)
+        state, scratch, notes = self.steps.propose(carry.state, carry.scratch, carry.notes, turn)
         state, found = _evaluate(self.problem, state, due)
         state, scratch, reading = self.steps.observe(state, scratch, found, turn)
         state = _stopped(self.problem, self.steps.decide(state, reading, turn), due)
 
-        notes = self.journal.note(carry.notes, _entry(state, reading), due, state.steps)
+        notes = self.journal.note(notes, _entry(state, reading), due, state.steps)
         broken = Branch(due, branches.in_place(self.batched)).given(reading.is_broken)
         return Carry(
             state, scratch, notes, broken.apply(lambda _: Trouble.at(found), carry.trouble)
@@ -60,13 +60,16 @@ class Loop:
 
     def run(self, carry: Carry) -> Carry:
         """Go on until no member of the batch has more to do here."""
+        carry = carry._replace(scratch=self.steps.prepared(carry.state, carry.scratch))
         if self.batched:
-            return scheduler.run(Job(self.step, self._phase, self.work, self.steps.kinds), carry)
-        return control.while_loop(
-            lambda old: self.steps.can_take(old.state),
-            lambda old: self.steps.carried(self.step(old, np.True_), old),
-            carry,
-        )
+            end = scheduler.run(Job(self.step, self._phase, self.work, self.steps.kinds), carry)
+        else:
+            end = control.while_loop(
+                lambda old: self.steps.can_take(old.state),
+                lambda old: self.steps.carried(self.step(old, np.True_), old),
+                carry,
+            )
+        return end._replace(scratch=end.scratch._replace(origin=None))
 
     def _phase(self, carry: Carry) -> Array:
         kind = carry.state.optimizer.phase if self.steps.kinds > 1 else np.int32(0)
@@ -95,4 +98,4 @@ def _entry(state: SolverState, reading: Reading) -> History:
     """A check's gradients repeat the best point's."""
     norm = trees.where(reading.checking, state.best.norm, reading.norm)
     value = trees.where(reading.checking, state.best.value, reading.value)
-    return History(norm, estimates.rate(state.optimizer), value)
+    return History(norm, estimates.rate(state.optimizer), value, *(reading.tuning or ()))

@@ -1,7 +1,7 @@
 """A solve's state: how it restarts, and how it is saved."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,22 @@ from adaptax._solver.stopping.status import Interim
 Optimizer = TypeVar("Optimizer", bound=OptimizerState)
 
 
+class Block(NamedTuple):
+    """The next block of momentum steps, with the weights of its bare ones."""
+
+    momentum: Array
+    step: Array
+    correction: Array
+    length: Array
+    counted: Array  # Its steps that a call has taken before `max_steps` cut it short.
+
+    @staticmethod
+    def first(like: Array) -> "Block":
+        """One of a single step."""
+        zeros = (jnp.zeros_like(like) for _ in range(3))
+        return Block._make([*zeros, *(jnp.full_like(like, n, jnp.int32) for n in (1, 0))])
+
+
 class SolverState(NamedTuple, Generic[Optimizer]):
     """All that a solve needs to go on."""
 
@@ -30,6 +46,7 @@ class SolverState(NamedTuple, Generic[Optimizer]):
     steps: Array  # Steps to the last point evaluated; -1 before the first.
     grad_evals: Array
     status: Array
+    block: Any = None  # None for conjugate gradients, and in an earlier release's pickle.
 
 
 def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolverState:
@@ -37,7 +54,7 @@ def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolverState:
     record = records.init(like)
     counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, Interim.RUNNING))
     best = Point(x0, record.lowest_value, record.lowest_norm)
-    return SolverState(x0, optimizer, best, record, *counters)
+    return SolverState._make([x0, optimizer, best, record, *counters, Block.first(like)])
 
 
 def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
@@ -59,6 +76,7 @@ def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
         x=trees.where(condition, state.best.x, state.x),
         optimizer=optimizer,
         record=records.rested(state.record, condition),
+        block=trees.where(condition, Block.first(old.reach), state.block),
     )
 
 
@@ -70,6 +88,18 @@ def map_vectors(fun: Callable, state: SolverState) -> SolverState:
 
     state = _map_memory(vector, state)
     return state._replace(x=fun(state.x), best=state.best._replace(x=fun(state.best.x)))
+
+
+def completed(tree: Tree) -> Tree:
+    """With a block in each state of an earlier release that needs one."""
+
+    def complete(node: Any) -> Any:
+        lacks = isinstance(node, SolverState) and node.block is None
+        if not lacks or not hasattr(node.optimizer, "tuning"):
+            return node
+        return node._replace(block=Block.first(node.optimizer.reach))
+
+    return jax.tree.map(complete, tree, is_leaf=lambda node: isinstance(node, SolverState))
 
 
 def saved(state: SolverState) -> SolverState:

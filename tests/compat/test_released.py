@@ -44,6 +44,8 @@ def shapes(run):
 
 # These were saved during a probe, which is made again, or go on to probes, which have changed.
 PROBING = "medium_minimize", "limited_probing", "limited_bounds"
+# These go on with heavy ball, which is now tuned once for a block of steps.
+IN_BLOCKS = "limited_bounds", "constrained_hb"
 
 
 @pytest.mark.parametrize(("version", "name"), CASES)
@@ -61,7 +63,8 @@ def test_a_state_resumes_as_it_did(version, name):
             answer = dict(w=np.ones_like(x["w"]), b=-1.0 if name == "limited_bounds" else -2.0)
             chex.assert_trees_all_close(x, answer, atol=1e-3)
         else:
-            chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=1e-4)
+            rtol = 0.05 if name in IN_BLOCKS else 1e-4
+            chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=rtol)
 
 
 @pytest.mark.parametrize("version", [1, 3, 4])

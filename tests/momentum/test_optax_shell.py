@@ -122,7 +122,7 @@ def test_hb_solver_state_is_format_5():
     state = adaptax.minimize(jnp.square, 1.0, method="hb", rtol=1e-3).state._replace(optimizer=None)
     assert " ".join(path[-1].name for path, _ in jax.tree.leaves_with_path(state)) == (
         "x x value norm first_value first_norm lowest_value lowest_norm idle troubled steps "
-        "grad_evals status"
+        "grad_evals status momentum step correction length counted"
     )
 
 

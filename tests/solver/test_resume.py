@@ -62,10 +62,12 @@ def test_new_bounds_are_obeyed(solve):
     assert_allclose(loose.x, 1, rtol=1e-6)
 
 
-@pytest.mark.parametrize("solve", ["dense", "limited"], indirect=True)
-def test_a_warm_start_keeps_the_metric(solve):
-    cold = solve(2.0)
-    assert solve(2.0, state=solve().state).steps - solve().steps < cold.steps / 2
+@pytest.mark.parametrize(
+    ("solve", "metric"), [("dense", None), ("limited",) * 2], indirect=["solve"]
+)
+def test_a_warm_start_keeps_the_metric(solve, metric):
+    first, cold = solve(metric=metric), solve(2.0, metric=metric)
+    assert solve(2.0, state=first.state).steps - first.steps < cold.steps / 2
 
 
 def test_a_state_of_another_kind_is_refused():

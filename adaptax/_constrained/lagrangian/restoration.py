@@ -23,7 +23,7 @@ FARTHEST = 10.0  # The longest move, in tolerances on x.
 
 
 class _Search(NamedTuple):
-    """Conjugate gradients on the linearised violation. Moves are relative to the variables' sizes."""
+    """Conjugate gradients on the linearised violation. Moves are relative to the sizes."""
 
     move: Vector
     c: Vector  # What the linearisation predicts there.

@@ -5,6 +5,7 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.optax_shell import Optimizer, adaptive
 
@@ -29,7 +30,7 @@ AOR_HB = Method(
 
 
 def adaptive_aor_hb(
-    lipschitz: Scalar | None = None, *, window: int | None = 5, safeguard: bool = True
+    lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
     """Accelerated over-relaxation heavy ball, tuning itself. The arguments are those of `adaptive`.
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.methods.hb import HB
 from adaptax._momentum.optax_shell import Optimizer, adaptive
@@ -36,7 +37,7 @@ C2M = Method(
 
 
 def adaptive_c2m(
-    lipschitz: Scalar | None = None, *, window: int | None = 5, safeguard: bool = True
+    lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
     """C2-momentum, tuning itself. The arguments are those of `adaptive`.
 

@@ -1,6 +1,7 @@
 """Gradient descent: the paper's Algorithm 1."""
 
 from adaptax._arrays.trees import Scalar
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.optax_shell import Optimizer, adaptive
 
@@ -13,7 +14,7 @@ GD = Method(
 
 
 def adaptive_gd(
-    lipschitz: Scalar | None = None, *, window: int | None = 5, safeguard: bool = True
+    lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
     """Gradient descent that tunes its step. The arguments are those of `adaptive`.
 

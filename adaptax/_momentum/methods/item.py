@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays.trees import Scalar
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.methods.tmm import TMM
 from adaptax._momentum.optax_shell import Optimizer, adaptive
@@ -31,7 +32,7 @@ ITEM = _Item(rate=TMM.rate, mu=TMM.mu, coefficients=TMM.coefficients, lookahead=
 
 
 def adaptive_item(
-    lipschitz: Scalar | None = None, *, window: int | None = 5, safeguard: bool = True
+    lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
     """The information-theoretic exact method, tuning itself. The arguments are those of `adaptive`.
 

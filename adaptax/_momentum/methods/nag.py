@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from adaptax._arrays.trees import Scalar
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.optax_shell import Optimizer, adaptive
 
@@ -15,7 +16,7 @@ NAG = Method(
 
 
 def adaptive_nag(
-    lipschitz: Scalar | None = None, *, window: int | None = 5, safeguard: bool = True
+    lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
     """Nesterov's method, tuning its momentum. The arguments are those of `adaptive`.
 

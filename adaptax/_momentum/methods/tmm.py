@@ -3,6 +3,7 @@
 from jax import Array
 
 from adaptax._arrays.trees import Scalar
+from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.methods.nag import NAG
 from adaptax._momentum.optax_shell import Optimizer, adaptive
@@ -17,7 +18,7 @@ TMM = Method(rate=NAG.rate, mu=NAG.mu, coefficients=_triple_momentum, lookahead=
 
 
 def adaptive_tmm(
-    lipschitz: Scalar | None = None, *, window: int | None = 5, safeguard: bool = True
+    lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
     """The triple momentum method, tuning itself. The arguments are those of `adaptive`.
 
@@ -27,7 +28,7 @@ def adaptive_tmm(
 
 
 def adaptive_hnag(
-    lipschitz: Scalar | None = None, *, window: int | None = 5, safeguard: bool = True
+    lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
     """HNAG+, which is `adaptive_tmm`: eliminating its second sequence leaves triple momentum."""
     return adaptive_tmm(lipschitz, window=window, safeguard=safeguard)

@@ -27,11 +27,21 @@ class Journal:
         self._budget = jnp.asarray(max_steps, jnp.int32)
         self.last_step = begun + jnp.minimum(self._budget, jnp.iinfo(jnp.int32).max - begun)
 
+    @property
+    def is_kept(self) -> bool:
+        """Whether there is a history to fill."""
+        return self._length > 0
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether anything is done with an entry."""
+        return self.is_kept or self._bar is not None
+
     def open(self, dtype: np.dtype) -> Notes:
         """The notes before any gradient."""
         if not self._length:
             return Notes(None, None)
-        rows = jnp.full((self._length, len(History._fields)), jnp.nan, dtype)
+        rows = jnp.full((self._length, len(History.NAMES)), jnp.nan, dtype)
         return Notes(rows, jnp.zeros((), jnp.int32))
 
     def note(self, notes: Notes, entry: History, running: Array, steps: Array) -> Notes:
@@ -42,8 +52,12 @@ class Journal:
         if notes.rows is None or notes.used is None:
             return notes
         row = jnp.where(running, notes.used, self._length)
+        columns = (getattr(entry, name) for name in History.NAMES)
+        entries = jnp.stack(
+            [jnp.full_like(entry.rate, jnp.nan) if c is None else c for c in columns]
+        )
         return Notes(
-            notes.rows.at[row].set(jnp.stack(entry), mode="drop"),
+            notes.rows.at[row].set(entries, mode="drop"),
             trees.plus(notes.used, jnp.asarray(running)),
         )
 

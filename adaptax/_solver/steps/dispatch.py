@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,10 +14,13 @@ from adaptax._arrays import branches, fences, trees
 from adaptax._arrays.branches import Branch
 from adaptax._arrays.trees import Flag, Tree
 from adaptax._metric.state import Phase, QuasiNewtonState, is_method
+from adaptax._momentum.noise import Noise
 from adaptax._momentum.rule import Rule
 from adaptax._problem.problem import Problem
+from adaptax._solver.report.journal import Notes
 from adaptax._solver.state import SolverState
 from adaptax._solver.steps import momentum, phases
+from adaptax._solver.steps.blocks import Blocks, Origin
 from adaptax._solver.steps.phases import Phased, Scratch
 from adaptax._solver.stopping import disturbance, tally
 from adaptax._solver.stopping.disturbance import Disturbance
@@ -88,6 +92,8 @@ class MomentumSteps:
     policy: Policy
     limits: Limits  # With `max_steps` counted from the very first step.
     review: Review | None  # If there is a metric to ask for.
+    blocks: Blocks | None  # Unless every step is tuned.
+    recorded: bool  # Whether a history is kept.
     kinds: ClassVar[int] = 1
 
     def can_take(self, state: SolverState) -> Array:
@@ -97,15 +103,29 @@ class MomentumSteps:
         return Turn(due, due, np.False_)
 
     def propose(
-        self, state: SolverState, scratch: Scratch, turn: Turn
-    ) -> tuple[SolverState, Scratch]:
-        return state, scratch
+        self, state: SolverState, scratch: Scratch, notes: Notes, turn: Turn
+    ) -> tuple[SolverState, Scratch, Notes]:
+        if self.blocks is None:
+            return state, scratch, notes
+        state, notes, origin = self.blocks.coast(state, notes, turn.momentum)
+        return state, scratch._replace(origin=origin), notes
 
     def observe(
         self, state: SolverState, scratch: Scratch, found: Evaluation, turn: Turn
     ) -> tuple[SolverState, Scratch, Reading]:
-        state, reading = self.step(state, found, turn.due)
-        return state, scratch, reading
+        state, reading = self.step(state, found, scratch.origin, turn.due)
+        return state, scratch._replace(origin=None), reading
+
+    def prepared(self, state: SolverState, scratch: Scratch) -> Scratch:
+        return scratch
+
+    def padded(self, reading: Reading) -> Reading:
+        """Any other kind of reading, with the fields that this kind has."""
+        unknown = jnp.full_like(reading.value, jnp.nan)
+        return reading._replace(
+            steps=self.blocks and jnp.ones_like(reading.value, jnp.int32),
+            tuning=(unknown,) * 3 if self.recorded else None,
+        )
 
     def decide(self, state: SolverState, reading: Reading, turn: Turn) -> SolverState:
         if self.review is None:
@@ -115,22 +135,35 @@ class MomentumSteps:
     def carried(self, new: Tree, old: Tree) -> Tree:
         return new
 
-    def step(self, state: SolverState, at: Evaluation, due: Flag) -> tuple[SolverState, Reading]:
-        """One from the point evaluated."""
+    def step(
+        self, state: SolverState, at: Evaluation, origin: Origin | None, due: Flag
+    ) -> tuple[SolverState, Reading]:
+        """A tuned one from the point evaluated."""
         problem, old, at = self.problem, state.optimizer, at._replace(x=state.x)
         nested, take = (
             isinstance(old, QuasiNewtonState),
-            functools.partial(self.rule.step, active=due),
+            functools.partial(self.rule.step, active=due, steps=origin and origin.bare + 1),
         )
         own = old.momentum() if nested else old
         if problem.prox is None:
             new = momentum.plain(take, problem.metric, at, own)
         else:
             new = momentum.proximal(take, problem.prox, at, own)
+        if self.recorded:
+            tuning = new.optimizer.tuning
+            step_size = Noise.of(tuning.noise).step_size(new.weights.step)
+            chosen = tuning.lipschitz.constant, step_size, new.weights.momentum
+            new = new._replace(reading=new.reading._replace(tuning=chosen))
+        record = state.record
+        if self.blocks and origin:
+            new, block, cut = self.blocks.closed(state, origin, new, due)
+            state = state._replace(block=block)
         state = state._replace(
             optimizer=old.with_momentum(new.optimizer) if nested else new.optimizer
         )
         state = _counted(self.policy, self.limits, state, new.reading, due)
+        if self.blocks:  # The call that goes on will see this block's real end.
+            state = state._replace(record=fences.fence(trees.where(cut, record, state.record)))
         x = trees.where(due, new.x, at.x) if nested and problem.prox is not None else new.x
         return state._replace(x=jax.tree.map(fences.after, x, state.best.x)), new.reading
 
@@ -157,16 +190,29 @@ class PhaseSteps:
         rolls = state.optimizer.phase == Phase.MOMENTUM
         return Turn(due, *fences.fence((rolls & due, ~rolls & due)))
 
+    def prepared(self, state: SolverState, scratch: Scratch) -> Scratch:
+        """With room for a block's origin, which has to pass from one branch to another."""
+        has_blocks = self.momentum and self.momentum.blocks
+        return scratch._replace(origin=Origin.of(state)) if has_blocks else scratch
+
     def propose(
-        self, state: SolverState, scratch: Scratch, turn: Turn
-    ) -> tuple[SolverState, Scratch]:
+        self, state: SolverState, scratch: Scratch, notes: Notes, turn: Turn
+    ) -> tuple[SolverState, Scratch, Notes]:
         def propose(old: tuple, due: Flag) -> tuple[SolverState, Scratch]:
             state, scratch = old
             return self.phased.propose(state, scratch, Branch(due, self._when))
 
-        if self.momentum is None:
-            return propose((state, scratch), turn.due)
-        return self._when(turn.other, propose, (state, scratch))
+        if (steps := self.momentum) is None:
+            return *propose((state, scratch), turn.due), notes
+
+        def coast(old: tuple, due: Flag) -> tuple:
+            state, scratch, notes = old
+            return steps.propose(state, scratch, notes, turn._replace(momentum=due))
+
+        if steps.blocks:
+            state, scratch, notes = self._when(turn.momentum, coast, (state, scratch, notes))
+        state, scratch = self._when(turn.other, propose, (state, scratch))
+        return state, scratch, notes
 
     def observe(
         self, state: SolverState, scratch: Scratch, found: Evaluation, turn: Turn
@@ -177,8 +223,9 @@ class PhaseSteps:
 
         def roll(old: tuple, due: Flag) -> tuple:
             state, _ = old
-            return self.carried(steps.step(state, found, due), old)
+            return self.carried(steps.step(state, found, scratch.origin, due), old)
 
+        reading = steps.padded(reading)
         reading = reading if self.batched else fences.fence(reading)
         state, reading = self._when(turn.momentum, roll, (state, reading))
         return self._when(turn.other, other, (state, scratch, reading))
@@ -212,4 +259,5 @@ class PhaseSteps:
                 return phases.leave(self.review.end_check(state, loud, drowned), scratch)
 
             state = ended.apply(end, state)
+        reading = reading._replace(steps=unread.steps, tuning=unread.tuning)
         return self.carried((state, scratch, branch.select(reading, unread)), old)

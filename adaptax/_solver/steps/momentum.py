@@ -14,6 +14,7 @@ from adaptax._momentum.noise import Noise
 from adaptax._momentum.preconditioning import IDENTITY, Metric
 from adaptax._momentum.rule import Step
 from adaptax._momentum.state import AdaptiveState
+from adaptax._momentum.update import Weights
 from adaptax._problem.problem import gradient_mapping
 from adaptax._solver.stopping.reading import Evaluation, Reading
 
@@ -24,6 +25,7 @@ class Stepped(NamedTuple):
     x: Tree
     optimizer: AdaptiveState
     reading: Reading
+    weights: Weights
 
 
 def _reading(at: Evaluation, step: Step) -> Reading:
@@ -48,7 +50,7 @@ def plain(
             stiffness=jnp.full_like(norm, jnp.inf),
             distance=step.state.tuning.distance(direction),
         )
-    return Stepped(trees.combine((1, at.x), (1, step.update)), step.state, reading)
+    return Stepped(trees.combine((1, at.x), (1, step.update)), step.state, reading, step.weights)
 
 
 def proximal(
@@ -78,7 +80,7 @@ def proximal(
         steepness < 10 * eps * used * size, jnp.maximum(step.norm, steepness), step.norm
     )
     reading = _reading(at, step)._replace(norm=norm)
-    return Stepped(x, step.state._replace(last_step=taken), reading)
+    return Stepped(x, step.state._replace(last_step=taken), reading, step.weights)
 
 
 def _first_lipschitz(prox: Callable, at: Evaluation, state: AdaptiveState) -> Array:

@@ -18,6 +18,7 @@ from adaptax._momentum.preconditioning import Metric
 from adaptax._problem.problem import Problem
 from adaptax._solver.state import SolverState
 from adaptax._solver.steps import mirror
+from adaptax._solver.steps.blocks import Origin
 from adaptax._solver.stopping.check import phases as check
 from adaptax._solver.stopping.check.prox import Smoothed
 from adaptax._solver.stopping.check.symptoms import Symptoms
@@ -35,10 +36,11 @@ class Shifted(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """What a check keeps that is not saved. Under such a prox, it can read no symptoms."""
+    """What a loop keeps that is not saved. Under such a prox, a check can read no symptoms."""
 
     shifted: Shifted | None = None
     symptoms: Symptoms | None = None
+    origin: Origin | None = None  # Of the block of momentum steps under way.
 
     @staticmethod
     def of(problem: Problem, x: Vector, scalar: Array) -> "Scratch":
@@ -100,7 +102,7 @@ class Phased:
             optimizer = optimizer._replace(mirror=branch.select(part, optimizer.mirror))
         elif shifted := scratch.shifted:
             x, shift = self._smoothed(optimizer).point(named, shifted.shift, optimizer.last_grad)
-            scratch = Scratch(branch.select(Shifted(named, shift), shifted))
+            scratch = scratch._replace(shifted=branch.select(Shifted(named, shift), shifted))
         else:
             x = named
         x = branch.select(self.space.rounded(x), state.x)

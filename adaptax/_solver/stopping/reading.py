@@ -1,6 +1,6 @@
 """What a step tells the stop rule."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +28,8 @@ class Reading(NamedTuple):
     accepted: Array
     probing: Array  # Whether the point was only a probe,
     checking: Array  # and one of a check's.
+    steps: Any = None  # Those since the last reading, if there can be more than one.
+    tuning: Any = None  # L, the step size and the momentum, if a history is kept.
 
     @staticmethod
     def idle(value: Array) -> "Reading":

@@ -96,11 +96,14 @@ def noted(
     finite, first = reading.is_finite, ~(record.first_norm < jnp.inf)
     lower_value, lower_norm = (finite & stands & low for low in (lower_value, lower_norm))
     progress = lower_value | lower_norm
+    idle = trees.plus(record.idle, ~reading.probing)
+    if reading.steps is not None:
+        idle = trees.where(reading.probing, record.idle, record.idle + reading.steps)
     return Record(
         first_value=trees.where(first, reading.value, record.first_value),
         first_norm=trees.where(first, reading.norm, record.first_norm),
         lowest_value=trees.where(lower_value, reading.value, record.lowest_value),
         lowest_norm=trees.where(lower_norm, reading.norm, record.lowest_norm),
-        idle=trees.where(progress, 0, trees.plus(record.idle, ~reading.probing)),
+        idle=trees.where(progress, 0, idle),
         troubled=~progress & (record.troubled | (~finite & ~reading.probing)),
     )

@@ -81,7 +81,7 @@ class Review:
         rolling = state.optimizer.method == Phase.MOMENTUM
         stepped &= ~(rolling & Disturbance.of(state.optimizer.tuning).buries(reading.norm))
         goal = None if self.limits.rtol is None else records.goal(self.limits, state.record)
-        step = Stride(reading.norm, stepped, reading.accepted, goal)
+        step = Stride(reading.norm, stepped, reading.accepted, goal, reading.steps)
         optimizer, slow = escalation.review(self.plan, state.optimizer, step)
         stuck = slow & self.is_slow_from_rounding(state, reading)
         status = trees.where(stuck, Interim.STUCK, state.status)

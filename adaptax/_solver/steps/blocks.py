@@ -1,0 +1,189 @@
+"""Blocks of momentum steps, of which only the last is tuned. See docs/maintainers/blocks.md.
+
+The others are bare: they keep the last weights, and take no norms. The rate estimator needs none,
+since its product of ratios telescopes.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from adaptax._arrays import control, fences, trees
+from adaptax._arrays.reduce import InnerProduct
+from adaptax._arrays.trees import Flag, Tree
+from adaptax._momentum.noise import Noise, Stage
+from adaptax._momentum.preconditioning import Metric
+from adaptax._problem.problem import Problem, gradient_mapping
+from adaptax._solver.report.journal import Journal, Notes
+from adaptax._solver.report.result import History
+from adaptax._solver.state import Block, SolverState
+from adaptax._solver.steps.momentum import Stepped
+from adaptax._solver.stopping import endings
+from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.record import Limits
+
+LONGEST = 16
+SHARE = 8  # A block is at most this share of the run so far, which bounds the steps that it wastes.
+APPROACH = 0.75  # It is also at most this share of the steps that are predicted to reach `rtol`.
+SURGE = 3.0  # A block that raises L, and the norm by this factor, is taken back.
+
+
+class Vectors(NamedTuple):
+    """All that a bare step changes."""
+
+    x: Tree
+    last_step: Tree
+    last_grad: Tree
+
+    @staticmethod
+    def of(state: SolverState) -> "Vectors":
+        return Vectors(state.x, state.optimizer.last_step, state.optimizer.last_grad)
+
+
+class Origin(NamedTuple):
+    """Where a block began, and the bare steps that it has taken."""
+
+    vectors: Vectors
+    bare: Array
+
+    @staticmethod
+    def of(state: SolverState) -> "Origin":
+        return Origin(Vectors.of(state), jnp.zeros_like(state.steps))
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """Those of one call."""
+
+    problem: Problem
+    metric: Metric
+    journal: Journal
+    limits: Limits
+
+    def coast(
+        self, state: SolverState, notes: Notes, due: Flag
+    ) -> tuple[SolverState, Notes, Origin]:
+        """Take the bare steps. With v the last step and g' the last gradient, each is
+
+            v <- u - (step + correction) g,    where u = momentum v + correction g'
+
+        A block that `max_steps` cut short is taken again from its start, and not counted twice.
+        """
+        block, old = state.block, Vectors.of(state)
+        room = self.journal.last_step - (state.steps - block.counted) - 1
+        bare = jnp.maximum(jnp.minimum(block.length - 1, room), block.counted)
+        bare = trees.where(due, bare, 0)
+
+        def carried(more: Array, v: Tree, g: Tree, earlier: Tree = None) -> Tree:
+            """u if there are `more` steps to take, and otherwise v."""
+            momentum, correction = trees.where(more, (block.momentum, block.correction), (1, 0))
+            for leaf in jax.tree.leaves(earlier):
+                momentum = fences.after(momentum, leaf)
+            return trees.combine((momentum, v), (correction, g))
+
+        def step(carry: tuple) -> tuple:
+            j, (x, u, last), notes = carry
+            live, (value, grad) = j < bare, self.problem.evaluate(x)
+            notes = self._noted(notes, state, j, live, x, value, grad)
+            g = trees.where(live, trees.cast_like(self.metric.lift(grad), last), last)
+            v = trees.combine((1, u), (trees.where(live, -block.step - block.correction, 0), g))
+            new, v = self._moved(x, v, block.step, live)
+            return j + 1, Vectors(new, carried(j + 1 < bare, v, g, new), g), notes
+
+        most = control.batch_max(bare)
+        first = old._replace(last_step=carried(bare > 0, old.last_step, old.last_grad))
+        _, new, notes = control.while_loop(
+            lambda carry: carry[0] < most, step, (jnp.zeros((), jnp.int32), first, notes)
+        )
+        taken = trees.where(due, bare - block.counted, 0)
+        state = state._replace(
+            x=new.x,
+            optimizer=state.optimizer._replace(last_step=new.last_step, last_grad=new.last_grad),
+            steps=state.steps + taken,
+            grad_evals=state.grad_evals + taken,
+        )
+        return state, notes, Origin(old, bare)
+
+    def _moved(self, x: Tree, v: Tree, step: Array, live: Array) -> tuple[Tree, Tree]:
+        """The next point, and the step really taken."""
+        trial = trees.combine((1, x), (1, self.metric.primal(v)))
+        if self.problem.prox is None:
+            return trees.where(live, trial, x), v
+        new = self.problem.prox(trial, trees.clamp(step))
+        taken = trees.combine((1, v), (1, trees.combine((1, new), (-1, trial))))
+        return trees.where(live, (new, taken), (x, v))
+
+    def _noted(
+        self, notes: Notes, state: SolverState, j: Array, live: Array, x: Tree, *found: Tree
+    ) -> Notes:
+        if not self.journal.is_wanted:
+            return notes
+        (value, grad), block, tuning = found, state.block, state.optimizer.tuning
+        bound = tuning.lipschitz.constant
+        if self.problem.prox is not None:
+            grad = gradient_mapping(self.problem.prox, x, grad, bound)
+        norm = InnerProduct.giving(bound).norm(grad)
+        entry = History(norm, tuning.rate, value, bound, block.step, block.momentum)
+        new = j + 1 - block.counted
+        return self.journal.note(notes, entry, live & (new > 0), state.steps + new)
+
+    def closed(
+        self, state: SolverState, origin: Origin, new: Stepped, due: Flag
+    ) -> tuple[Stepped, Block, Array]:
+        """The tuned step unless the block is taken back, the next block, and whether it was cut."""
+        old, block, tuning = state.optimizer.tuning, state.block, new.optimizer.tuning
+        steps, reading = origin.bare + 1, new.reading
+        raised = tuning.lipschitz.constant > old.lipschitz.constant
+        surged = raised & (tuning.estimator.norm > SURGE * old.estimator.norm)
+        failed = (origin.bare > 0) & (surged | ~reading.accepted | self._hides_overflow(state))
+        cut = due & (steps < block.length)
+        back = failed | cut
+
+        learned = failed & ~cut & reading.is_finite
+        kept = old._replace(lipschitz=trees.where(learned, tuning.lipschitz, old.lipschitz))
+        following = self._following(state, new)
+        following = trees.where(failed, Block.first(old.rate), following)
+        following = trees.where(cut, block._replace(counted=steps), following)
+        back, tuning, following = fences.fence(
+            (back, trees.where(back, kept, tuning), trees.where(due, following, block)), state
+        )
+        x, last_step, last_grad = trees.where(
+            back, origin.vectors, Vectors(new.x, new.optimizer.last_step, new.optimizer.last_grad)
+        )
+        new = new._replace(
+            x=x,
+            optimizer=new.optimizer._replace(
+                last_step=last_step, last_grad=last_grad, tuning=tuning
+            ),
+            reading=reading._replace(probing=back, steps=steps),
+        )
+        return new, following, cut
+
+    def _hides_overflow(self, state: SolverState) -> Flag:
+        """A prox can make a finite point of a gradient that was not."""
+        if self.problem.prox is None:
+            return False
+        inner = InnerProduct.giving(state.optimizer.reach)
+        return ~(inner.norm(state.optimizer.last_grad) < jnp.inf)
+
+    def _following(self, state: SolverState, new: Stepped) -> Block:
+        """Blocks double in length while all is calm, and otherwise have one step."""
+        tuning, weights = new.optimizer.tuning, new.weights
+        calm = weights.accepted & (Noise.of(tuning.noise).stage == Stage.EXACT)
+        calm &= ~tuning.lipschitz.probing & ~tuning.lipschitz.on_trial
+        # Sparse readings can miss a new low, so they are not left to decide on a stall.
+        calm &= state.record.idle < endings.patience(state.steps, False) >> 1
+        calm &= ~records.near_floor(new.reading, state.record, trees.epsilon(state.x))
+        longest = trees.clip(lax.div(tuning.estimator.seen, jnp.int32(SHARE)), 1, LONGEST)
+        if self.limits.rtol is not None:
+            fall = trees.divide(records.goal(self.limits, state.record), new.reading.norm)
+            left = jnp.log(trees.clamp(fall)) / jnp.minimum(tuning.rate - 1, -1e-6)
+            longest = jnp.minimum(
+                longest, trees.clip(APPROACH * left, 1, LONGEST).astype(jnp.int32)
+            )
+        length = trees.where(calm, jnp.minimum(2 * state.block.length, longest), 1)
+        none = jnp.zeros_like(length)
+        return Block(weights.momentum, weights.step, weights.correction, length, none)
