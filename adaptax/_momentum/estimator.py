@@ -72,7 +72,7 @@ def update(
     """Take in a norm. The arguments are those of `rate_estimator`.
 
     After several `steps` with no norms, the product of their ratios is still known, since it
-    telescopes. Each step is given their geometric mean.
+    telescopes. Each step is given their geometric mean. Only adjacent norms are stacked.
     """
     if not isinstance(window, Array) and state.log_ratios.shape != (window or 1,):
         raise ValueError(
@@ -88,6 +88,7 @@ def update(
         jnp.clip(n * unit, 1 / limit, limit) ** 2
         for n in (norm, *trees.where(count > 0, (state.norm, state.earlier_norm), (1, 1)))
     )
+    stacked = stacked if steps is None else stacked & (steps == 1)
     square = trees.where(stacked & (count > 1), (new + last) / (last + earlier), new / last)
     entry = trees.where(count > 0, jnp.log(square) / 2, 0)
     log_ratios, mean = _added(state, entry, window, steps)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import control, fences, trees
+from adaptax._arrays import branches, control, fences, trees
+from adaptax._arrays.branches import Branch
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Flag, Tree
 from adaptax._momentum.noise import Noise, Stage
@@ -26,7 +27,7 @@ from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.record import Limits
 
 LONGEST = 16
-SHARE = 8  # A block is at most this share of the run so far, which bounds the steps that it wastes.
+SHARE = 3  # A block is at most this share of the run so far, which bounds the steps that it wastes.
 APPROACH = 0.75  # It is also at most this share of the steps that are predicted to reach `rtol`.
 SURGE = 3.0  # A block that raises L, and the norm by this factor, is taken back.
 
@@ -150,9 +151,9 @@ class Blocks:
         back, tuning, following = fences.fence(
             (back, trees.where(back, kept, tuning), trees.where(due, following, block)), state
         )
-        x, last_step, last_grad = trees.where(
-            back, origin.vectors, Vectors(new.x, new.optimizer.last_step, new.optimizer.last_grad)
-        )
+        ahead = Vectors(new.x, new.optimizer.last_step, new.optimizer.last_grad)
+        rollback = Branch(back, branches.when_in_place)
+        x, last_step, last_grad = rollback.apply(lambda _: origin.vectors, ahead)
         new = new._replace(
             x=x,
             optimizer=new.optimizer._replace(
