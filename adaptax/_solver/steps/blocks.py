@@ -27,7 +27,7 @@ from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.record import Limits
 
 LONGEST = 16
-SHARE = 3  # A block is at most this share of the run so far, which bounds the steps that it wastes.
+SHARE = 4  # A block is at most one in so many of the steps so far, which bounds what it can waste.
 APPROACH = 0.75  # It is also at most this share of the steps that are predicted to reach `rtol`.
 SURGE = 3.0  # A block that raises L, and the norm by this factor, is taken back.
 
