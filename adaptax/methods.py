@@ -1,4 +1,4 @@
-"""The built-in methods as `Method` objects, to read or to vary with `dataclasses.replace`."""
+"""The built-in methods as `Method` objects: GD, NAG, HB, TMM, C2M, ITEM and AOR_HB."""
 
 from adaptax._momentum.methods import AOR_HB, C2M, GD, HB, ITEM, NAG, TMM
 

@@ -1,4 +1,4 @@
-"""The README's table: a few jobs beside their usual peers, with and without compilation."""
+"""The README's second table: a few jobs beside their usual peers, with and without compilation."""
 
 import functools
 import importlib.util
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from experiments import problems, runs
-from experiments.benchmark import compare, constrained, fits, measure, sweeps, systems
+from experiments.benchmark import compare, constrained, fits, measure, systems
 from experiments.benchmark.solvers import SOLVERS
 
 # A race gives each solver's time for a later call and for the first. Ours comes first.
@@ -47,9 +47,6 @@ def _races(quick: bool) -> Iterator[tuple[str, Race]]:
     yield "sparse linear systems", functools.partial(_called, linear)
     if quick:
         return
-    for name in ("128 x 1,000, uneven to 1e5", "128 x 1,000, uniform"):
-        peers = ["tuned Nesterov", "optax L-BFGS"]
-        yield name, functools.partial(_scored, [sweeps.cases()[name]], peers)
     names = ["adaptax", "JAX BFGS"]
     names += ["optimistix BFGS"] if importlib.util.find_spec("optimistix") else []
     decays = fits.cases(False)["1,000 decays"]
@@ -64,7 +61,7 @@ def _races(quick: bool) -> Iterator[tuple[str, Race]]:
 
 
 def headline(out: Path, quick: bool) -> None:
-    """The README's table: each peer's time over ours, for a later call and for the first."""
+    """The README's second table: each peer's time over ours, for a later call and for the first."""
     rows = []
     for name, race in _races(quick):
         results = [race() for _ in range(1 if quick else measure.RUNS)]

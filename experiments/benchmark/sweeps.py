@@ -1,4 +1,4 @@
-"""Sweeps over random spectra under `vmap`, beside heavy ball, tuned Nesterov and `optax.lbfgs`."""
+"""Sweeps over random spectra under `vmap`, for heavy ball and the default beside two peers."""
 
 from pathlib import Path
 
@@ -9,7 +9,8 @@ from experiments import problems, runs
 from experiments.benchmark import measure
 from experiments.benchmark.solvers import SOLVERS
 
-PEERS = "adaptax hb", "tuned Nesterov", "optax L-BFGS"
+OURS = {"adaptax hb": "hb", "adaptax": "default"}
+PEERS = "tuned Nesterov", "optax L-BFGS"
 
 
 def uneven(rng: np.random.Generator, size: int, n: int, most: int) -> np.ndarray:
@@ -37,12 +38,13 @@ def cases(quick: bool = False) -> dict[str, measure.Case]:
 
 
 def sweeps(out: Path, quick: bool) -> None:
-    """Sweeps under vmap: each peer's run time and first call over the default's."""
-    solvers, rows = {name: SOLVERS[name] for name in ("adaptax", *PEERS)}, []
+    """Sweeps under vmap: each peer's run time and first call over ours."""
+    solvers, rows = {name: SOLVERS[name] for name in (*OURS, *PEERS)}, []
     for name, case in cases(quick).items():
         scores = measure.measure(case, solvers)
         times = {solver: np.array([s.run_time, s.first_call]) for solver, s in scores.items()}
-        ratios = np.array([times[peer] / times["adaptax"] for peer in PEERS])
-        rows.append([name, *(f"{ratio:.2f}" for ratio in ratios.T.ravel())])
-    header = [f"{cost}: {peer}" for cost in ("run time", "first call") for peer in PEERS]
-    runs.table(out / "sweeps.md", ["batch x n", *header], rows)
+        for peer in PEERS:
+            ratios = np.array([times[peer] / times[own] for own in OURS])
+            rows.append([name, peer, *(f"{ratio:.2f}" for ratio in ratios.T.ravel())])
+    header = [f"{cost}: {own}" for cost in ("run time", "first call") for own in OURS.values()]
+    runs.table(out / "sweeps.md", ["batch x n", "against", *header], rows)
