@@ -15,6 +15,7 @@ from adaptax._sweeps.scheduler import Work
 from adaptax._tracing import timing
 from adaptax._tracing.capture import Captured
 
+_SHORT = 2**14  # On longer vectors, memory makes a bare step as slow as a tuned one.
 _BATCHED = 5  # Under `vmap`, masks and copies multiply the kernels that a step launches by this.
 
 
@@ -32,13 +33,14 @@ def _bare_step(n: int) -> tuple[float, float]:
     return 50, 0.6 * n
 
 
-def is_cheap(problem: Problem, x: Tree) -> bool:
-    """Whether the user's functions take less time than the rest of a tuned momentum step."""
+def favours_blocks(problem: Problem, x: Tree) -> bool:
+    """Whether vectors are short, and the user's functions take less time than the tuning."""
     parts = problem.value_and_grad, problem.prox, problem.precondition
     functions = [part for part in parts if isinstance(part, Captured)]
     if not (isinstance(n := count(x), int) and all(f.is_sized for f in functions)):
         return False
-    return sum(timing.of(f).sum() for f in functions) <= sum(step(Phase.MOMENTUM, n))
+    time = sum(timing.of(f).sum() for f in functions)
+    return n <= _SHORT and time <= sum(step(Phase.MOMENTUM, n))
 
 
 def work(problem: Problem, method: Phase, x: Tree, progress: bool, bare: int = 0) -> Work | None:

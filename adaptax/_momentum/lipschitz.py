@@ -70,12 +70,17 @@ def fix(state: LipschitzState, value: Scalar) -> LipschitzState:
 
 
 def track(
-    state: LipschitzState, secant: Secant, reach: Array, first: Array, stale: Array | bool
+    state: LipschitzState,
+    secant: Secant,
+    reach: Array,
+    first: Array,
+    stale: Array | bool,
+    steps: Array | None = None,
 ) -> LipschitzState:
     """The estimate after a gradient, which is the `first`, or ends a `stale` step, or neither."""
     # The first gradient has no secant, and one that vanishes or is stale has a useless one.
     blind = first | stale | (secant.norm == 0)
-    state = trees.where(blind, state, _update(state, secant.high))
+    state = trees.where(blind, state, _update(state, secant.high, steps))
     guess = first_guess(secant.norm, reach / state.constant)  # Until now the value is `caution`.
     return state._replace(
         constant=trees.where(first & state.probing, guess, state.constant),
@@ -83,7 +88,7 @@ def track(
     )
 
 
-def _update(state: LipschitzState, secant: Array) -> LipschitzState:
+def _update(state: LipschitzState, secant: Array, steps: Array | None) -> LipschitzState:
     """Take in a curvature, given as a multiple of the estimate.
 
     The estimate rises at once. It falls fast while probing, and afterwards by halves, after a
@@ -94,7 +99,8 @@ def _update(state: LipschitzState, secant: Array) -> LipschitzState:
     probing = state.probing & (seen < state.constant / LEAP)
     undone = state.on_trial & (seen > state.constant)
     patience = trees.where(undone, state.patience * PATIENCE, state.patience)
-    waited, highest = state.waited + 1, jnp.maximum(state.highest, seen)
+    waited = state.waited + (1 if steps is None else steps.astype(seen.dtype))
+    highest = jnp.maximum(state.highest, seen)
     value = jnp.maximum(seen, trees.where(state.probing, state.constant / LEAP, state.constant))
 
     over, on_trial = waited >= patience, state.on_trial & ~undone

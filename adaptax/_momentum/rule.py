@@ -209,7 +209,7 @@ class Rule:
             bound = lipschitz.fix(old.lipschitz, fixed)
             old = old._replace(noise=jnp.zeros_like(old.noise))
         else:
-            bound = lipschitz.track(old.lipschitz, reading, reach, first, verdict.stale)
+            bound = lipschitz.track(old.lipschitz, reading, reach, first, verdict.stale, steps)
             bound = guarded.held(old.lipschitz, bound, motion) if motion else bound
         evidence = guarded.Evidence(
             secant.believed(reading, first | verdict.stale),

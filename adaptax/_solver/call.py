@@ -112,7 +112,9 @@ class Call:
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
         self._given, self._progress = problem, settings.progress
         self.metric = IDENTITY if self.auto else self.problem.metric
-        self._blocks = settings.blocks and self.rule.safeguard and cost.is_cheap(problem, start.x0)
+        self._blocks = (
+            settings.blocks and self.rule.safeguard and cost.favours_blocks(problem, start.x0)
+        )
 
         state = self._first_state(start)
         if start.state is not None and not settings.inner:

@@ -79,7 +79,7 @@ def test_a_block_that_leaves_the_domain_is_taken_back(dtype):
 
         return minimize(barrier, jnp.full(N, 5.0), method="hb", max_steps=20_000)
 
-    found = jax.vmap(solve)(10 ** np.random.default_rng(0).uniform(-2, 0, (20, N)))
+    found = jax.vmap(solve)(10 ** np.random.default_rng(0).uniform(-2, 0, (200, N)))
     assert found.success.all()
     assert_allclose(found.x, 0.01, rtol=1e-2)
 

@@ -27,7 +27,7 @@ from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.record import Limits
 
 LONGEST = 16
-SHARE = 4  # A block is at most one in so many of the steps so far, which bounds what it can waste.
+SHARE = 8  # A block is at most one in so many of the steps so far, which bounds what it can waste.
 APPROACH = 0.75  # It is also at most this share of the steps that are predicted to reach `rtol`.
 SURGE = 3.0  # A block that raises L, and the norm by this factor, is taken back.
 
@@ -133,12 +133,14 @@ class Blocks:
 
     def closed(
         self, state: SolverState, origin: Origin, new: Stepped, due: Flag
-    ) -> tuple[Stepped, Block, Array]:
-        """The tuned step unless the block is taken back, the next block, and whether it was cut."""
+    ) -> tuple[Stepped, Block]:
+        """The tuned step, and the next block. The end of one taken back was only a probe."""
         old, block, tuning = state.optimizer.tuning, state.block, new.optimizer.tuning
         steps, reading = origin.bare + 1, new.reading
         raised = tuning.lipschitz.constant > old.lipschitz.constant
         surged = raised & (tuning.estimator.norm > SURGE * old.estimator.norm)
+        # A steep wall can throw x to where the gradient is small, and then only the value tells.
+        surged |= reading.value > state.record.first_value
         failed = (origin.bare > 0) & (surged | ~reading.accepted | self._hides_overflow(state))
         cut = due & (steps < block.length)
         back = failed | cut
@@ -161,7 +163,7 @@ class Blocks:
             ),
             reading=reading._replace(probing=back, steps=steps),
         )
-        return new, following, cut
+        return new, following
 
     def _hides_overflow(self, state: SolverState) -> Flag:
         """A prox can make a finite point of a gradient that was not."""

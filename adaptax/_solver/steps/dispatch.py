@@ -154,16 +154,13 @@ class MomentumSteps:
             step_size = Noise.of(tuning.noise).step_size(new.weights.step)
             chosen = tuning.lipschitz.constant, step_size, new.weights.momentum
             new = new._replace(reading=new.reading._replace(tuning=chosen))
-        record = state.record
         if self.blocks and origin:
-            new, block, cut = self.blocks.closed(state, origin, new, due)
+            new, block = self.blocks.closed(state, origin, new, due)
             state = state._replace(block=block)
         state = state._replace(
             optimizer=old.with_momentum(new.optimizer) if nested else new.optimizer
         )
         state = _counted(self.policy, self.limits, state, new.reading, due)
-        if self.blocks:  # The call that goes on will see this block's real end.
-            state = state._replace(record=fences.fence(trees.where(cut, record, state.record)))
         x = trees.where(due, new.x, at.x) if nested and problem.prox is not None else new.x
         return state._replace(x=jax.tree.map(fences.after, x, state.best.x)), new.reading
 

@@ -11,6 +11,8 @@ from adaptax._arrays.trees import Flag
 from adaptax._metric import escalation
 from adaptax._metric.schedule import Plan, Stride
 from adaptax._metric.state import Phase
+from adaptax._momentum import lipschitz
+from adaptax._momentum.state import TuningState
 from adaptax._solver import state as states
 from adaptax._solver.state import SolverState
 from adaptax._solver.stopping import endings
@@ -156,6 +158,8 @@ class Review:
             (hopeless, Status.STALLED),
         ]
         change = self.has_outgrown_heavy_ball(check, old.method)
+        if not self.learns:
+            old = old._replace(tuning=_cautious(state, failure.has_escaped(check)))
         state = state._replace(
             optimizer=escalation.escalate(self.plan, old._replace(check=check), change),
             # The probes of a check that succeeds are not steps.
@@ -163,3 +167,11 @@ class Review:
             status=trees.first_of(outcomes, Interim.RUNNING),
         )
         return states.restarted(state, np.True_, check.stalled & ~found.minimum)
+
+
+def _cautious(state: SolverState, escaped: Array) -> TuningState:
+    """A probe may have `escaped` to a steep wall. The step from there is held to the size of x0."""
+    old = state.optimizer.tuning
+    least = trees.clamp(state.best.norm / lipschitz.start_size(state.optimizer.reach))
+    steep = escaped & (least > old.lipschitz.constant)
+    return old._replace(lipschitz=trees.where(steep, lipschitz.init(least, True), old.lipschitz))

@@ -89,7 +89,10 @@ def take_stock(
     # A dense metric of few variables should gain at nearly every step, and its check is cheap.
     brisk = context.dense & (checked and not policy.iterative)
     lows = _lows(policy, old.record, reading, checked, context, brisk)
-    record = records.noted(old.record, reading, stands, *lows)
+    # The end of a block that was taken back sets no low, since the steps do not go on from there.
+    record = records.noted(
+        old.record, reading, stands & ~(reading.probing & policy.momentum), *lows
+    )
     if policy.momentum:
         record = records.rested(record, context.disturbance.is_settling)
 
