@@ -30,7 +30,7 @@ from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status
 
 MAX_STEPS = 100_000
-LONGEST_HISTORY = 10**8  # Its three arrays then take over a gigabyte.
+LONGEST_HISTORY = 10**8  # Its arrays then take gigabytes.
 
 
 class Inputs(Protocol):

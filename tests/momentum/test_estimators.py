@@ -139,3 +139,20 @@ def test_a_built_in_method_can_be_varied():
 def test_a_wrong_estimator_is_refused(options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         adaptax.minimize(loss, np.zeros(12), **options)
+
+
+def test_an_injected_window_saved_with_no_spare_room_is_migrated():
+    """Earlier releases gave it a buffer of just its own length, as a Python int still gets."""
+
+    def advanced(optimizer, state, norms):
+        for norm in norms:
+            _, state = optimizer.update(jnp.float32(norm), state)
+        return state
+
+    plain, injected = adaptax.adaptive_hb(), optax.inject_hyperparams(adaptax.adaptive_hb)()
+    old, template = advanced(plain, plain.init(1.0), [9, 7, 6, 4, 3, 2.5, 2]), injected.init(1.0)
+    new = template._replace(inner_state=adaptax.migrate(old, template.inner_state))
+    rates = (
+        adaptax.get_rate(advanced(*pair, [1.8, 1.7])) for pair in ((plain, old), (injected, new))
+    )
+    assert_allclose(*rates, rtol=1e-5)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._constrained import rounding as constraints
+from adaptax._constrained import rounding
 from adaptax._constrained.newton.program import Model, Program
 from adaptax._constrained.newton.state import Point, Units
 
@@ -35,19 +35,19 @@ class ActiveSet(NamedTuple):
 
 def identify(program: Program, model: Model) -> ActiveSet:
     """A bound is active if x presses on it; a constraint if it has a multiplier or is violated."""
-    n, rounding = program.n, ROUNDINGS * program.eps
+    n, error = program.n, ROUNDINGS * program.eps
     slope = model.slope[:n]
-    slope = jnp.where(abs(slope) > rounding * (model.forces + model.bending), slope, 0)
+    slope = jnp.where(abs(slope) > error * (model.forces + model.bending), slope, 0)
     lower, upper = program.ends[:, :n]
     # The slope was taken just inside the bounds. What comes only of that move presses on nothing.
     nudge = program.inside(model.x) - model.x
     force = slope - model.hessian @ nudge
-    force = jnp.where(abs(force) > rounding * abs(model.hessian) @ abs(nudge), force, 0)
+    force = jnp.where(abs(force) > error * abs(model.hessian) @ abs(nudge), force, 0)
     pressed = ((model.x <= lower) & (jnp.minimum(slope, force) > 0)) | (
         (model.x >= upper) & (jnp.maximum(slope, force) < 0)
     )
     gap = model.c - program.ranges.active_end(model.c, model.y)
-    gap = jnp.where(abs(gap) > constraints.ROUNDINGS * program.eps * model.scales, gap, 0)
+    gap = jnp.where(abs(gap) > rounding.ROUNDINGS * program.eps * model.scales, gap, 0)
     held = jnp.concatenate([pressed, (model.y != 0) | (gap != 0)]) | program.fixed
     return ActiveSet(held, jnp.where(held, 0, jnp.concatenate([slope, model.y])), gap)
 

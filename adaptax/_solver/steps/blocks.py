@@ -140,7 +140,8 @@ class Blocks:
         raised = tuning.lipschitz.constant > old.lipschitz.constant
         surged = raised & (tuning.estimator.norm > SURGE * old.estimator.norm)
         # A steep wall can throw x to where the gradient is small, and then only the value tells.
-        surged |= reading.value > state.record.first_value
+        first, lowest = state.record.first_value, state.record.lowest_value
+        surged |= reading.value - lowest > abs(first - lowest)
         failed = (origin.bare > 0) & (surged | ~reading.accepted | self._hides_overflow(state))
         cut = due & (steps < block.length)
         back = failed | cut
