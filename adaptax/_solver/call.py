@@ -194,7 +194,7 @@ class Call:
         review = self._review(momentum, metrics)
         blocks = None
         if self._blocks:
-            blocks = Blocks(self.problem, self.metric, self.journal, self.limits)
+            blocks = Blocks(self.problem, self.metric, self.journal)
         asked = None if plain else review
         rolling = MomentumSteps(
             self.problem, self.rule, policy, self.limits, asked, blocks, self.journal.is_kept

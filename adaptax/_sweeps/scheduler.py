@@ -24,8 +24,8 @@ from adaptax._sweeps.table import Layout
 Carry = TypeVar("Carry")
 
 ENDED = -1  # The phase of a member with no more to do.
-REPAY = 32  # A turn lasts at least this many times as long as its gathering,
-GROWTH = 4  # and one in this many of the steps that its members have had.
+REPAY = 16  # A turn lasts at least this many times as long as its gathering,
+GROWTH = 8  # and one in this many of the steps that its members have had.
 CHOICE = 200  # The nanoseconds that it takes to choose a member,
 BYTE = 0.1  # and to read or write a byte.
 CACHE = 2**18  # The bytes that an unbroken turn should fit in.

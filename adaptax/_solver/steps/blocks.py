@@ -24,11 +24,11 @@ from adaptax._solver.state import Block, SolverState
 from adaptax._solver.steps.momentum import Stepped
 from adaptax._solver.stopping import endings
 from adaptax._solver.stopping import record as records
-from adaptax._solver.stopping.record import Limits
 
 LONGEST = 16
 SHARE = 8  # A block is at most one in so many of the steps so far, which bounds what it can waste.
-APPROACH = 0.75  # It is also at most this share of the steps that are predicted to reach `rtol`.
+GROWTH = 4  # It is at most this many times as long as the last block.
+TRIAL = 5  # The most steps in the block after L is halved, which may well blow up.
 SURGE = 3.0  # A block that raises L, and the norm by this factor, is taken back.
 
 
@@ -62,7 +62,6 @@ class Blocks:
     problem: Problem
     metric: Metric
     journal: Journal
-    limits: Limits
 
     def coast(
         self, state: SolverState, notes: Notes, due: Flag
@@ -174,20 +173,15 @@ class Blocks:
         return ~(inner.norm(state.optimizer.last_grad) < jnp.inf)
 
     def _following(self, state: SolverState, new: Stepped) -> Block:
-        """Blocks double in length while all is calm, and otherwise have one step."""
-        tuning, weights = new.optimizer.tuning, new.weights
-        calm = weights.accepted & (Noise.of(tuning.noise).stage == Stage.EXACT)
-        calm &= ~tuning.lipschitz.probing & ~tuning.lipschitz.on_trial
+        """Blocks grow while all is calm, and otherwise have one step."""
+        tuning, weights, bound = new.optimizer.tuning, new.weights, new.optimizer.tuning.lipschitz
+        calm = weights.accepted & (Noise.of(tuning.noise).stage == Stage.EXACT) & ~bound.probing
         # Sparse readings can miss a new low, so they are not left to decide on a stall.
         calm &= state.record.idle < endings.patience(state.steps, False) >> 1
         calm &= ~records.near_floor(new.reading, state.record, trees.epsilon(state.x))
-        longest = trees.clip(lax.div(tuning.estimator.seen, jnp.int32(SHARE)), 1, LONGEST)
-        if self.limits.rtol is not None:
-            fall = trees.divide(records.goal(self.limits, state.record), new.reading.norm)
-            left = jnp.log(trees.clamp(fall)) / jnp.minimum(tuning.rate - 1, -1e-6)
-            longest = jnp.minimum(
-                longest, trees.clip(APPROACH * left, 1, LONGEST).astype(jnp.int32)
-            )
-        length = trees.where(calm, jnp.minimum(2 * state.block.length, longest), 1)
+        just_halved = bound.on_trial & (bound.waited < TRIAL)
+        share = jnp.maximum(lax.div(tuning.estimator.seen, jnp.int32(SHARE)), 1)
+        longest = jnp.minimum(share, trees.where(just_halved, TRIAL, LONGEST))
+        length = trees.where(calm, jnp.minimum(GROWTH * state.block.length, longest), 1)
         none = jnp.zeros_like(length)
         return Block(weights.momentum, weights.step, weights.correction, length, none)
