@@ -62,10 +62,10 @@ def _stored(*vectors: Array) -> tuple[Array, ...]:
     return compiler.opaque(vectors, jax.tree.map(jnp.zeros_like, vectors))
 
 
-def rank_one_update(scale: Array, matrix: Array, u: Array, v: Array) -> Array:
-    """scale * A + u v^T."""
-    scale, u, v = _stored(scale, u, v)
-    return scale * matrix + jnp.outer(u, v)
+def low_rank_update(scale: Array, matrix: Array, columns: list[Array], rows: list[Array]) -> Array:
+    """scale * A + the sum of the outer products of `columns` and `rows`."""
+    scale, *vectors = _stored(scale, *columns, *rows)
+    return sum(map(jnp.outer, vectors[: len(rows)], vectors[len(rows) :]), scale * matrix)
 
 
 def gram_schmidt_step(matrix: Array, place: Array, p: Array, overlaps: Array) -> Array:

@@ -1,4 +1,4 @@
-"""BFGS in product form: the metric is M = J J^T, which rounding cannot make indefinite.
+"""The dense metric, in product form: M = J J^T, which rounding cannot make indefinite.
 
 In the variables w, where a step is J w, the metric is the identity and the gradient is J^T g.
 """
@@ -18,8 +18,6 @@ from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.search import Decision, Search
 from adaptax._momentum import lipschitz
 
-GROWTH = 100.0  # The most by which one secant scales all of M up.
-
 
 class DenseMetric(NamedTuple):
     """J, and the last step in its terms."""
@@ -36,7 +34,7 @@ class DenseMetric(NamedTuple):
 def init(sizes: Array, factor: Array | None) -> DenseMetric:
     """Start from a user's `factor`, or from the variables' sizes."""
     alone = jnp.full(len(sizes), factor is None)
-    factor = jnp.diag(trees.select(sizes > 0, sizes, 1)) if factor is None else factor
+    factor = jnp.diag(_units(sizes)) if factor is None else factor
     step = jnp.zeros_like(sizes), jnp.zeros_like(sizes), jnp.zeros((), sizes.dtype)
     return DenseMetric(factor, jnp.asarray(False), alone, sizes, *step)
 
@@ -73,40 +71,37 @@ def observe(
     J's first diagonal is what `seed` returns, unless that is None or zero.
     """
     u, z = old.direction, trial.change @ old.factor
-    relative = trees.divide(z, old.length)
-    fall, bend, square = at.space.sums(-at.face.slope * old.column, z * u, relative**2)
+    fall, bend, free = at.space.sums(-at.face.slope * old.column, z * u, at.face.free)
     predicted, end_slope = fall * old.length, trees.divide(bend, fall) - 1
     decision = kernels.judge_step(line, trial, predicted, end_slope, at.space.eps)
 
-    # With s = J w and z = J^T y, the BFGS update of c^2 M (Nocedal and Wright, 6.17) is
-    #     J <- c (J - J u z^T / u.z) + sqrt(|w| / u.z) J u u^T.
-    # The self-scaling c^2 = w.z / z.z (Oren and Luenberger) is used only to lengthen steps.
-    curved, growth = bend > 0, trees.clip(trees.divide(bend, old.length * square), 1, GROWTH)
-    growth = trees.where(curved, trees.sqrt(growth), 1)
     # With no upward curvature there is nothing to match, and M is stretched along the step.
     # A step that only a bound has shortened says nothing against M's full length.
-    whole = (line.backtracks == 0) & (line.radius == jnp.inf)
+    curved, whole = bend > 0, (line.backtracks == 0) & (line.radius == jnp.inf)
     length = trees.where(whole, 1, line.length) if at.face.bounded else line.length
-    scale = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * length)
-    row = trees.sqrt(scale) * u - growth * trees.select(curved, trees.divide(z, bend), u)
-
-    learns = decision.sufficient & (fall > 0) & (scale > 0) & (scale < jnp.inf)
+    b = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * length)
+    learns = decision.sufficient & (fall > 0) & (b > 0) & (b < jnp.inf)
+    r = trees.select(learns & curved, trees.divide(z, bend) - u, 0)
+    (a,) = at.space.sums(r * r)
+    across, growth = kernels.scaling(a, trees.where(learns & curved, b, 1), free)
+    along = trees.where(learns, trees.sqrt(b), 1) - growth
+    turned = growth * (trees.divide(across - 1, a) * (old.factor @ r) - across * old.column)
     first = decision.accepted & ~old.scaled
-    growth = trees.where(learns, growth, 1)
 
     def first_growth(_: Array) -> Array:
         growth = _first_scale(old, at.space, trial.face.slope)
         if seed is not None:
-            seeded = seed() / trees.select(old.sizes > 0, old.sizes, 1)
+            seeded = seed() / _units(old.sizes)
             growth = trees.select(seeded > 0, seeded, growth)[:, None]
         return growth
 
     growth = growth if seed is None else jnp.full((len(u), 1), growth)
     growth = at.branch.given(first).apply(first_growth, growth, old.factor.size)
-    column, row = (trees.select(learns, v, 0) for v in (old.column, row))
+    columns = [trees.select(learns, v, 0) for v in (along * old.column, turned)]
+    factor = matrices.low_rank_update(growth, old.factor, columns, [trees.select(learns, u, 0), r])
     room = float(jnp.finfo(z.dtype).max) ** 0.7
     new = old._replace(
-        factor=trees.clip(matrices.rank_one_update(growth, old.factor, column, row), -room, room),
+        factor=trees.clip(factor, -room, room),
         scaled=old.scaled | first,
         alone=old.alone & ~(learns & at.face.free),
     )
@@ -132,6 +127,13 @@ def uncorrelated(old: DenseMetric) -> DenseMetric:
 def forgotten(old: DenseMetric) -> DenseMetric:
     """Start again from the variables' sizes."""
     return init(old.sizes, None)
+
+
+def _units(sizes: Array) -> Array:
+    """The sizes. A variable that starts at zero gets the mean of the others, or 1 if less."""
+    total, sized = LOCAL.sums(lambda x: (x, (x > 0).astype(x.dtype)), sizes)
+    mean = trees.where(sized > 0, jnp.minimum(trees.divide(total, sized), 1), 1)
+    return trees.select(sizes > 0, sizes, mean)
 
 
 @jax.default_matmul_precision("highest")

@@ -66,6 +66,17 @@ class Plan:
         steps = LIMITED_STEPS if self.methods[k + 1] == Phase.LIMITED else dense
         return steps * self.times[k + 1] / self.times[k]
 
+    def trial(self, method: Phase) -> float:
+        """The steps that a method gets before its rate is believed.
+
+        A limited metric has shown its rate after a few hundred steps, whatever the next would cost.
+        So once the price is higher than that, its trial grows only as the square root.
+        """
+        price = self.price(method)
+        if method == Phase.LIMITED:
+            price = min(price, math.sqrt(3 * LIMITED_STEPS * price))
+        return TRIAL[method] * price
+
     def after(self, method: Array) -> Array:
         """The next method, or the last."""
         later = [(method < m, m) for m in self.methods]
@@ -103,8 +114,8 @@ def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Ar
 
     change = probe = jnp.asarray(False)
     for m, _ in itertools.pairwise(plan.methods):
-        price = plan.price(m)
-        change |= over & (method == m) & (speed * price < left) & (steps > TRIAL[m] * price)
+        slow = speed * plan.price(m) < left
+        change |= over & (method == m) & slow & (steps > plan.trial(m))
     if plan.probes and Phase.LIMITED in plan.methods:
         probe = over & (method == Phase.LIMITED) & ~change & (speed * LIMITED_STEPS < left)
         probe &= steps >= old.next_probes

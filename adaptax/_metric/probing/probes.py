@@ -17,6 +17,7 @@ from adaptax._momentum.lipschitz import FIRST_STEP
 TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
 GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.
 SHORT = 0.01  # The share that it keeps of a random probe that was not finite.
+CONCAVE = 3  # So many concave columns, if they are a quarter of those probed, end the probes.
 
 NOTICED = 0.1  # The least share of a diagonal Newton step that an optax optimiser's probes take.
 
@@ -132,23 +133,27 @@ def observe_column(state: WithDense, at: Iterate, trial: Trial) -> tuple[WithDen
 
 
 def _unless_concave(state: WithDense, at: Iterate) -> WithDense:
-    """If a third of the columns that a solver probed in mid-run were concave, start BFGS afresh.
+    """Give up a method's probes once they show that the Hessian is far from a minimum's.
 
-    The Hessian is then far from a minimum's. Its small pivots would throw some variables far off,
-    in steps whose value the others make good.
+    The small pivots of an indefinite matrix would throw some variables far off, in steps that
+    still lower the value because the other variables gain. So the metric starts again from the
+    variables' sizes. If all of those are zero, a rough unit is better than none.
     """
-    n = len(state.dense.sizes)
-    if not at.absolute or n < HANDFUL:
+    sizes, probed = state.dense.sizes, state.columns
+    if len(sizes) < HANDFUL:
         return state
 
     def afresh(old: tuple) -> tuple:
-        metric, _ = old
-        return dense.forgotten(metric), search.init(at.space.dtype)
+        metric, _, probed, _ = old
+        none = columns.init(jnp.zeros_like(probed.todo), sizes.dtype)
+        return dense.forgotten(metric), search.init(sizes.dtype), none, state.method
 
-    ended = ~at.checking & (state.phase != Phase.COLUMNS) & (state.pace.steps > 0)
-    misled = at.branch.given(ended & (3 * state.columns.repeats > n))
-    metric, line = misled.apply(afresh, (state.dense, state.search))
-    return state._replace(dense=metric, search=line)
+    convex, sized = at.space.sums(probed.conjugated, sizes > 0)
+    concave = probed.repeats.astype(convex.dtype)
+    indefinite = (concave >= CONCAVE) & (concave > convex / 3) & (sized > 0)
+    parts = state.dense, state.search, probed, state.phase
+    metric, line, probed, phase = at.branch.given(indefinite & ~at.checking).apply(afresh, parts)
+    return state._replace(dense=metric, search=line, columns=probed, phase=phase)
 
 
 def _random_move(state: WithDiagonal, at: Iterate) -> Vector:
