@@ -7,7 +7,16 @@ from typing import Any
 import jax
 import matplotlib
 
-from experiments.benchmark import compare, constrained, files, headline, models, scaling, sweeps
+from experiments.benchmark import (
+    compare,
+    constrained,
+    files,
+    headline,
+    models,
+    physics,
+    scaling,
+    sweeps,
+)
 from experiments.paper import auto, chains, figures, momentum, studies, training
 
 EXPERIMENTS: dict[str, Any] = {
@@ -17,7 +26,7 @@ EXPERIMENTS: dict[str, Any] = {
         *(momentum.momentum, studies.sweep, studies.methods, studies.ablation, training.network),
         *(auto.honesty, auto.parts, chains.projected),
         *(compare.benchmark, sweeps.sweeps, models.models, constrained.constraints),
-        *(scaling.scaling, headline.headline),
+        *(physics.physics, scaling.scaling, headline.headline),
     )
 }
 

@@ -34,6 +34,12 @@ def test_a_costlier_method_waits_until_it_is_predicted_to_end_sooner():
     assert not scheduled(plan, Phase.MOMENTUM, paused)[0].any()
 
 
+def test_a_slow_limited_metric_is_left_after_hundreds_of_steps_even_if_the_problem_is_large():
+    plan = schedule.Plan((Phase.LIMITED, Phase.DENSE), (1, 2), 1000)
+    assert 400 < scheduled(plan, Phase.LIMITED, 0.999 ** np.arange(2000))[0].argmax() < 600
+    assert not scheduled(plan, Phase.LIMITED, 0.99 ** np.arange(2000))[0].any()
+
+
 def test_bounds_make_a_dense_metric_dearer_only_after_heavy_ball():
     for first, price in [(Phase.MOMENTUM, 430), (Phase.LIMITED, 230)]:
         plan = schedule.Plan((first, Phase.DENSE), (1, 1), 100, bounded=True)

@@ -17,7 +17,6 @@ from adaptax._momentum.lipschitz import FIRST_STEP
 TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
 GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.
 SHORT = 0.01  # The share that it keeps of a random probe that was not finite.
-CONCAVE = 3  # So many concave columns, if they are a quarter of those probed, end the probes.
 
 NOTICED = 0.1  # The least share of a diagonal Newton step that an optax optimiser's probes take.
 
@@ -133,11 +132,10 @@ def observe_column(state: WithDense, at: Iterate, trial: Trial) -> tuple[WithDen
 
 
 def _unless_concave(state: WithDense, at: Iterate) -> WithDense:
-    """Give up a method's probes once they show that the Hessian is far from a minimum's.
+    """Give up a method's probes once over a quarter of the columns so far have proved concave.
 
-    The small pivots of an indefinite matrix would throw some variables far off, in steps that
-    still lower the value because the other variables gain. So the metric starts again from the
-    variables' sizes. If all of those are zero, a rough unit is better than none.
+    The small pivots of such a Hessian would throw some variables far off, in steps that still
+    lower the value because the other variables gain. So the metric starts again from their sizes.
     """
     sizes, probed = state.dense.sizes, state.columns
     if len(sizes) < HANDFUL:
@@ -145,14 +143,17 @@ def _unless_concave(state: WithDense, at: Iterate) -> WithDense:
 
     def afresh(old: tuple) -> tuple:
         metric, _, probed, _ = old
-        none = columns.init(jnp.zeros_like(probed.todo), sizes.dtype)
-        return dense.forgotten(metric), search.init(sizes.dtype), none, state.method
+        # If all the variables were being probed, those with no size get a try by themselves.
+        unknown = (sizes == 0) & (probed.todo & (sizes > 0)).any() & (not state.limited)
+        left = columns.init(unknown, sizes.dtype)
+        return dense.forgotten(metric), search.init(sizes.dtype), left, state.method
 
     convex, sized = at.space.sums(probed.conjugated, sizes > 0)
-    concave = probed.repeats.astype(convex.dtype)
-    indefinite = (concave >= CONCAVE) & (concave > convex / 3) & (sized > 0)
+    # With no sizes to go back to, a solver waits for a third of all, and an optimiser goes on.
+    against = trees.where(sized > 0, convex, len(sizes) if at.absolute else jnp.inf)
+    indefinite = ~at.checking & (3 * probed.repeats.astype(against.dtype) > against)
     parts = state.dense, state.search, probed, state.phase
-    metric, line, probed, phase = at.branch.given(indefinite & ~at.checking).apply(afresh, parts)
+    metric, line, probed, phase = at.branch.given(indefinite).apply(afresh, parts)
     return state._replace(dense=metric, search=line, columns=probed, phase=phase)
 
 
