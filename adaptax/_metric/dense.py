@@ -88,14 +88,16 @@ def observe(
     turned = growth * (trees.divide(across - 1, a) * (old.factor @ r) - across * old.column)
     first = decision.accepted & ~old.scaled
 
-    def first_growth(_: Array) -> Array:
-        growth = _first_scale(old, at.space, trial.face.slope)
+    def first_growth(growth: Array) -> Array:
+        scale = _first_scale(old, at.space, trial.face.slope)
         if seed is not None:
             seeded = seed() / _units(old.sizes)
-            growth = trees.select(seeded > 0, seeded, growth)[:, None]
-        return growth
+            scale = trees.select(seeded > 0, seeded, scale)[:, None]
+        return jnp.broadcast_to(scale, growth.shape)
 
-    growth = growth if seed is None else jnp.full((len(u), 1), growth)
+    if seed is not None or at.face.bounded:
+        # No secant corrects an active variable's row, so it must not grow with the others.
+        growth = trees.select(jnp.broadcast_to(at.face.free, u.shape), growth, 1)[:, None]
     growth = at.branch.given(first).apply(first_growth, growth, old.factor.size)
     columns = [trees.select(learns, v, 0) for v in (along * old.column, turned)]
     factor = matrices.low_rank_update(growth, old.factor, columns, [trees.select(learns, u, 0), r])
