@@ -13,6 +13,7 @@ from experiments import problems
 from experiments.benchmark import compare, files, measure, solvers
 
 pytestmark = [
+    pytest.mark.peers,
     pytest.mark.usefixtures("x64"),
     pytest.mark.filterwarnings("ignore:JAXopt is no longer maintained"),
 ]

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -18,6 +20,7 @@ def test_logistic_regression_matches_scikit_learn():
     assert float(ours[-1]) < 1e-4 and float(raw[-1]) < 1e-4
 
 
+@pytest.mark.peers
 def test_quick_experiments(tmp_path):
     command("experiments", "--quick", "--out", tmp_path)
     assert (tmp_path / "benchmark.md").read_text().count("| 1 of 1 |") == 18

@@ -76,9 +76,9 @@ class Options(NamedTuple):
             raise TypeError(f"state must be an earlier result's .state, got {kind}.")
         method, given = self.method, self.lipschitz is not None
         if method is None:
-            rolling = state is not None and isinstance(state.optimizer, AdaptiveState)
+            has_momentum = state is not None and isinstance(state.optimizer, AdaptiveState)
             tuned = given or self.safeguard is not True or self.estimator is not None
-            method = "hb" if rolling or tuned else "auto"
+            method = "hb" if has_momentum or tuned else "auto"
         if method != "auto":
             refuse_metric(self.metric)
             return Rule.of(
@@ -178,5 +178,7 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
     if inputs.constraints is None:
         return reuse.caller(inputs, start, limits)(_run, settings, None)
     call = reuse.caller(inputs, start, limits, further=1)  # For the Hessian of the Lagrangian.
-    attempt, pending = call(_attempt, (settings, inputs.constraints.equalities), jit=compiler.brisk)
+    attempt, pending = call(
+        _attempt, (settings, inputs.constraints.equalities), jit=compiler.jit_legacy_codegen
+    )
     return call(_run, dataclasses.replace(settings, rounds=_may_hold(pending)), attempt)

@@ -44,10 +44,10 @@ class Objective(NamedTuple):
         value, _, grad = self(x) if self._returns("grad") else _differentiated(self.__call__, x)
         return value, trees.conj(grad)
 
-    def settled(self, order: int | None) -> "Objective":
+    def with_derivative_order(self, order: int | None) -> "Objective":
         """As in `rules`. Unless it returns its gradient, the solve differentiates it too."""
         own = None if order is None else order + (not self._returns("grad"))
-        return self._replace(function=rules.settled(self.function, own))
+        return self._replace(function=rules.with_derivative_order(self.function, own))
 
     @property
     def has_aux(self) -> bool:

@@ -33,16 +33,18 @@ def _variants(fun: Callable, jit: Callable, outline: Hashable) -> Callable:
     return functools.lru_cache(VARIANTS)(lambda programs: _anew(fun, jit))
 
 
-def _settled(inputs: Any, order: int | None) -> Any:
+def _with_derivative_order(inputs: Any, order: int | None) -> Any:
     """Objectives and constraints know how often the solve itself differentiates them."""
 
-    def settle(part: Any) -> Any:
+    def convert(part: Any) -> Any:
         if isinstance(part, Captured):
-            return rules.settled(part, order)
-        return part.settled(order) if hasattr(part, "settled") else part
+            return rules.with_derivative_order(part, order)
+        return part.with_derivative_order(order) if hasattr(part, "with_derivative_order") else part
 
     return jax.tree.map(
-        settle, inputs, is_leaf=lambda part: isinstance(part, Captured) or hasattr(part, "settled")
+        convert,
+        inputs,
+        is_leaf=lambda part: isinstance(part, Captured) or hasattr(part, "with_derivative_order"),
     )
 
 
@@ -52,7 +54,9 @@ def caller(inputs: Any, *data: Tree, further: int = 0) -> Callable:
     It may differentiate the functions among the inputs `further` times beyond their gradients.
     """
     order = jaxprs.differentiations((inputs, data))
-    inputs, data = _settled((inputs, data), None if order is None else order + further)
+    inputs, data = _with_derivative_order(
+        (inputs, data), None if order is None else order + further
+    )
     parts = jax.tree.leaves((inputs, data), is_leaf=lambda part: isinstance(part, Captured))
     programs = tuple(p for part in parts if isinstance(part, Captured) for p in part.programs())
 

@@ -15,20 +15,20 @@ from adaptax._arrays.trees import Flag, Tree
 
 T = TypeVar("T")
 
-_DEAR = 100  # The numbers to read from which a branch repays its compilation.
+_LARGE = 100  # The numbers to read from which a branch repays its compilation.
 
 
-def when(due: Array, body: Callable[[T, Array], T], carry: T) -> T:
-    """`body(carry, due)`, skipped unless some member of a batch is due. It must spare the rest."""
+def when(enabled: Array, body: Callable[[T, Array], T], carry: T) -> T:
+    """`body(carry, enabled)`, skipped if a whole batch is masked. It must apply the mask itself."""
 
     def run(carry: T) -> T:
-        return body(carry, control.in_batch(due))
+        return body(carry, control.in_batch(enabled))
 
     carry = control.varied(run, carry)
-    return lax.cond(control.for_any(due), control.steady(run), lambda same: same, carry)
+    return lax.cond(control.for_any(enabled), control.steady(run), lambda same: same, carry)
 
 
-def when_in_place(due: Array, body: Callable[[T, Any], T], carry: T, batched: bool = True) -> T:
+def when_in_place(enabled: Array, body: Callable[[T, Any], T], carry: T, batched: bool = True) -> T:
     """`when` as a loop of one turn, which JAX cannot transpose.
 
     On JAX 0.10 a conditional copies every buffer that passes through it, and a loop copies none.
@@ -37,10 +37,10 @@ def when_in_place(due: Array, body: Callable[[T, Any], T], carry: T, batched: bo
 
     def turn(old: tuple[T, Array]) -> tuple[T, Flag]:
         carry, _ = old
-        new = body(carry, control.in_batch(due) if batched else np.True_)
+        new = body(carry, control.in_batch(enabled) if batched else np.True_)
         return fences.fence(new, carry), np.False_
 
-    start = carry, control.for_any(due) if batched else due
+    start = carry, control.for_any(enabled) if batched else enabled
     end, _ = control.while_loop(control.is_unfinished, turn, start)
     return fences.branched(end, carry)
 
@@ -50,22 +50,22 @@ def in_place(batched: bool) -> Callable:
     return functools.partial(when_in_place, batched=batched)
 
 
-def when_rare(due: Array, body: Callable[..., T], carry: T, *operands: Tree) -> T:
-    """`when_in_place` for `body(carry, due, *operands)`. A derivative gets a plain conditional."""
+def when_rare(enabled: Array, body: Callable[..., T], carry: T, *operands: Tree) -> T:
+    """`when_in_place` for `body(carry, enabled, *operands)`. A derivative gets a conditional."""
 
     def branch(when: Callable) -> Callable:
-        return lambda due, carry, *rest: when(due, lambda *pair: body(*pair, *rest), carry)
+        return lambda enabled, carry, *rest: when(enabled, lambda *pair: body(*pair, *rest), carry)
 
     quick = jax.custom_jvp(branch(when_in_place))
     quick.defjvp(functools.partial(jax.jvp, branch(when)))
-    return quick(due, carry, *operands)
+    return quick(enabled, carry, *operands)
 
 
-def when_dear(
-    size: float, due: Array, body: Callable[[T, Array], T], carry: T, when: Callable = when
+def when_large(
+    size: float, enabled: Array, body: Callable[[T, Array], T], carry: T, when: Callable = when
 ) -> T:
     """`when`, for a body that reads so many numbers. A few do not repay a branch."""
-    return when(due, body, carry) if size >= _DEAR else body(carry, due)
+    return when(enabled, body, carry) if size >= _LARGE else body(carry, enabled)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,10 +90,10 @@ class Branch:
     def apply(self, update: Callable[[T], T], old: T, size: float = math.inf) -> T:
         """`update(old)` on this branch, and `old` off it. The update reads `size` numbers."""
 
-        def body(old: T, due: Array) -> T:
-            return trees.where(due, update(old), old)
+        def body(old: T, enabled: Array) -> T:
+            return trees.where(enabled, update(old), old)
 
-        return when_dear(size, self.taken, body, old, self.when)
+        return when_large(size, self.taken, body, old, self.when)
 
     def repeat(self, go_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
         """A loop, which takes no turns off this branch."""

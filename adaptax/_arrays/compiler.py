@@ -19,7 +19,7 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
-def brisk(fun: Callable) -> Callable:
+def jit_legacy_codegen(fun: Callable) -> Callable:
     """`jit`, with the first argument static, for a program whose time is in its linear algebra.
 
     JAX 0.10 has an older code generator for the CPU, which compiles in half the time. It can be

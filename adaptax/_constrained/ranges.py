@@ -24,9 +24,11 @@ class Constraints(NamedTuple):
     lower: Tree
     upper: Tree
 
-    def settled(self, order: int | None) -> "Constraints":
+    def with_derivative_order(self, order: int | None) -> "Constraints":
         """As in `rules`. The solve itself differentiates them once."""
-        return self._replace(fun=rules.settled(self.fun, None if order is None else order + 1))
+        return self._replace(
+            fun=rules.with_derivative_order(self.fun, None if order is None else order + 1)
+        )
 
     @property
     def equalities(self) -> int:

@@ -106,8 +106,8 @@ class _Differences:
         def climb(old: _Ladder, h: Array) -> _Ladder:
             behind, ahead = self._ends(h * v)
             product = (ahead - behind) / (2 * h)
-            felt = (ahead != behind).any() & (old.last.product != 0).any()
-            gap = jnp.where(felt, abs(v @ (product - old.last.product)), jnp.inf)
+            measurable = (ahead != behind).any() & (old.last.product != 0).any()
+            gap = jnp.where(measurable, abs(v @ (product - old.last.product)), jnp.inf)
             middle = old.last._replace(error=jnp.maximum(old.last.error, gap))
             found, held = agrees(middle), agrees(old.best)
             better = (found & ~held) | ((found == held) & (middle.error < old.best.error))
@@ -117,7 +117,9 @@ class _Differences:
 
         def rung(old: _Ladder, k: Array) -> tuple[_Ladder, None]:
             h = lax.stop_gradient(jnp.minimum(shortest * RUNG**k, line.limit))
-            new = branches.when(old.going, lambda s, due: trees.where(due, climb(s, h), s), old)
+            new = branches.when(
+                old.going, lambda s, enabled: trees.where(enabled, climb(s, h), s), old
+            )
             return new, None
 
         nothing = _Rung(0 * shortest, 0 * v, 0 * shortest + jnp.inf)

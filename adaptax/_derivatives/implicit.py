@@ -118,7 +118,7 @@ def _offset(problem: Problem, found: Solution) -> Tree:
     )
 
 
-def _spoilt(dx: Tree, dots: list[Array], sound: Array) -> Tree:
+def _nan_if_failed(dx: Tree, dots: list[Array], sound: Array) -> Tree:
     """The tangent of a solve. If that failed it is NaN, unless nothing moves or depends on it."""
 
     # A linear function of the tangents that is all but never zero by accident.
@@ -130,10 +130,10 @@ def _spoilt(dx: Tree, dots: list[Array], sound: Array) -> Tree:
         d = jnp.where(sound, d, 0) + moved.astype(d.dtype)
         here = mesh.alike(sound, d)
 
-        def spoil(_: Callable, b: Array) -> Array:
+        def to_nan(_: Callable, b: Array) -> Array:
             return jnp.where(here | (b == 0), b, jnp.nan)
 
-        return lax.custom_linear_solve(lambda v: v, d, spoil, transpose_solve=spoil)
+        return lax.custom_linear_solve(lambda v: v, d, to_nan, transpose_solve=to_nan)
 
     return jax.tree.map(leaf, dx)
 
@@ -168,13 +168,13 @@ def _rule(primals: tuple, tangents: tuple) -> tuple:
     offset = _offset(problem, found)
     # By the envelope theorem, the value does not feel what the free variables do.
     if problem.face is not None:
-        dx, felt = _on_face(problem, push, found, offset)
+        dx, effective = _on_face(problem, push, found, offset)
     elif problem.opaque:
-        dx = felt = _through_prox(problem, push, found)
+        dx = effective = _through_prox(problem, push, found)
     else:
-        dx, felt = _smooth(problem, push, found), trees.zeros_like(x)
-    dvalue = push(lambda p, x: p.evaluate(x)[0], (trees.combine((1, x), (1, offset)), felt))
-    return (x, value), _spoilt((dx, dvalue), list(given.values()), found.sound)
+        dx, effective = _smooth(problem, push, found), trees.zeros_like(x)
+    dvalue = push(lambda p, x: p.evaluate(x)[0], (trees.combine((1, x), (1, offset)), effective))
+    return (x, value), _nan_if_failed((dx, dvalue), list(given.values()), found.sound)
 
 
 differentiable.defjvp(_rule, symbolic_zeros=True)

@@ -51,13 +51,13 @@ def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, S
         (crossed,) = at.space.sums(at.face.free & (x != at.face.clip(x)))
         blocked = at.branch.given((crossed > 0) & (line.backtracks >= 0))
 
-        def bend(_: tuple) -> tuple:
+        def project(_: tuple) -> tuple:
             x, w = _projected_path(old.factor, -line.length * gradient, at._replace(branch=blocked))
             length = LOCAL.norm(w)
             direction = trees.divide(w, length)
             return x, direction, old.factor @ direction, length
 
-        x, direction, column, length = blocked.apply(bend, (x, direction, column, length))
+        x, direction, column, length = blocked.apply(project, (x, direction, column, length))
         # If the step is rejected, the next must be shorter than the one really taken.
         line = line._replace(length=jnp.minimum(line.length, trees.divide(length, size)))
     return old._replace(direction=direction, column=column, length=length), line, x
@@ -71,17 +71,17 @@ def observe(
     J's first diagonal is what `seed` returns, unless that is None or zero.
     """
     u, z = old.direction, trial.change @ old.factor
-    fall, bend, free = at.space.sums(-at.face.slope * old.column, z * u, at.face.free)
-    predicted, end_slope = fall * old.length, trees.divide(bend, fall) - 1
+    fall, curvature, free = at.space.sums(-at.face.slope * old.column, z * u, at.face.free)
+    predicted, end_slope = fall * old.length, trees.divide(curvature, fall) - 1
     decision = kernels.judge_step(line, trial, predicted, end_slope, at.space.eps)
 
     # With no upward curvature there is nothing to match, and M is stretched along the step.
     # A step that only a bound has shortened says nothing against M's full length.
-    curved, whole = bend > 0, (line.backtracks == 0) & (line.radius == jnp.inf)
+    curved, whole = curvature > 0, (line.backtracks == 0) & (line.radius == jnp.inf)
     length = trees.where(whole, 1, line.length) if at.face.bounded else line.length
-    b = trees.where(curved, trees.divide(old.length, bend), search.EXPANSION * length)
+    b = trees.where(curved, trees.divide(old.length, curvature), search.EXPANSION * length)
     learns = decision.sufficient & (fall > 0) & (b > 0) & (b < jnp.inf)
-    r = trees.select(learns & curved, trees.divide(z, bend) - u, 0)
+    r = trees.select(learns & curved, trees.divide(z, curvature) - u, 0)
     (a,) = at.space.sums(r * r)
     across, growth = kernels.scaling(a, trees.where(learns & curved, b, 1), free)
     along = trees.where(learns, trees.sqrt(b), 1) - growth

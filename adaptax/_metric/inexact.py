@@ -52,13 +52,13 @@ def read(before: State, trial: Trial, space: Space, x: Vector) -> Secant:
     unit = trees.where(trial.norm > 0, trial.norm, 1)
     direction, y = vec.divide(trial.step, trial.length), trial.change / unit
     blur = ROUNDINGS * space.eps * abs(x)
-    fall, bend, square, sharp, blurred, clear = space.sums(
+    fall, curvature, square, sharp, blurred, clear = space.sums(
         *(-direction * before.last_grad, direction * trial.change, y * y),
         *(abs(trial.step * y), blur * abs(y), abs(trial.step) > blur),
     )
     rounded = trial.finite & ((sharp < blurred) | (clear == 0))
     return Secant(
-        trees.divide(bend, fall) - 1,
+        trees.divide(curvature, fall) - 1,
         unit * trees.sqrt(square),
         unit * trees.divide(sharp, trial.length),
         rounded,

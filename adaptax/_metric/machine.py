@@ -80,9 +80,11 @@ def _run(phases: dict[Phase, Halves], half: Callable, state: State, at: Iterate,
     turns = fences.fence({phase: at.branch.given(state.phase == phase).taken for phase in phases})
     for phase, halves in sorted(phases.items()):
 
-        def run(old: tuple, due: Array, halves: Halves = halves) -> tuple:
+        def run(old: tuple, enabled: Array, halves: Halves = halves) -> tuple:
             state, _ = old
-            return trees.where(due, half(halves, state, at._replace(branch=Branch(due, when))), old)
+            return trees.where(
+                enabled, half(halves, state, at._replace(branch=Branch(enabled, when))), old
+            )
 
         carry = when(turns[phase], run, carry)
     return carry

@@ -119,7 +119,7 @@ def _step(
     if trust:
         state, trust = _resize(state, trust, before, trial, report.accepted, turn)
     departure = Departure(report.accepted, trial.length, jnp.zeros_like(trial.length))
-    state, departure = _roll(rule, state, trial, at.motion, departure)
+    state, departure = _momentum_step(rule, state, trial, at.motion, departure)
 
     plan, norm = _plan(state, space), jnp.where(trial.finite, trial.norm, jnp.nan)
     stride = schedule.Stride(norm, stepped, departure.accepted)
@@ -183,19 +183,19 @@ def _plan(state: State, space: Space) -> Plan:
     return Plan(methods, (1.0,) * len(methods), n, probes=not state.dense)
 
 
-def _roll(
+def _momentum_step(
     rule: Rule, state: State, trial: Trial, motion: Motion | None, departure: Departure
 ) -> tuple[State, Departure]:
     """Heavy ball's step, where that is the method."""
     value = 0.0 if trial.value is None else trial.value
 
-    def roll(old: tuple, due: Array) -> tuple:
+    def momentum_step(old: tuple, enabled: Array) -> tuple:
         momentum, unmoved = old
-        step = rule.step(momentum, trial.face.slope, value=value, active=due, motion=motion)
+        step = rule.step(momentum, trial.face.slope, value=value, active=enabled, motion=motion)
         new = departure._replace(accepted=step.weights.accepted, step_size=step.step_size)
-        return step.state, trees.where(due, new, unmoved)
+        return step.state, trees.where(enabled, new, unmoved)
 
     momentum, departure = branches.when(
-        state.phase == Phase.MOMENTUM, roll, (state.momentum(), departure)
+        state.phase == Phase.MOMENTUM, momentum_step, (state.momentum(), departure)
     )
     return state.with_momentum(momentum), departure

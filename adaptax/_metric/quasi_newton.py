@@ -38,8 +38,8 @@ def observe_dense(state: WithDense, at: Iterate, trial: Trial) -> tuple[State, R
 
 def propose_limited(state: WithLimited, at: Iterate) -> tuple[State, Vector]:
     tuning = state.tuning
-    rolled = tuning.estimator.norm / tuning.lipschitz.constant
-    reach = trees.where(rolled > 0, rolled, state.reach)
+    gradient_step = tuning.estimator.norm / tuning.lipschitz.constant
+    reach = trees.where(gradient_step > 0, gradient_step, state.reach)
     line, x = limited.propose(state.limited, state.search, at, state.diagonal.scales, reach)
     return state._replace(search=line), vec.where(line.backtracks < 0, at.x, x)
 

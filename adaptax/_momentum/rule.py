@@ -165,14 +165,14 @@ class Rule:
 
         old, evidence = self._weighed(old, reach, reading, fixed, motion, steps)
         # With L fixed no secant can raise it, so noise is left alone.
-        due = takeover.is_due(old, evidence) & (fixed is None)
-        due = due if active is None else due & active
-        evidence, due, waiting = fences.fence((evidence, due, waiting | due))
+        enabled = takeover.is_due(old, evidence) & (fixed is None)
+        enabled = enabled if active is None else enabled & active
+        evidence, enabled, waiting = fences.fence((evidence, enabled, waiting | enabled))
         weights, new = guarded.step(self.method, old, evidence, fixed is not None, steps)
         weights = guarded.boosted(weights, motion) if motion else weights
         weights, new = fences.fence(_unless(waiting, active, old, weights, new))
         if fixed is None:
-            weights, new = _despite_noise(due, weights, new, evidence, sums, reach)
+            weights, new = _despite_noise(enabled, weights, new, evidence, sums, reach)
         return weights, new, reading.norm, watched
 
     def _published(
@@ -231,26 +231,26 @@ def _unless(
 
 
 def _despite_noise(
-    due: Array,
+    enabled: Array,
     weights: Weights,
     tuning: TuningState,
     evidence: guarded.Evidence,
     sums: list[Array],
     reach: Array,
 ) -> tuple[Weights, TuningState]:
-    """The step that `noise` takes where it is `due`. Exact gradients seldom take this branch."""
+    """The step that `noise` takes, where `enabled`. Exact gradients seldom take this branch."""
     evidence, sums, reach = lax.stop_gradient((evidence, sums, reach))
 
-    def decide(carry: tuple, due: Array) -> tuple:
+    def decide(carry: tuple, enabled: Array) -> tuple:
         own, (array, *rest) = carry
         old = own, takeover.Shared(Noise.of(array), *rest)
         _, shared = fixed = lax.stop_gradient(old)
         scales = secant.Scales(shared.norm, shared.lipschitz, shared.noise.alpha)
         new = takeover.step(*fixed, evidence, fences.fence(secant.sizes(sums, scales)), reach)
-        weights, (now, *rest) = fences.fence(trees.where(due, new, old))
+        weights, (now, *rest) = fences.fence(trees.where(enabled, new, old))
         return weights, (jnp.stack(now), *rest)
 
-    weights, parts = branches.when(due, decide, (weights, takeover.shared(tuning)))
+    weights, parts = branches.when(enabled, decide, (weights, takeover.shared(tuning)))
     return weights, takeover.merged(tuning, parts)
 
 

@@ -152,17 +152,15 @@ class Call:
             )
         return state
 
-    def checker(self, rolling: QuasiNewtonState) -> QuasiNewtonState:
+    def checker(self, state: QuasiNewtonState) -> QuasiNewtonState:
         """A state with no metric, and with just what a check needs."""
         if not self.checked:
-            return rolling._replace(
+            return state._replace(
                 dense=None, columns=None, limited=None, diagonal=None, mirror=None
             )
         few = self.space.joined and count(self.space.like) <= COLUMNS
-        parts = machine.init(
-            (Phase.DENSE if few else Phase.LIMITED,), rolling.momentum(), self.space
-        )
-        parts = parts._replace(method=rolling.method, phase=rolling.phase, pace=rolling.pace)
+        parts = machine.init((Phase.DENSE if few else Phase.LIMITED,), state.momentum(), self.space)
+        parts = parts._replace(method=state.method, phase=state.phase, pace=state.pace)
         return self._equipped(parts._replace(limited=None))
 
     def _equipped(self, state: QuasiNewtonState) -> QuasiNewtonState:
@@ -196,13 +194,13 @@ class Call:
         if self._blocks:
             blocks = Blocks(self.problem, self.metric, self.journal)
         asked = None if plain else review
-        rolling = MomentumSteps(
+        own = MomentumSteps(
             self.problem, self.rule, policy, self.limits, asked, blocks, self.journal.is_kept
         )
-        steps: MomentumSteps | PhaseSteps = rolling
+        steps: MomentumSteps | PhaseSteps = own
         if metrics or self.checked:
             phased = Phased(self.problem, space, self.x0, self.metric, metrics)
-            steps = PhaseSteps(phased, rolling if momentum else None, policy, review, self.batched)
+            steps = PhaseSteps(phased, own if momentum else None, policy, review, self.batched)
         work = self.work(self.plan.methods[0 if momentum else -1])
         return Loop(self.problem, steps, self.journal, self.batched, work)
 

@@ -44,16 +44,16 @@ class Loop:
     batched: bool  # Whether `vmap` may batch this loop.
     work: Work | None
 
-    def step(self, carry: Carry, due: Flag) -> Carry:
-        """One evaluation, after any bare steps. A member of a batch that is not `due` rests."""
-        turn = self.steps.turn(carry.state, due)
+    def step(self, carry: Carry, enabled: Flag) -> Carry:
+        """One evaluation, after any bare steps. Unless `enabled`, the carry is unchanged."""
+        turn = self.steps.turn(carry.state, enabled)
         state, scratch, notes = self.steps.propose(carry.state, carry.scratch, carry.notes, turn)
-        state, found = _evaluate(self.problem, state, due)
+        state, found = _evaluate(self.problem, state, enabled)
         state, scratch, reading = self.steps.observe(state, scratch, found, turn)
-        state = _stopped(self.problem, self.steps.decide(state, reading, turn), due)
+        state = _stopped(self.problem, self.steps.decide(state, reading, turn), enabled)
 
-        notes = self.journal.note(notes, _entry(state, reading), due, state.steps)
-        broken = Branch(due, branches.in_place(self.batched)).given(reading.is_broken)
+        notes = self.journal.note(notes, _entry(state, reading), enabled, state.steps)
+        broken = Branch(enabled, branches.in_place(self.batched)).given(reading.is_broken)
         return Carry(
             state, scratch, notes, broken.apply(lambda _: Trouble.at(found), carry.trouble)
         )
@@ -76,22 +76,26 @@ class Loop:
         return trees.where(self.steps.can_take(carry.state), kind, ENDED)
 
 
-def _evaluate(problem: Problem, state: SolverState, due: Flag) -> tuple[SolverState, Evaluation]:
+def _evaluate(
+    problem: Problem, state: SolverState, enabled: Flag
+) -> tuple[SolverState, Evaluation]:
     """The objective at the state's point, which on a bound may take a second gradient."""
     inner = InnerProduct.giving(state.optimizer.reach)
     value, grad, twice = boundary.evaluate(problem, state.x, inner)
     if problem.inside is not None:
-        state = state._replace(grad_evals=trees.plus(state.grad_evals, twice & due))
+        state = state._replace(grad_evals=trees.plus(state.grad_evals, twice & enabled))
     return state, Evaluation(state.x, value, grad)
 
 
-def _stopped(problem: Problem, state: SolverState, due: Flag) -> SolverState:
+def _stopped(problem: Problem, state: SolverState, enabled: Flag) -> SolverState:
     """The user's `stop_when`, which yields to any ending but running out of steps."""
     if problem.stop_when is None:
         return state
     best, undecided = state.best, is_interim(state.status) | (state.status == Status.MAX_STEPS)
     stops = problem.stop_when(Progress(best.x, best.value, best.norm, state.steps))
-    return state._replace(status=trees.where(due & undecided & stops, Status.STOPPED, state.status))
+    return state._replace(
+        status=trees.where(enabled & undecided & stops, Status.STOPPED, state.status)
+    )
 
 
 def _entry(state: SolverState, reading: Reading) -> History:

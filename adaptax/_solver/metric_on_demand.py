@@ -23,7 +23,7 @@ from adaptax._sweeps.batching import Batch
 Finish = Callable[[Call, Carry], Tree]
 
 
-def _rolled(call: Call) -> Carry:
+def _run_heavy_ball(call: Call) -> Carry:
     """Heavy ball and its check. A member that is already past them is left waiting."""
     state, old = call.first.state, call.first.state.optimizer
     method = trees.where(old.phase == Phase.MOMENTUM, old.method, call.plan.after(old.method))
@@ -60,7 +60,7 @@ def _joined(call: Call, light: Carry | None) -> Carry:
 def _member(finish: Finish, new_call: Callable[[], Call]) -> Tree:
     """The solve for one member of a batch."""
     call = new_call()
-    light = _rolled(call) if Phase.MOMENTUM in call.plan.methods else None
+    light = _run_heavy_ball(call) if Phase.MOMENTUM in call.plan.methods else None
 
     def with_metric() -> Tree:
         call = new_call()

@@ -45,7 +45,7 @@ class Work(NamedTuple):
 class Job(NamedTuple):
     """A loop, as one member sees it."""
 
-    step: Callable  # (carry, due) -> carry, which is unchanged unless `due`.
+    step: Callable  # (carry, enabled) -> carry, which is unchanged unless `enabled`.
     phase: Callable  # carry -> ENDED, or the kind of step that is next. It reads no other array.
     work: Work | None  # None if the batch has to stay together.
     phases: int = 1

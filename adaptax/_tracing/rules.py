@@ -109,10 +109,13 @@ def _traced(fun: Captured, operation: Operation, order: int) -> Traced | None:
     except Exception:  # It may refuse, or fail on, inputs that the solve never differentiates.
         return None
     primal = from_jaxpr(operation.params["call_jaxpr"])
-    return Traced(settled(primal, 0), *(settled(part, order - 1) for part in derivatives))
+    return Traced(
+        with_derivative_order(primal, 0),
+        *(with_derivative_order(part, order - 1) for part in derivatives),
+    )
 
 
-def settled(fun: Captured, order: int | None) -> Captured:
+def with_derivative_order(fun: Captured, order: int | None) -> Captured:
     """The same function up to derivatives of this order, if that is known, and now described."""
     program, rules = copy.copy(fun.program), {}
     program.operations = operations = list(program.operations)

@@ -43,7 +43,7 @@ def test_rows_that_are_even_already_take_one_round_and_one_scale():
     assert probes == 8 and np.ptp(scale) == 0 and scale[0] == pytest.approx(0.5, rel=0.1)
 
 
-def test_a_variable_that_is_not_felt_gets_a_longer_scale_only_if_it_has_a_slope():
+def test_a_variable_with_no_measurable_curvature_gets_a_longer_scale_only_if_it_has_a_slope():
     assert equilibrate(1 - AXIS[0], ONES)[0][0] > 1e6
     assert equilibrate(1 - AXIS[0], 1 - AXIS[0])[0][0] == pytest.approx(1, rel=0.2)
 

@@ -40,7 +40,7 @@ def test_a_slow_limited_metric_is_left_after_hundreds_of_steps_even_if_the_probl
     assert not scheduled(plan, Phase.LIMITED, 0.99 ** np.arange(2000))[0].any()
 
 
-def test_bounds_make_a_dense_metric_dearer_only_after_heavy_ball():
+def test_bounds_make_a_dense_metric_costlier_only_after_heavy_ball():
     for first, price in [(Phase.MOMENTUM, 430), (Phase.LIMITED, 230)]:
         plan = schedule.Plan((first, Phase.DENSE), (1, 1), 100, bounded=True)
         assert plan.price(first) == price

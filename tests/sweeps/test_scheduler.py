@@ -23,7 +23,7 @@ WORK = Work(launches=1e3, arithmetic=1e3)
 
 
 class Meter:
-    """Counts the members that a function is computed for, whether or not they are due."""
+    """Counts the members that a function is computed for, whether or not they are masked."""
 
     def __init__(self):
         self.widths = []
@@ -48,10 +48,10 @@ def countdown(meter, lengths, work=WORK):
     def phase(carry):
         return jnp.where(carry[0].any(), jnp.argmax(carry[0] > 0).astype(jnp.int32), ENDED)
 
-    def step(carry, due):
+    def step(carry, enabled):
         left, total = carry
         new = left.at[phase(carry)].add(-1), (3 * meter(total) + phase(carry) + lengths[0]) % 1009
-        return jax.tree.map(functools.partial(jnp.where, due), new, carry)
+        return jax.tree.map(functools.partial(jnp.where, enabled), new, carry)
 
     return scheduler.run(Job(step, phase, work, len(lengths)), (lengths, jnp.int32(0)))[1]
 

@@ -72,7 +72,7 @@ def appended(old: History, new: History) -> History:
     """One history after another."""
     used = jnp.sum(~jnp.isnan(old.rate))
     return jax.tree.map(
-        lambda a, b: jnp.where(jnp.arange(len(a)) < used, a, jnp.roll(b, used)), old, new
+        lambda a, b: jnp.where(jnp.arange(len(a)) < used, a, jnp.momentum_step(b, used)), old, new
     )
 
 
@@ -256,12 +256,12 @@ def solve(
     start: Start,
     limits: Limits,
     y: Vector = None,
-    due: Array | bool = True,
+    enabled: Array | bool = True,
 ) -> Ending:
-    """If `due`, run rounds until there is a verdict. Multipliers begin as a state's, or as y."""
+    """If `enabled`, run rounds until a verdict. Multipliers begin as a state's, or as y."""
     loop = _Loop(settings, problem, ranges, start, limits)
     first = loop.begin(start.state, y)
-    status = trees.where(due, first.outer.status, int(Status.STOPPED))
+    status = trees.where(enabled, first.outer.status, int(Status.STOPPED))
     first = first._replace(outer=first.outer._replace(status=status))
     return loop.end(
         control.while_loop(

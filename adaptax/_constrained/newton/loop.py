@@ -54,23 +54,23 @@ class Loop:
 
         return scheduler.run(Job(self._iterate, phase, work), self.begin(state))
 
-    def _iterate(self, carry: Carry, due: Array) -> Carry:
-        """One evaluation. A member of a batch that is not `due` rests."""
+    def _iterate(self, carry: Carry, enabled: Array) -> Carry:
+        """One evaluation. Unless `enabled`, the carry is unchanged."""
         program, old = self.program, carry.state
 
-        def step(started: Outcome, due: Array) -> Outcome:
-            new = phases.step(program, self.limits, here, Branch(due))
-            return fences.fence(trees.where(due, new, started))
+        def step(started: Outcome, enabled: Array) -> Outcome:
+            new = phases.step(program, self.limits, here, Branch(enabled))
+            return fences.fence(trees.where(enabled, new, started))
 
         here = self._evaluate(old)
-        outcome = branches.when_dear(
-            program.n**2, due & (old.phase != Stage.START), step, phases.start(program, here)
+        outcome = branches.when_large(
+            program.n**2, enabled & (old.phase != Stage.START), step, phases.start(program, here)
         )
         unmet = ~verdict.is_met(program.ranges, here.values, tolerances.of(here.sizes).loose)
         new = self._following(old, here, outcome), unmet
-        state, unmet = fences.fence(trees.where(due, new, (old, carry.unmet)))
+        state, unmet = fences.fence(trees.where(enabled, new, (old, carry.unmet)))
         entry = History(state.readings.norm, state.readings.rate, here.model.value)
-        return Carry(state, self.journal.note(carry.notes, entry, due, old.steps), unmet)
+        return Carry(state, self.journal.note(carry.notes, entry, enabled, old.steps), unmet)
 
     def _evaluate(self, state: NewtonState) -> Here:
         program, (w, y, z), old = self.program, state.point, state.readings

@@ -40,7 +40,7 @@ class Found(NamedTuple):
     round: Array  # Whether it ends a round.
     over: Array  # Whether it ends the last.
     finite: Array  # Whether all the round's products were.
-    sound: Array  # Whether, besides, any was felt. If not, the scales are left as they are.
+    sound: Array  # Whether, besides, any was nonzero. If not, the scales are left as they are.
 
 
 def signs(state: Diagonal, seed: Array) -> Vector:
@@ -63,15 +63,17 @@ def observe(
     norms = vec.hypot(vec.where(place == 0, 0, old.norms), entry)
 
     seen = (norms > 0) & (norms < jnp.inf)
-    log, unfelt = vec.log(vec.where(seen, norms, 1)), ~seen & (slope != 0)
-    total, squares, n, missing, broken = space.sums(log, log**2, seen, unfelt, ~(norms < jnp.inf))
+    log, unmeasured = vec.log(vec.where(seen, norms, 1)), ~seen & (slope != 0)
+    total, squares, n, missing, broken = space.sums(
+        log, log**2, seen, unmeasured, ~(norms < jnp.inf)
+    )
     mean = trees.divide(total, n)
     variance = trees.divide(squares - n * mean**2 + missing * (2 * LEAP) ** 2, n + missing)
     ends, found = place == PROBES - 1, (n > 0) & (broken == 0)
     even = found & (variance < EVEN**2)
 
     # If the first round finds the rows even, what differences it saw are its own errors.
-    own = vec.where(seen, vec.maximum(log - mean, -2 * LEAP), vec.where(unfelt, -2 * LEAP, 0))
+    own = vec.where(seen, vec.maximum(log - mean, -2 * LEAP), vec.where(unmeasured, -2 * LEAP, 0))
     own = vec.where(even & (probes == PROBES), 0, own)
     room = float(jnp.finfo(space.dtype).max) ** 0.45
     s = vec.where(ends & found, vec.clip(s * vec.exp(-(mean + own) / 2), 1 / room, room), s)

@@ -15,7 +15,7 @@ from adaptax._metric.state import Phase, Report, State, WithDense, WithDiagonal
 from adaptax._momentum.lipschitz import FIRST_STEP
 
 TRIES = 4  # The probes that a method spends on a line. A check may spend ten times as many.
-GROWTH = 1e3  # The factor by which it lengthens a probe that was not felt.
+GROWTH = 1e3  # It lengthens a probe by this if the difference was below rounding error.
 SHORT = 0.01  # The share that it keeps of a random probe that was not finite.
 
 NOTICED = 0.1  # The least share of a diagonal Newton step that an optax optimiser's probes take.
@@ -183,7 +183,7 @@ def propose_diagonal(state: WithDiagonal, at: Iterate) -> tuple[State, Vector]:
 
 
 def observe_diagonal(state: WithDiagonal, at: Iterate, trial: Trial) -> tuple[State, Report]:
-    """Add to the row norms. A round that was not felt, or not finite, is made again."""
+    """Add to the row norms. Repeat a round whose differences were all zero, or not finite."""
     product = vec.where(trial.finite, trial.change, jnp.nan)
     new, found = diagonal.observe(state.diagonal, at.space, trial.step, product, at.face.slope)
     length = state.difference.length

@@ -55,24 +55,26 @@ def _update_leaf(weight: Array, update: Array, point: Array | None) -> Array:
 def arrive(trail: Trail, params: Tree, state: Any, grad: Tree) -> tuple[Tree, Motion, Trail]:
     """The step that was taken, what the loop did, and the trail with what that shows of it."""
 
-    def look(old: tuple, due: Array, trail: Trail, params: Tree, grad: Tree, array: Array) -> tuple:
+    def look(
+        old: tuple, enabled: Array, trail: Trail, params: Tree, grad: Tree, array: Array
+    ) -> tuple:
         step, _, groups = old
         trail, vectors = _grouped(trail, groups), _vectors(trail, params, step, grad)
         new = fences.fence(motion.regrouped(*lax.stop_gradient((trail, vectors))))
-        trail = _grouped(trail, jnp.where(due, jnp.stack(new), groups))
+        trail = _grouped(trail, jnp.where(enabled, jnp.stack(new), groups))
         sums = motion.measure(trail, vectors)
         scalars = trail._replace(point=None), sums.vv, Noise.of(array).absorbed
         taken = jax.tree.map(functools.partial(_taken_leaf, *scalars), params, trail.point, step)
         return taken, jnp.stack(sums), trail.response.groups
 
     # The sums cross the branch as one array, since XLA copies each scalar that does.
-    due = changed(trail, params, state.last_step)
+    enabled = changed(trail, params, state.last_step)
     old = state.last_step, jnp.zeros(len(Sums._fields), trail.length.dtype), trail.response.groups
     known = _grouped(trail, None), params, grad, state.tuning.noise
-    step, sums, groups = branches.when_rare(due, look, old, *known)
+    step, sums, groups = branches.when_rare(enabled, look, old, *known)
     trail = _grouped(trail, groups)
     shown = motion.interpret(trail, Sums(*sums), trees.epsilon(params))
-    found, response = fences.fence(trees.where(due, shown, motion.as_given(trail)))
+    found, response = fences.fence(trees.where(enabled, shown, motion.as_given(trail)))
     return step, found, trail._replace(response=response)
 
 

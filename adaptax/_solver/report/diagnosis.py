@@ -76,11 +76,13 @@ def roughness(state: SolverState, seen: Symptoms, inner: InnerProduct) -> tuple[
         *(state.best.x, noise.rounding, noise.evaluation),
     )
     root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(state.record.first_value))
-    loud = (noise.value > LOUD * (b + root + terms)) | (error > LOUD * (b + eps * (root + terms)))
+    too_noisy = (noise.value > LOUD * (b + root + terms)) | (
+        error > LOUD * (b + eps * (root + terms))
+    )
     kink, mismatch = (
         size > CLEAR * (b + root + eps * terms) for size in (seen.kink, seen.mismatch)
     )
-    return kink & ~mismatch, mismatch | (loud & ~kink)
+    return kink & ~mismatch, mismatch | (too_noisy & ~kink)
 
 
 def diagnose(
@@ -107,8 +109,10 @@ def diagnose(
         # Far enough out, a gradient underflows and so disagrees with the values.
         near = stuck & ~funnel & (most * eps**2 < 1)
         kink, noise = (near & found for found in roughness(state, symptoms, inner))
-        noise |= near & ~kink & disturbance.is_drowned(state, slope, symptoms, inner)
-    inexact = (stuck | (status == Status.MAX_STEPS)) & ~kink & disturbance.is_loud(state, inner)
+        noise |= near & ~kink & disturbance.is_mostly_noise(state, slope, symptoms, inner)
+    inexact = (
+        (stuck | (status == Status.MAX_STEPS)) & ~kink & disturbance.exceeds_tolerance(state, inner)
+    )
     smooth = stuck & ~funnel & ~kink & ~noise & ~inexact
     # A prox whose kinks are not known can hold a slope to one sign, so that is no evidence.
     faded = smooth & (state.best.norm <= FADED * state.record.first_norm) & (symptoms is not None)

@@ -32,9 +32,9 @@ class Bar:
 
     def report(self, steps: Array, total: Array, norm: Array, rate: Array) -> None:
         """Redraw now and then. No argument may be batched, or the callback fires at every step."""
-        due = steps % jnp.clip(steps // 16, 1, 128) == 0
+        enabled = steps % jnp.clip(steps // 16, 1, 128) == 0
         lax.cond(
-            due, lambda: jax.debug.callback(self._draw, steps, total, norm, rate), lambda: None
+            enabled, lambda: jax.debug.callback(self._draw, steps, total, norm, rate), lambda: None
         )
 
     def close(self, steps: Array) -> None:

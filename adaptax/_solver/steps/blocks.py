@@ -63,8 +63,8 @@ class Blocks:
     metric: Metric
     journal: Journal
 
-    def coast(
-        self, state: SolverState, notes: Notes, due: Flag
+    def take_bare_steps(
+        self, state: SolverState, notes: Notes, enabled: Flag
     ) -> tuple[SolverState, Notes, Origin]:
         """Take the bare steps. With v the last step and g' the last gradient, each is
 
@@ -75,7 +75,7 @@ class Blocks:
         block, old = state.block, Vectors.of(state)
         room = self.journal.last_step - (state.steps - block.counted) - 1
         bare = jnp.maximum(jnp.minimum(block.length - 1, room), block.counted)
-        bare = trees.where(due, bare, 0)
+        bare = trees.where(enabled, bare, 0)
 
         def carried(more: Array, v: Tree, g: Tree, earlier: Tree = None) -> Tree:
             """u if there are `more` steps to take, and otherwise v."""
@@ -98,7 +98,7 @@ class Blocks:
         _, new, notes = control.while_loop(
             lambda carry: carry[0] < most, step, (jnp.zeros((), jnp.int32), first, notes)
         )
-        taken = trees.where(due, bare - block.counted, 0)
+        taken = trees.where(enabled, bare - block.counted, 0)
         state = state._replace(
             x=new.x,
             optimizer=state.optimizer._replace(last_step=new.last_step, last_grad=new.last_grad),
@@ -131,7 +131,7 @@ class Blocks:
         return self.journal.note(notes, entry, live & (new > 0), state.steps + new)
 
     def closed(
-        self, state: SolverState, origin: Origin, new: Stepped, due: Flag
+        self, state: SolverState, origin: Origin, new: Stepped, enabled: Flag
     ) -> tuple[Stepped, Block]:
         """The tuned step, and the next block. The end of one taken back was only a probe."""
         old, block, tuning = state.optimizer.tuning, state.block, new.optimizer.tuning
@@ -142,7 +142,7 @@ class Blocks:
         first, lowest = state.record.first_value, state.record.lowest_value
         surged |= reading.value - lowest > abs(first - lowest)
         failed = (origin.bare > 0) & (surged | ~reading.accepted | self._hides_overflow(state))
-        cut = due & (steps < block.length)
+        cut = enabled & (steps < block.length)
         back = failed | cut
 
         learned = failed & ~cut & reading.is_finite
@@ -151,7 +151,7 @@ class Blocks:
         following = trees.where(failed, Block.first(old.rate), following)
         following = trees.where(cut, block._replace(counted=steps), following)
         back, tuning, following = fences.fence(
-            (back, trees.where(back, kept, tuning), trees.where(due, following, block)), state
+            (back, trees.where(back, kept, tuning), trees.where(enabled, following, block)), state
         )
         ahead = Vectors(new.x, new.optimizer.last_step, new.optimizer.last_grad)
         rollback = Branch(back, branches.when_in_place)

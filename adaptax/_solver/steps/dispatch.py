@@ -35,7 +35,7 @@ from adaptax._solver.stopping.tally import Tally
 class Turn(NamedTuple):
     """Whether a member of a batch takes this step, and if so of which kind."""
 
-    due: Flag
+    enabled: Flag
     momentum: Flag
     other: Flag
 
@@ -48,9 +48,9 @@ def _can_take(review: Review | None, state: SolverState) -> Array:
     return running & (state.optimizer.method == Phase.MOMENTUM)
 
 
-def _take_stock(policy: Policy, due: Flag, old: Tally, *known: Tree) -> tuple[Tally, Array]:
+def _take_stock(policy: Policy, enabled: Flag, old: Tally, *known: Tree) -> tuple[Tally, Array]:
     new, better = tally.take_stock(policy, old, *known)
-    return trees.where(due, new, old), better & due
+    return trees.where(enabled, new, old), better & enabled
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -60,7 +60,7 @@ def _traced_once(policy: Policy, *arguments: Tree) -> tuple[Tally, Array]:
 
 
 def _counted(
-    policy: Policy, limits: Limits, state: SolverState, reading: Reading, due: Flag
+    policy: Policy, limits: Limits, state: SolverState, reading: Reading, enabled: Flag
 ) -> SolverState:
     """Count the state's point, and keep it if it is the best."""
     optimizer, check = state.optimizer, getattr(state.optimizer, "check", None)
@@ -71,15 +71,15 @@ def _counted(
         state.best._replace(x=None), state.record, state.steps, state.grad_evals, state.status
     )
     stock = fences.kernel(_take_stock) if policy.reviewed else _traced_once
-    new, better = stock(policy, due, old, reading, limits, context)
+    new, better = stock(policy, enabled, old, reading, limits, context)
     best = new.best._replace(x=trees.where(better, state.x, state.best.x))
     return state._replace(**new._replace(best=best)._asdict())
 
 
-def _reviewed(review: Review, state: SolverState, reading: Reading, due: Flag) -> SolverState:
-    """To the schedule, a member that rests is one that has only probed."""
-    state = review.after_step(state, reading._replace(probing=reading.probing | ~due))
-    out = review.has_run_out(state) & due
+def _reviewed(review: Review, state: SolverState, reading: Reading, enabled: Flag) -> SolverState:
+    """Masked batch elements do not update the rate estimate, just as probes do not."""
+    state = review.after_step(state, reading._replace(probing=reading.probing | ~enabled))
+    out = review.has_run_out(state) & enabled
     return state._replace(status=trees.where(out, Status.MAX_STEPS, state.status))
 
 
@@ -99,21 +99,21 @@ class MomentumSteps:
     def can_take(self, state: SolverState) -> Array:
         return _can_take(self.review, state)
 
-    def turn(self, state: SolverState, due: Flag) -> Turn:
-        return Turn(due, due, np.False_)
+    def turn(self, state: SolverState, enabled: Flag) -> Turn:
+        return Turn(enabled, enabled, np.False_)
 
     def propose(
         self, state: SolverState, scratch: Scratch, notes: Notes, turn: Turn
     ) -> tuple[SolverState, Scratch, Notes]:
         if self.blocks is None:
             return state, scratch, notes
-        state, notes, origin = self.blocks.coast(state, notes, turn.momentum)
+        state, notes, origin = self.blocks.take_bare_steps(state, notes, turn.momentum)
         return state, scratch._replace(origin=origin), notes
 
     def observe(
         self, state: SolverState, scratch: Scratch, found: Evaluation, turn: Turn
     ) -> tuple[SolverState, Scratch, Reading]:
-        state, reading = self.step(state, found, scratch.origin, turn.due)
+        state, reading = self.step(state, found, scratch.origin, turn.enabled)
         return state, scratch._replace(origin=None), reading
 
     def prepared(self, state: SolverState, scratch: Scratch) -> Scratch:
@@ -130,19 +130,19 @@ class MomentumSteps:
     def decide(self, state: SolverState, reading: Reading, turn: Turn) -> SolverState:
         if self.review is None:
             return state
-        return fences.kernel(_reviewed)(self.review, state, reading, turn.due)
+        return fences.kernel(_reviewed)(self.review, state, reading, turn.enabled)
 
     def carried(self, new: Tree, old: Tree) -> Tree:
         return new
 
     def step(
-        self, state: SolverState, at: Evaluation, origin: Origin | None, due: Flag
+        self, state: SolverState, at: Evaluation, origin: Origin | None, enabled: Flag
     ) -> tuple[SolverState, Reading]:
         """A tuned one from the point evaluated."""
         problem, old, at = self.problem, state.optimizer, at._replace(x=state.x)
         nested, take = (
             isinstance(old, QuasiNewtonState),
-            functools.partial(self.rule.step, active=due, steps=origin and origin.bare + 1),
+            functools.partial(self.rule.step, active=enabled, steps=origin and origin.bare + 1),
         )
         own = old.momentum() if nested else old
         if problem.prox is None:
@@ -155,13 +155,13 @@ class MomentumSteps:
             chosen = tuning.lipschitz.constant, step_size, new.weights.momentum
             new = new._replace(reading=new.reading._replace(tuning=chosen))
         if self.blocks and origin:
-            new, block = self.blocks.closed(state, origin, new, due)
+            new, block = self.blocks.closed(state, origin, new, enabled)
             state = state._replace(block=block)
         state = state._replace(
             optimizer=old.with_momentum(new.optimizer) if nested else new.optimizer
         )
-        state = _counted(self.policy, self.limits, state, new.reading, due)
-        x = trees.where(due, new.x, at.x) if nested and problem.prox is not None else new.x
+        state = _counted(self.policy, self.limits, state, new.reading, enabled)
+        x = trees.where(enabled, new.x, at.x) if nested and problem.prox is not None else new.x
         return state._replace(x=jax.tree.map(fences.after, x, state.best.x)), new.reading
 
 
@@ -183,9 +183,9 @@ class PhaseSteps:
     def can_take(self, state: SolverState) -> Array:
         return _can_take(self.review, state)
 
-    def turn(self, state: SolverState, due: Flag) -> Turn:
-        rolls = state.optimizer.phase == Phase.MOMENTUM
-        return Turn(due, *fences.fence((rolls & due, ~rolls & due)))
+    def turn(self, state: SolverState, enabled: Flag) -> Turn:
+        is_momentum = state.optimizer.phase == Phase.MOMENTUM
+        return Turn(enabled, *fences.fence((is_momentum & enabled, ~is_momentum & enabled)))
 
     def prepared(self, state: SolverState, scratch: Scratch) -> Scratch:
         """With room for a block's origin, which has to pass from one branch to another."""
@@ -195,19 +195,21 @@ class PhaseSteps:
     def propose(
         self, state: SolverState, scratch: Scratch, notes: Notes, turn: Turn
     ) -> tuple[SolverState, Scratch, Notes]:
-        def propose(old: tuple, due: Flag) -> tuple[SolverState, Scratch]:
+        def propose(old: tuple, enabled: Flag) -> tuple[SolverState, Scratch]:
             state, scratch = old
-            return self.phased.propose(state, scratch, Branch(due, self._when))
+            return self.phased.propose(state, scratch, Branch(enabled, self._when))
 
         if (steps := self.momentum) is None:
-            return *propose((state, scratch), turn.due), notes
+            return *propose((state, scratch), turn.enabled), notes
 
-        def coast(old: tuple, due: Flag) -> tuple:
+        def take_bare_steps(old: tuple, enabled: Flag) -> tuple:
             state, scratch, notes = old
-            return steps.propose(state, scratch, notes, turn._replace(momentum=due))
+            return steps.propose(state, scratch, notes, turn._replace(momentum=enabled))
 
         if steps.blocks:
-            state, scratch, notes = self._when(turn.momentum, coast, (state, scratch, notes))
+            state, scratch, notes = self._when(
+                turn.momentum, take_bare_steps, (state, scratch, notes)
+            )
         state, scratch = self._when(turn.other, propose, (state, scratch))
         return state, scratch, notes
 
@@ -216,30 +218,30 @@ class PhaseSteps:
     ) -> tuple[SolverState, Scratch, Reading]:
         reading, other = Reading.idle(found.value), functools.partial(self._other, found)
         if (steps := self.momentum) is None:
-            return other((state, scratch, reading), turn.due)
+            return other((state, scratch, reading), turn.enabled)
 
-        def roll(old: tuple, due: Flag) -> tuple:
+        def momentum_step(old: tuple, enabled: Flag) -> tuple:
             state, _ = old
-            return self.carried(steps.step(state, found, scratch.origin, due), old)
+            return self.carried(steps.step(state, found, scratch.origin, enabled), old)
 
         reading = steps.padded(reading)
         reading = reading if self.batched else fences.fence(reading)
-        state, reading = self._when(turn.momentum, roll, (state, reading))
+        state, reading = self._when(turn.momentum, momentum_step, (state, reading))
         return self._when(turn.other, other, (state, scratch, reading))
 
     def decide(self, state: SolverState, reading: Reading, turn: Turn) -> SolverState:
-        return fences.kernel(_reviewed)(self.review, state, reading, turn.due)
+        return fences.kernel(_reviewed)(self.review, state, reading, turn.enabled)
 
     def carried(self, new: Tree, old: Tree) -> Tree:
         """`fences.carried`, where it repays its compilation."""
         return fences.carried(new, old) if self.momentum and not self.batched else new
 
-    def _other(self, found: Evaluation, old: tuple, due: Flag) -> tuple:
+    def _other(self, found: Evaluation, old: tuple, enabled: Flag) -> tuple:
         """Any step but a momentum one, which may be the last of a check."""
-        (before, scratch, unread), branch = old, Branch(due, self._when)
+        (before, scratch, unread), branch = old, Branch(enabled, self._when)
         state, scratch, reading = self.phased.observe(before, scratch, found, branch)
         policy = dataclasses.replace(self.policy, momentum=False)
-        state = _counted(policy, self.review.limits, state, reading, due)
+        state = _counted(policy, self.review.limits, state, reading, enabled)
         if check := state.optimizer.check:
             steps = check.findings.steps + (state.steps - before.steps)
             check = check._replace(findings=check.findings._replace(steps=steps))
@@ -248,12 +250,14 @@ class PhaseSteps:
 
             def end(state: SolverState) -> SolverState:
                 inner = self.phased.space.inner
-                loud = disturbance.is_loud(state, inner)
-                drowned: Flag = np.False_
+                too_noisy = disturbance.exceeds_tolerance(state, inner)
+                mostly_noise: Flag = np.False_
                 if self.phased.metrics and scratch.symptoms:
                     slope = self.phased.slope(state)
-                    drowned = disturbance.is_drowned(state, slope, scratch.symptoms, inner)
-                return phases.leave(self.review.end_check(state, loud, drowned), scratch)
+                    mostly_noise = disturbance.is_mostly_noise(
+                        state, slope, scratch.symptoms, inner
+                    )
+                return phases.leave(self.review.end_check(state, too_noisy, mostly_noise), scratch)
 
             state = ended.apply(end, state)
         reading = reading._replace(steps=unread.steps, tuning=unread.tuning)

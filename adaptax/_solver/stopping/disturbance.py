@@ -47,12 +47,12 @@ class Disturbance(NamedTuple):
         sigma = trees.where(self.has_settled, self.noise.level, 0)
         return GAIN * sigma * trees.divide(sigma, self.lipschitz)
 
-    def buries(self, norm: Array) -> Array:
+    def dominates(self, norm: Array) -> Array:
         """Whether a gradient of this norm is too noisy for a metric to learn from."""
         return norm < BURIED * self.noise.detected
 
 
-def is_loud(state: SolverState, inner: InnerProduct) -> Array:
+def exceeds_tolerance(state: SolverState, inner: InnerProduct) -> Array:
     """Whether noise hides more than the tolerance on x, even in the stiffest direction."""
     found, x = Disturbance.of(state.optimizer.tuning), state.best.x
     size = jnp.maximum(inner.norm(x), lipschitz.start_size(state.optimizer.reach))
@@ -62,7 +62,7 @@ def is_loud(state: SolverState, inner: InnerProduct) -> Array:
     return real & (hidden > tolerances.of(x).tight * size)
 
 
-def is_drowned(state: SolverState, slope: Tree, seen: Symptoms, inner: InnerProduct) -> Array:
+def is_mostly_noise(state: SolverState, slope: Tree, seen: Symptoms, inner: InnerProduct) -> Array:
     """Whether the last check found that the gradient is mostly random noise.
 
     It changed x by a few roundings, and then much further in the same direction. The gradient

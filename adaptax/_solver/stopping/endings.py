@@ -17,7 +17,7 @@ from adaptax._solver.stopping.record import Limits, Point, Record
 from adaptax._solver.stopping.status import Interim, Status
 from adaptax._solver.stopping.tolerances import Tolerances
 
-MARGIN = 10.0  # By which a method that still gains has to beat the tolerance, before a dear check.
+MARGIN = 10.0  # Before a costly check, a method that still gains must beat the tolerance by this.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Context(NamedTuple):
         return lipschitz.start_size(self.reach)
 
 
-class Standing(NamedTuple):
+class TerminationInputs(NamedTuple):
     """A solve, with its last point counted."""
 
     policy: Policy
@@ -60,12 +60,12 @@ class Standing(NamedTuple):
     patience: Array
 
 
-def patience(steps: Array, brisk: Flag) -> Array:
+def patience(steps: Array, short_wait: Flag) -> Array:
     """The steps with no new low that make a stall: 20 + steps / 4, or 8 + steps / 20."""
-    return trees.where(brisk, 8 + lax.div(steps, np.int32(20)), 20 + (steps >> 2))
+    return trees.where(short_wait, 8 + lax.div(steps, np.int32(20)), 20 + (steps >> 2))
 
 
-def has_diverged(now: Standing) -> Array:
+def has_diverged(now: TerminationInputs) -> Array:
     """f is near -inf; or |g| > |g0| / eps^2, |f| > |f0| / eps and |x| > 10 |x0|, all at once.
 
     Steps that back off would crawl along the edge of overflow. Without the safeguard nothing backs
@@ -80,19 +80,19 @@ def has_diverged(now: Standing) -> Array:
     return (at.accepted & at.is_finite & grown) | overflowed
 
 
-def is_lost(now: Standing) -> Array:
+def is_lost(now: TerminationInputs) -> Array:
     """The point is not finite, and backing off has failed for three times 20 + `patience` steps."""
     if not now.policy.guarded:
         return ~now.reading.is_finite
     return ~now.reading.is_finite & (now.record.idle > 3 * (20 + now.patience))
 
 
-def is_idle(now: Standing) -> Array:
+def is_idle(now: TerminationInputs) -> Array:
     """No step has set a new low for longer than `patience`."""
     return (now.record.idle > now.patience) & ~now.reading.probing
 
 
-def is_near(now: Standing, margin: float = 1.0) -> Array:
+def is_near(now: TerminationInputs, margin: float = 1.0) -> Array:
     """margin * distance <= tolerance |x| by the method's own estimate, or x has shrunk to nothing.
 
     The tolerance is the loose one once the value has little left to lose.
@@ -104,28 +104,28 @@ def is_near(now: Standing, margin: float = 1.0) -> Array:
     return ~at.probing & at.is_finite & ((distance <= allowed) | vanished)
 
 
-def has_come_to_rest(now: Standing) -> Array:
+def has_come_to_rest(now: TerminationInputs) -> Array:
     """It `is_near`, and has set no new low for a quarter of `patience`."""
     return is_near(now) & (now.record.idle > now.patience >> 2)
 
 
-def is_at_floor(now: Standing) -> Array:
+def is_at_floor(now: TerminationInputs) -> Array:
     """It `is_idle` where rounding or noise accounts for the norm. At x = 0, rounding is x0's."""
     size = jnp.maximum(now.reading.size, now.context.reach * lipschitz.FIRST_STEP)
     floor = records.near_floor(now.reading._replace(size=size), now.record, now.policy.eps)
     return is_idle(now) & (floor | now.context.disturbance.has_settled)
 
 
-def suffices(now: Standing, status: Array, enough: Array) -> Array:
+def suffices(now: TerminationInputs, status: Array, enough: Array) -> Array:
     """The predicted decrease <= `enough`, or a check is due, in a round that needs none."""
     slight = (status == Interim.RUNNING) & ~now.reading.probing & (now.reading.decrease <= enough)
     asks = (status == Interim.NEAR) | ((status == Interim.STUCK) & (not now.policy.momentum))
     return (enough >= 0) & (slight | asks)
 
 
-def _before_a_check(now: Standing) -> list[tuple[Array, int]]:
-    """A dear check waits until a method that still gains is well inside the tolerance. A method
-    that has stopped gaining is spared most of its wait."""
+def _before_a_check(now: TerminationInputs) -> list[tuple[Array, int]]:
+    """A costly check waits until a method that still gains is well inside the tolerance. A
+    method that has stopped gaining is spared most of its wait."""
     idle, allowed = is_idle(now), now.best.norm <= now.context.threshold
     if now.policy.iterative:
         resting = has_come_to_rest(now)
@@ -136,7 +136,7 @@ def _before_a_check(now: Standing) -> list[tuple[Array, int]]:
     return [(stuck, Interim.STUCK), (near & allowed, Interim.NEAR)]
 
 
-def _short_of_rtol(now: Standing) -> list[tuple[Array, int]]:
+def _short_of_rtol(now: TerminationInputs) -> list[tuple[Array, int]]:
     """A heavy ball that has a metric to go on to is only stuck."""
     stalled, can_go_on = is_at_floor(now), now.policy.learns and now.policy.momentum
     return [
@@ -145,7 +145,7 @@ def _short_of_rtol(now: Standing) -> list[tuple[Array, int]]:
     ]
 
 
-def status(now: Standing, converged: Array, first: Array) -> Array:
+def status(now: TerminationInputs, converged: Array, first: Array) -> Array:
     """The first of the endings that holds."""
     endings: list[tuple[Array, int]] = [
         (converged, Status.CONVERGED),

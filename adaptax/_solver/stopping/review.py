@@ -62,8 +62,8 @@ class Review:
 
     def is_slow_from_rounding(self, state: SolverState, reading: Reading) -> Array:
         """Heavy ball is `near_floor`, where no metric would help it."""
-        rolling = state.optimizer.method == Phase.MOMENTUM
-        return rolling & records.near_floor(reading, state.record, self.eps)
+        is_momentum = state.optimizer.method == Phase.MOMENTUM
+        return is_momentum & records.near_floor(reading, state.record, self.eps)
 
     def is_too_late_to_retry(self, state: SolverState) -> Array:
         """The steps left < those that another stall would take to show.
@@ -80,8 +80,8 @@ class Review:
     def _paced(self, state: SolverState, reading: Reading) -> tuple[SolverState, Array]:
         """Let the schedule see the step. Returns whether it wants the next method."""
         stepped = ~reading.probing & (state.status == Interim.RUNNING)
-        rolling = state.optimizer.method == Phase.MOMENTUM
-        stepped &= ~(rolling & Disturbance.of(state.optimizer.tuning).buries(reading.norm))
+        is_momentum = state.optimizer.method == Phase.MOMENTUM
+        stepped &= ~(is_momentum & Disturbance.of(state.optimizer.tuning).dominates(reading.norm))
         goal = None if self.limits.rtol is None else records.goal(self.limits, state.record)
         step = Stride(reading.norm, stepped, reading.accepted, goal, reading.steps)
         optimizer, slow = escalation.review(self.plan, state.optimizer, step)
@@ -133,10 +133,11 @@ class Review:
             optimizer=new, status=trees.where(begins, Interim.RUNNING, state.status)
         )
 
-    def end_check(self, state: SolverState, loud: Array, drowned: Flag) -> SolverState:
+    def end_check(self, state: SolverState, too_noisy: Array, mostly_noise: Flag) -> SolverState:
         """End the solve, or send it on from the best point.
 
-        Under `loud` noise it fails. A metric learns nothing more from a gradient that is `drowned`.
+        It fails if the gradient is `too_noisy` for the tolerance. A metric also gives up on one
+        that is `mostly_noise`, since it can learn nothing more.
         """
         old, found = state.optimizer, state.optimizer.check.findings
         progress = failure.has_progressed(old.check, state.best, state.record)
@@ -150,9 +151,9 @@ class Review:
             hopeless |= unmoved & self.is_too_late_to_retry(state)
         outcomes: list[tuple[Array, Array | int]] = [
             (state.status != Interim.RUNNING, state.status),
-            (loud & (found.minimum | metric | (not self.learns)), Status.STALLED),
+            (too_noisy & (found.minimum | metric | (not self.learns)), Status.STALLED),
             (found.minimum, Status.CONVERGED),
-            (drowned & metric, Status.STALLED),
+            (mostly_noise & metric, Status.STALLED),
             (hopeless & state.record.troubled, Status.NON_FINITE),
             (hopeless & found.plateau, Status.PLATEAU),
             (hopeless, Status.STALLED),

@@ -9,7 +9,7 @@ from adaptax._arrays import trees
 from adaptax._arrays.trees import Flag
 from adaptax._solver.stopping import endings
 from adaptax._solver.stopping import record as records
-from adaptax._solver.stopping.endings import Context, Policy, Standing
+from adaptax._solver.stopping.endings import Context, Policy, TerminationInputs
 from adaptax._solver.stopping.reading import Reading
 from adaptax._solver.stopping.record import Limits, Point, Record
 
@@ -58,14 +58,19 @@ def is_better(reading: Reading, best: Point, record: Record, eps: float) -> Arra
 
 
 def _lows(
-    policy: Policy, record: Record, reading: Reading, checked: bool, context: Context, brisk: Flag
+    policy: Policy,
+    record: Record,
+    reading: Reading,
+    checked: bool,
+    context: Context,
+    short_wait: Flag,
 ) -> tuple[Array, Array]:
     """Whether the value is a new low, and whether the norm is. A metric's has to halve."""
     value, norm = reading.value < record.lowest_value, reading.norm < record.lowest_norm
     if checked and not policy.momentum:
         long = strides(reading, context, policy)
         crawls = ~long & nears_singularity(reading, record, policy.eps)
-        on_tail = long & brisk & falls_slightly(reading, record, policy.eps)
+        on_tail = long & short_wait & falls_slightly(reading, record, policy.eps)
         value = (record.lowest_value - reading.value > 0) & ~crawls & ~on_tail
         norm = (reading.norm < record.lowest_norm / 2) & ~on_tail
     noisy = context.disturbance.has_settled
@@ -87,8 +92,8 @@ def take_stock(
     first, stands = ~(old.best.norm < jnp.inf), reading.accepted | policy.momentum
     checked = limits.rtol is None
     # A dense metric of few variables should gain at nearly every step, and its check is cheap.
-    brisk = context.dense & (checked and not policy.iterative)
-    lows = _lows(policy, old.record, reading, checked, context, brisk)
+    short_wait = context.dense & (checked and not policy.iterative)
+    lows = _lows(policy, old.record, reading, checked, context, short_wait)
     # The end of a block that was taken back sets no low, since the steps do not go on from there.
     record = records.noted(
         old.record, reading, stands & ~(reading.probing & policy.momentum), *lows
@@ -101,7 +106,7 @@ def take_stock(
     better = first | converged | improves
     best = trees.where(better, Point(None, reading.value, reading.norm), old.best)
 
-    patience = endings.patience(steps, brisk)
-    now = Standing(policy, limits, context, reading, record, best, steps, patience)
+    patience = endings.patience(steps, short_wait)
+    now = TerminationInputs(policy, limits, context, reading, record, best, steps, patience)
     status = endings.status(now, converged, first)
     return Tally(best, record, steps, old.grad_evals + 1, status), better

@@ -60,6 +60,42 @@ def test_a_probe_across_a_maximum_confirms_no_tail(x64):
     assert not any(result.success for result in family("no minimum"))
 
 
+# An objective, a start, the status and some words of its message.
+ENDINGS = [
+    (lambda x: jnp.sum(jnp.cosh(x - 1)), 0, Status.CONVERGED, "passed the check"),
+    (lambda x: jnp.sum(1 / x), 1, Status.MAX_STEPS, "Out of steps"),
+    (lambda x: abs(x[0] - 1) + abs(x[1] + 2), 0, Status.STALLED, SIGNS["kink"]),
+    (lambda x: -x @ x, 1, Status.DIVERGED, "bounded below"),
+    (lambda x: jnp.sum(jnp.log(x)), -1, Status.NON_FINITE, "The value was not finite."),
+    (lambda x: -jnp.exp(-jnp.sum((x - 40) ** 2)), 0, Status.PLATEAU, SIGNS["plateau"]),
+    (lambda x: jnp.sum((x - 1) ** 2) + 1e3, 9, Status.STOPPED, "stop_when"),
+]
+
+
+@pytest.mark.core
+def test_each_ending_has_its_status_and_its_message(x64):
+    fun = chosen([ending[0] for ending in ENDINGS])
+
+    @jax.jit
+    def run(x0, index):
+        def reached(best):
+            return abs(best.value - 1e3) < 1
+
+        return minimize(fun, x0, args=(index,), stop_when=reached, max_steps=1000)
+
+    for index, (_, start, status, words) in enumerate(ENDINGS):
+        result = run(np.full(2, float(start)), index)
+        assert result.status == status and words in result.message, status.name
+        assert result.success == (status == Status.CONVERGED)
+
+
+@pytest.mark.core
+def test_contradictory_constraints_are_named():
+    apart = [dict(type="ineq", fun=lambda x: x[0] - 1), dict(type="ineq", fun=lambda x: -x[0])]
+    result = minimize(lambda x: x @ x, np.ones(2), constraints=apart, metric="dense")
+    assert result.status == Status.INFEASIBLE and "not met: constraints[" in result.message
+
+
 def test_a_kink_at_the_answer():
     result = minimize(lambda x: abs(x[0] - 1) + abs(x[1] + 2), np.zeros(2))
     assert np.allclose(result.x, [1, -2], atol=1e-5) and "kink" in result.message
@@ -76,12 +112,14 @@ def test_a_loose_ode_solver_is_named(x64):
         return odeint(rates, jnp.array([2.0, 1.0]), times, rtol=tolerance, atol=tolerance)
 
     truth = np.array([1.5, 1.0])
-    exact = path(truth, 1e-8)
+    exact, named = path(truth, 1e-8), []
     for _ in range(5):
         data = exact + 0.05 * rng.standard_normal((20, 2))
         result = minimize(lambda p, y: jnp.sum((path(p, 1e-3) - y) ** 2), 1.1 * truth, args=data)
         assert np.allclose(result.x, truth, atol=0.05)
-        assert result.success or "Tighten the tolerances of any solver" in result.message
+        named.append("Tighten the tolerances of any solver" in result.message)
+        assert named[-1] != result.success
+    assert sum(named) >= 3
 
 
 def test_a_success_says_which_test_it_passed_and_advice_fits_the_call(dtype):

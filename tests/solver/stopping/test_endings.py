@@ -87,10 +87,12 @@ FAILED = {
     "all separated": (lambda w: logistic(w, FEATURE > 0), [0, 0, 0], "x0[1]"),
     "tail": (last(lambda y: 1 / y), [0, 0, 1], "run away: x0[2]."),
     "slope": (last(lambda y: -y), [0, 0, 0], "run away: x0[2]."),
-    "funnel": (lambda x: x[2] + jnp.sum((x[:2] - 1) ** 2) * jnp.exp(-x[2]), [0, 3, 0], ""),
-    "bent funnel": (lambda x: x[2] + (x[0] - x[1] ** 2 - 1) ** 2 * jnp.exp(-x[2]), [0, 3, 0], ""),
     "no value": (last(jnp.log), [0, 0, -1], "The value was not finite."),
     "no gradient": (last(lambda y: jnp.sqrt(abs(y))), [0, 0, 0], "was not finite in x0[2]."),
+}
+FUNNELS = {
+    "funnel": (lambda x: x[2] + jnp.sum((x[:2] - 1) ** 2) * jnp.exp(-x[2]), [0, 3, 0]),
+    "bent funnel": (lambda x: x[2] + (x[0] - x[1] ** 2 - 1) ** 2 * jnp.exp(-x[2]), [0, 3, 0]),
 }
 OTHERS = {
     "denschnd": (denschnd, [10, 10, 10]),
@@ -98,7 +100,7 @@ OTHERS = {
     "price4": (price4, [1, 5, 0]),
     "kink": (lambda x: abs(x[0] - 1) + 2 * abs(x[1] - x[0]), [0.3, -2, 0]),
 }
-CASES = SOLVED | FAILED | OTHERS
+CASES = SOLVED | FAILED | FUNNELS | OTHERS
 ANY = chosen([case[0] for case in CASES.values()])
 
 
@@ -134,11 +136,18 @@ def test_bounds_hide_nothing_in_any_units(name, dtype):
 def test_a_failure_is_prompt_and_names_its_cause(name, dtype):
     result = solve(name)
     assert not result.success
-    assert result.grad_evals < 2000 or name in ("tail", "funnel", "bent funnel")
+    assert result.grad_evals < 2000 or name == "tail"
     assert FAILED[name][2] in result.message
 
 
-@pytest.mark.parametrize("name", list(FAILED)[:6])
+@pytest.mark.parametrize("name", FUNNELS)
+def test_a_funnel_is_followed_down_and_is_no_success(name, dtype):
+    result = solve(name)
+    assert not result.success and -INF < result.value < -10
+    assert_allclose(result.x[0], result.x[1] ** 2 + 1 if "bent" in name else 1, rtol=1e-2)
+
+
+@pytest.mark.parametrize("name", [*list(FAILED)[:4], *FUNNELS])
 def test_no_minimum_is_no_success_in_any_units_or_axes(name, dtype):
     rng = np.random.default_rng(0)
     for turned in [False] * 3 + [True] * 12:

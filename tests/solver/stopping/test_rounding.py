@@ -41,11 +41,11 @@ DECAYS = decays, np.linspace(0, 1.15, 24), [0.1, 1, 0.86, 3, 1.56, 5], [0.5, 0.7
 
 
 @pytest.mark.parametrize(
-    ("curve", "noise", "fewest"),
-    [(MEYER, 2.5, 0), (DECAYS, 3e-5, 0), (DECAYS, 0, 27)],
+    ("curve", "noise", "resolvable"),
+    [(MEYER, 2.5, False), (DECAYS, 3e-5, False), (DECAYS, 0, True)],
     ids=["meyer", "noisy decays", "decays"],
 )
-def test_curved_valleys(curve, noise, fewest):
+def test_curved_valleys(curve, noise, resolvable):
     """The models and starts of NIST's MGH10 and Lanczos problems, with made-up data."""
     (model, t, truth, start), rng = curve, np.random.default_rng(0)
     y = np.float32(model(truth, t, np.exp) + noise * rng.standard_normal(len(t)))
@@ -62,7 +62,7 @@ def test_curved_valleys(curve, noise, fewest):
         else:
             assert "float64" in result.message
         right += bool(result.success)
-    assert right >= fewest
+    assert right >= 27 if resolvable else right < 27
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -40,11 +40,11 @@ def begun(state: State, at: Iterate, ready: Array) -> State:
     """
     findings, on_bound = state.check.findings, _ranks(at) > 0
     some, level = at.space.sums(on_bound, on_bound & (at.face.slope == 0))
-    due = ready & ((findings.singular & (some > 0)) | ((level > 0) & bool(state.diagonal)))
-    findings = findings._replace(trials=trees.where(due, 0, findings.trials))
-    length = trees.where(due, jnp.inf, state.difference.length)
+    enabled = ready & ((findings.singular & (some > 0)) | ((level > 0) & bool(state.diagonal)))
+    findings = findings._replace(trials=trees.where(enabled, 0, findings.trials))
+    length = trees.where(enabled, jnp.inf, state.difference.length)
     return state._replace(
-        phase=trees.where(due, Phase.CONE, state.phase),
+        phase=trees.where(enabled, Phase.CONE, state.phase),
         difference=state.difference._replace(length=length),
         check=state.check._replace(findings=findings),
     )
@@ -57,8 +57,8 @@ def propose(state: State, at: Iterate) -> tuple[State, Vector]:
     axis = vec.where(_ranks(at) == rank, vec.where(at.x <= face.lower, rank, -rank), 0)
 
     u, product = state.mirror.step / at.span, state.mirror.change * at.span
-    square, bend = space.sums(u * u, u * product)
-    down = face.only_free(trees.divide(bend, square) * u - product)
+    square, curvature = space.sums(u * u, u * product)
+    down = face.only_free(trees.divide(curvature, square) * u - product)
     down = vec.where((u == 0) & (vec.where(down > 0, face.upper, face.lower) == at.x), 0, down)
     length = trees.sqrt(square) / (1 + turn // 2).astype(square.dtype)
     u = vec.where(turn == 0, axis, u + trees.divide(length, space.norms(down)[0]) * down)
@@ -71,11 +71,11 @@ def propose(state: State, at: Iterate) -> tuple[State, Vector]:
 def observe(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
     """A probe descends if the slope steepens clear of its noise, and the value does not rise."""
     check, s = state.check, trial.step
-    bend, terms, slope, noise = at.space.sums(
+    curvature, terms, slope, noise = at.space.sums(
         *(s * trial.change, abs(s * trial.change), s * at.face.slope),
         abs(s * check.noise.evaluation) + abs(s * check.noise.rounding),
     )
-    concave = bend < -CLEAR * (abs(slope) + noise) - at.space.eps**0.5 * terms
+    concave = curvature < -CLEAR * (abs(slope) + noise) - at.space.eps**0.5 * terms
     descends = concave & (trial.value - state.search.objective <= check.noise.value)
     trials = check.findings.trials + 1
     over = (trials >= AXES * PROBES) | ((trials % PROBES == 0) & (_next_rank(state, at) == 0))
@@ -83,4 +83,6 @@ def observe(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
         phase=trees.where(over, Phase.NEWTON, state.phase),
         check=check._replace(findings=check.findings._replace(trials=trials)),
     )
-    return state, Report.of(bend, shape=trees.first_of([(descends, Shape.DESCENT)], Shape.OPEN))
+    return state, Report.of(
+        curvature, shape=trees.first_of([(descends, Shape.DESCENT)], Shape.OPEN)
+    )

@@ -60,11 +60,11 @@ def observe_diagonal(old: WithDiagonal, at: Iterate, trial: Trial) -> tuple[Stat
     """After a check's last round, start conjugate gradients from a multiple of its last probe."""
     state, report = probes.observe_diagonal(old, at, trial)
     g, vectors = at.face.slope, (at.face.slope, old.check.noise.evaluation, trial.change)
-    slope, error, felt = at.space.norms(*(whitened(state, at, v) for v in vectors))
+    slope, error, response = at.space.norms(*(whitened(state, at, v) for v in vectors))
     # A variable that never had a slope may be on a saddle by itself, so its own part must show.
     poised = (g == 0) & (trial.change != 0) & ((at.x == at.start) | (at.x == 0))
     poised, n = at.space.sums(poised, at.face.free)
-    share = trees.divide(RANDOM * trees.where(poised > 0, jnp.sqrt(n), 1), felt)
+    share = trees.divide(RANDOM * trees.where(poised > 0, jnp.sqrt(n), 1), response)
     size = jnp.maximum(RESIDUAL * slope, DISCREPANCY * error)
     residual = -vec.divide(g, size) - share * trial.change
     solver = conjugate.begin(

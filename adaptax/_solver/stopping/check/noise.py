@@ -69,10 +69,15 @@ def observe_noise(state: State, at: Iterate, trial: Trial) -> tuple[State, Repor
     """Note the noise and, after the second move, go on to probe the Hessian."""
     check, times, y, g = state.check, _times(state, at), trial.change, at.face.slope
     idle = at.face.free & (g == 0) & (y == 0)
-    slope, bend, free, silent = at.space.sums(trial.step * g, trial.step * y, at.face.free, idle)
+    slope, curvature, free, silent = at.space.sums(
+        trial.step * g, trial.step * y, at.face.free, idle
+    )
     rise, done = trial.value - state.search.objective, check.findings.trials > 0
     # What the trapezoid rule does not explain is noise, and so is what rounding x does.
-    blur = trees.where(done | ~trial.finite, 0, abs(rise - slope - bend / 2)) + abs(bend) / times**2
+    blur = (
+        trees.where(done | ~trial.finite, 0, abs(rise - slope - curvature / 2))
+        + abs(curvature) / times**2
+    )
     resolution = jnp.maximum(
         check.noise.value, MARGIN * (at.space.eps * abs(state.search.objective) + blur)
     )
