@@ -11,7 +11,6 @@ from experiments.benchmark import (
     compare,
     constrained,
     files,
-    headline,
     models,
     physics,
     scaling,
@@ -26,7 +25,7 @@ EXPERIMENTS: dict[str, Any] = {
         *(momentum.momentum, studies.sweep, studies.methods, studies.ablation, training.network),
         *(auto.honesty, auto.parts, chains.projected),
         *(compare.benchmark, sweeps.sweeps, models.models, constrained.constraints),
-        *(physics.physics, scaling.scaling, headline.headline),
+        *(physics.physics, scaling.scaling),
     )
 }
 

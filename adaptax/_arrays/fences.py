@@ -20,8 +20,6 @@ from adaptax._arrays.trees import Tree
 
 T = TypeVar("T")
 
-_SERIAL = 64  # XLA runs code in order, on one thread, if it has no array longer than this.
-
 
 def _lowest(dtype: np.dtype) -> np.ndarray:
     lowest = np.iinfo(dtype).min if dtype.kind in "iu" else False if dtype.kind == "b" else -np.inf
@@ -84,19 +82,6 @@ def fence(tree: T, known: Tree = None) -> T:
         k: x for k, x in _scalars(tree).items() if not (k in old or k in _fenced or k in _branched)
     }
     return tree if len(new) < 2 else _through_fence(tree, new)
-
-
-def carried(new: T, old: T) -> T:
-    """The identity, for the next carry of a loop that runs at every step: two fences in a row.
-
-    One fence cannot overwrite a scalar that it reads, so XLA would copy each into place. Those
-    copies are ready all at once, and XLA wakes a second thread for more than eight.
-    """
-    if all(isinstance(x.size, int) and x.size <= _SERIAL for x in jax.tree.leaves(old)):
-        return new
-    new, kept = fence(new, old), _scalars(old)
-    moved = {k: x for k, x in _scalars(new).items() if k in _fenced and k not in kept}
-    return _through_fence(new, moved) if moved else new
 
 
 def kernel(fun: Callable) -> Callable:

@@ -1,4 +1,4 @@
-"""Dense matrices: slices, updates and factorisations, each in the form that compiles best."""
+"""Dense matrices: slices and factorisations, each in the form that compiles best."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import branches, compiler, mesh, trees
+from adaptax._arrays import branches, mesh
 from adaptax._arrays.trees import Tree
-
-_WIDE = 64  # The side from which storing the vectors of an update repays its compilation.
 
 
 @contextlib.contextmanager
@@ -53,25 +51,6 @@ def with_row(stacks: Tree, rows: Tree, i: Array) -> Tree:
 
     # In a branch, XLA copies no stack that `rows` read.
     return branches.when(i >= 0, lambda stacks, _: jax.tree.map(put, stacks, rows), stacks)
-
-
-def _stored(*vectors: Array) -> tuple[Array, ...]:
-    """The identity. XLA would otherwise compute an update's vectors again for each row."""
-    if not compiler.on_one_cpu() or max(x.size for x in vectors) < _WIDE:
-        return vectors
-    return compiler.opaque(vectors, jax.tree.map(jnp.zeros_like, vectors))
-
-
-def low_rank_update(scale: Array, matrix: Array, columns: list[Array], rows: list[Array]) -> Array:
-    """scale * A + the sum of the outer products of `columns` and `rows`."""
-    scale, *vectors = _stored(scale, *columns, *rows)
-    return sum(map(jnp.outer, vectors[: len(rows)], vectors[len(rows) :]), scale * matrix)
-
-
-def gram_schmidt_step(matrix: Array, place: Array, p: Array, overlaps: Array) -> Array:
-    """A with p as the column that `place` marks, and `overlaps` times p taken from the others."""
-    place, p, overlaps = _stored(place, p, overlaps)
-    return trees.select(place[None, :], p[:, None], matrix - jnp.outer(p, overlaps))
 
 
 def cholesky(matrix: Array) -> Array:

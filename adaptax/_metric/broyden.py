@@ -23,6 +23,9 @@ from jax import Array
 from adaptax._arrays import trees
 
 LIMIT = 100.0  # The most by which one secant scales M, through either sigma or tau.
+GROWTH = 1.4  # The most by which tau scales it up, unless z shows it to be too small as well.
+FLAT = 10.0  # A step with a greater b has found a flat direction, and says little of the others.
+FEWEST = 10  # With fewer variables BFGS soon visits every direction, and theta = 0 is as good.
 
 
 class Scaling(NamedTuple):
@@ -32,8 +35,17 @@ class Scaling(NamedTuple):
     overall: Array
 
 
+def bfgs(a: Array, b: Array) -> Scaling:
+    """theta = 0, with Oren and Luenberger's tau = z.z / w.z where that lengthens steps."""
+    return Scaling(jnp.ones_like(a), jnp.sqrt(trees.clip(b / (1 + a), 1, LIMIT)))
+
+
 def scaling(a: Array, b: Array, n: Array) -> Scaling:
-    """Those for n variables. tau is at most 1, so the scaling only lengthens steps."""
+    """Urbán, Stefanou and Pons's for n variables, within limits.
+
+    Their tau also inflates M along flat directions, where no secant corrects it. Unchecked, that
+    throws variables such as outlying atoms far away.
+    """
     a, b = jnp.minimum(a, 1 / float(jnp.finfo(a.dtype).eps) ** 2), trees.clamp(b)
     # theta = (1 - b) / b would be the symmetric rank-one update, which can make M indefinite.
     least = jnp.minimum(1, 1 / (b * (1 + trees.sqrt(a / (1 + a)))))
@@ -45,4 +57,6 @@ def scaling(a: Array, b: Array, n: Array) -> Scaling:
         rho * jnp.minimum(spread, trees.divide(a, sigma - 1)),
         jnp.minimum(rho * spread, sigma),
     )
-    return Scaling(1 / jnp.sqrt(sigma), 1 / jnp.sqrt(jnp.maximum(tau, 1 / LIMIT)))
+    plain = bfgs(a, b)
+    overall = jnp.maximum(1 / jnp.sqrt(jnp.maximum(tau, 1 / GROWTH)), plain.overall)
+    return trees.where(b > FLAT, plain, Scaling(1 / jnp.sqrt(sigma), overall))

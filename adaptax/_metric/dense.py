@@ -13,7 +13,7 @@ from jax import Array
 from adaptax._arrays import control, matrices, trees
 from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.space import Space
-from adaptax._metric import kernels, search
+from adaptax._metric import broyden, kernels, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.search import Decision, Search
 from adaptax._momentum import lipschitz
@@ -82,10 +82,14 @@ def observe(
     b = trees.where(curved, trees.divide(old.length, curvature), search.EXPANSION * length)
     learns = decision.sufficient & (fall > 0) & (b > 0) & (b < jnp.inf)
     r = trees.select(learns & curved, trees.divide(z, curvature) - u, 0)
-    (a,) = at.space.sums(r * r)
-    across, growth = kernels.scaling(a, trees.where(learns & curved, b, 1), free)
+    (a,), known = at.space.sums(r * r), trees.where(learns & curved, b, 1)
+    if len(u) < broyden.FEWEST:
+        _, growth = broyden.bfgs(a, known)
+        turned = -growth * old.column
+    else:
+        across, growth = kernels.scaling(a, known, free)
+        turned = growth * (trees.divide(across - 1, a) * (old.factor @ r) - across * old.column)
     along = trees.where(learns, trees.sqrt(b), 1) - growth
-    turned = growth * (trees.divide(across - 1, a) * (old.factor @ r) - across * old.column)
     first = decision.accepted & ~old.scaled
 
     def first_growth(growth: Array) -> Array:
@@ -99,8 +103,8 @@ def observe(
         # No secant corrects an active variable's row, so it must not grow with the others.
         growth = trees.select(jnp.broadcast_to(at.face.free, u.shape), growth, 1)[:, None]
     growth = at.branch.given(first).apply(first_growth, growth, old.factor.size)
-    columns = [trees.select(learns, v, 0) for v in (along * old.column, turned)]
-    factor = matrices.low_rank_update(growth, old.factor, columns, [trees.select(learns, u, 0), r])
+    u, column, turned = (trees.select(learns, v, 0) for v in (u, along * old.column, turned))
+    factor = growth * old.factor + jnp.outer(column, u) + jnp.outer(turned, r)
     room = float(jnp.finfo(z.dtype).max) ** 0.7
     new = old._replace(
         factor=trees.clip(factor, -room, room),

@@ -52,10 +52,12 @@ def recovered(state: State, old: TrustRegion, motion: Motion) -> tuple[State, Tr
     """
     bent = motion.bent & (state.method != Phase.MOMENTUM)
     shorter = trees.where(old.asked > 0, jnp.minimum(old.radius, old.asked / GROWTH**2), old.radius)
-    # After a probe, the way back is as long as the way there. A jump leaves the radius as it is.
+    # After a probe, the way back is as long as the way there.
     probed = (state.phase != state.method) & (motion.length < jnp.inf)
     radius = trees.where(probed, jnp.maximum(old.radius, motion.length), shorter)
-    radius = trees.where(motion.jumped, old.radius, radius)
+    # A jump hides whether the step overshot, so the next is no longer, or else is as a first one.
+    no_bolder = jnp.minimum(old.radius, jnp.maximum(old.asked, state.reach))
+    radius = trees.where(motion.jumped, no_bolder, radius)
     halvings = old.halvings + 2
     # A step within rounding would seem to pass whatever the loop did with it.
     lost = bent & ((halvings >= PATIENCE) | (motion.faint & ~motion.blocked))

@@ -66,7 +66,7 @@ class Loop:
         else:
             end = control.while_loop(
                 lambda old: self.steps.can_take(old.state),
-                lambda old: self.steps.carried(self.step(old, np.True_), old),
+                lambda old: self.step(old, np.True_),
                 carry,
             )
         return end._replace(scratch=end.scratch._replace(origin=None))

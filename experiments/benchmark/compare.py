@@ -48,7 +48,6 @@ def cases(quick: bool) -> dict[str, Case]:
     }
     return {
         "one diagonal": Case(problems.diagonal, spectra[0]),
-        "128 diagonal": Case(problems.diagonal, spectra, batch=True),
         "128 rotated": Case(problems.rotated, spectra[:, :300], batch=True),
         "32 ridges": Case(ridged, jnp.logspace(-1, 2, 32), batch=True),
         **{name: Case.of(problem) for name, problem in single.items()},
@@ -56,7 +55,7 @@ def cases(quick: bool) -> dict[str, Case]:
 
 
 def fair(rows: dict) -> dict:
-    """Without the diagonal quadratics, which a diagonal metric makes trivial."""
+    """Without the diagonal quadratic, which a diagonal metric makes trivial."""
     return {name: row for name, row in rows.items() if not name.endswith(" diagonal")}
 
 

@@ -84,7 +84,7 @@ def portfolios(count: int, n: int, mixed: bool) -> list[list]:
     ]
 
 
-def leash(links: int, names: tuple[str, ...] = ("SLSQP", "trust-constr")) -> list[list]:
+def leash(links: int) -> list[list]:
     """A smooth path of points in the plane that follows noisy fixes, at a limited speed."""
     rng, t = np.random.default_rng(0), np.linspace(0, 1, links)
     fixes = np.c_[links * t, 0.02 * links * np.sin(40 * t)] * 0.7 + 0.3 * rng.normal(
@@ -144,7 +144,7 @@ def leash(links: int, names: tuple[str, ...] = ("SLSQP", "trust-constr")) -> lis
         lambda x0: adaptax.minimize(loss, x0, constraints=dict(type="ineq", fun=spare)), x0
     )
     ends = {f"adaptax, {adaptax.Status(int(result.status)).name}": (np.asarray(result.x), ours)}
-    ends |= {name: _timed(functools.partial(peer, name, **peers[name])) for name in names}
+    ends |= {name: _timed(functools.partial(peer, name, **peers[name])) for name in peers}
     name, least = f"{2 * links:,} variables, {links:,} constraints", float(result.value)
     return [
         [

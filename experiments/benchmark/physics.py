@@ -113,7 +113,7 @@ def _run(train: Trainer, budget: int, width: int, seed: int) -> tuple[float, flo
     start = time.perf_counter()
     layers = jax.block_until_ready(jax.jit(lambda layers: train(loss, layers, budget))(layers))
     taken = time.perf_counter() - start
-    grid = np.mgrid[-1:1:101j, -1:1:101j].reshape(2, -1).T
+    grid = jnp.asarray(np.mgrid[-1:1:101j, -1:1:101j].reshape(2, -1).T)
     truth, found = jax.vmap(exact)(grid), jax.vmap(model, (None, 0))(layers, grid)
     return float(jnp.linalg.norm(found - truth) / jnp.linalg.norm(truth)), taken
 

@@ -26,6 +26,7 @@ def test_any_scale(shape, dtype):
         assert_allclose(result.x, 1, atol=1e-5)
 
 
+@pytest.mark.core
 def test_stalls_at_machine_precision_and_warm_starts_end_promptly(dtype):
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((30, 5)).astype(dtype), rng.standard_normal(30).astype(dtype)

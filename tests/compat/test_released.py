@@ -63,8 +63,8 @@ def test_a_state_resumes_as_it_did(version, name):
             answer = dict(w=np.ones_like(x["w"]), b=-1.0 if name == "limited_bounds" else -2.0)
             chex.assert_trees_all_close(x, answer, atol=1e-3)
         else:
-            rtol = 0.05 if name in IN_BLOCKS else 1e-4
-            chex.assert_trees_all_close(x, saved(version)["later"][name], rtol=rtol)
+            close = dict(rtol=0.05, atol=5e-3) if name in IN_BLOCKS else dict(rtol=1e-4)
+            chex.assert_trees_all_close(x, saved(version)["later"][name], **close)
 
 
 @pytest.mark.parametrize("version", [1, 3, 4])

@@ -46,7 +46,7 @@ def path(*arguments, **options):
 def test_the_compact_form_is_the_bfgs_recursion():
     pairs = path(np.arange(N) + 1.0, quartic=9.0, steps=8)[0].pairs
     inverse = np.eye(N)
-    for k in np.momentum_step(np.arange(limited.MEMORY), -1 - pairs.newest):
+    for k in np.roll(np.arange(limited.MEMORY), -1 - pairs.newest):
         s, y = pairs.steps[k], pairs.changes[k]
         v = np.eye(N) - np.outer(y, s) / (s @ y)
         inverse = v.T @ inverse @ v + np.outer(s, s) / (s @ y)

@@ -150,7 +150,7 @@ def test_a_test_costs_two_gradients_and_changes_no_later_step(x64, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("adaptax._momentum.noise.has_risen", lambda base, value, stuck: value < 0)
         plain, _ = path(dataclasses.replace(HB, mu=lambda rate: HB.mu(rate)))  # Traced afresh.
-    kept = tested[~begun & ~np.momentum_step(begun, 1)]
+    kept = tested[~begun & ~np.roll(begun, 1)]
     assert begun.any()
     assert_allclose(kept, plain[: len(kept)], atol=1e-6)
     # No move of a test is short enough to be taken for convergence.

@@ -64,7 +64,8 @@ def test_momentum_methods_rival_tuned_nesterov_and_find_mu(method, x64):
         while np.linalg.norm(s * x) > 1e-8 * np.linalg.norm(s):
             m = s * x + beta * m
             x, count = x - (s * x + beta * m) / s[-1], count + 1
-        assert evals <= (0.8 if method == "hb" else 2) * count
+        # Convergence is seen only at the end of a block of up to 16 steps.
+        assert evals <= (0.8 if method == "hb" else 2) * count + 16
     assert result.success.all() and np.all((result.mu > 0.1) & (result.mu < 10))
 
 

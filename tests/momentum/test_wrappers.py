@@ -110,7 +110,7 @@ def test_a_wrap_never_leads_to_a_bolder_step(name, optimised):
     """Twelve points on a ring, joined by springs, end evenly spaced and in their first order."""
 
     def gaps(x):
-        return (jnp.momentum_step(x, -1) - x + 0.5) % 1 - 0.5
+        return (jnp.roll(x, -1) - x + 0.5) % 1 - 0.5
 
     def run(x0):
         grad = jax.grad(lambda x: jnp.sum(gaps(x) ** 2))

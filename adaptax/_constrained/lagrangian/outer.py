@@ -72,7 +72,7 @@ def appended(old: History, new: History) -> History:
     """One history after another."""
     used = jnp.sum(~jnp.isnan(old.rate))
     return jax.tree.map(
-        lambda a, b: jnp.where(jnp.arange(len(a)) < used, a, jnp.momentum_step(b, used)), old, new
+        lambda a, b: jnp.where(jnp.arange(len(a)) < used, a, jnp.roll(b, used)), old, new
     )
 
 

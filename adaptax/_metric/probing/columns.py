@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import matrices, trees
+from adaptax._arrays import trees
 from adaptax._arrays.reduce import LOCAL
 from adaptax._metric.probing.difference import Shape
 
@@ -82,7 +82,7 @@ def absorb(
     scale = 1 / trees.sqrt(trees.where(known, pivot, 1))
     p, sound = p * scale, sound & known
     later = trees.select(old.todo & sound, found.all * scale, 0)
-    factor = matrices.gram_schmidt_step(factor, here, p, later)
+    factor = trees.select(here[None, :], p[:, None], factor - jnp.outer(p, later))
     new = Columns(
         todo=old.todo & ~(here & ends),
         conjugated=old.conjugated | (here & sound),

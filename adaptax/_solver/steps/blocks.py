@@ -7,7 +7,6 @@ since its product of ratios telescopes.
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -77,11 +76,9 @@ class Blocks:
         bare = jnp.maximum(jnp.minimum(block.length - 1, room), block.counted)
         bare = trees.where(enabled, bare, 0)
 
-        def carried(more: Array, v: Tree, g: Tree, earlier: Tree = None) -> Tree:
+        def carried(more: Array, v: Tree, g: Tree) -> Tree:
             """u if there are `more` steps to take, and otherwise v."""
             momentum, correction = trees.where(more, (block.momentum, block.correction), (1, 0))
-            for leaf in jax.tree.leaves(earlier):
-                momentum = fences.after(momentum, leaf)
             return trees.combine((momentum, v), (correction, g))
 
         def step(carry: tuple) -> tuple:
@@ -91,7 +88,7 @@ class Blocks:
             g = trees.where(live, trees.cast_like(self.metric.lift(grad), last), last)
             v = trees.combine((1, u), (trees.where(live, -block.step - block.correction, 0), g))
             new, v = self._moved(x, v, block.step, live)
-            return j + 1, Vectors(new, carried(j + 1 < bare, v, g, new), g), notes
+            return j + 1, Vectors(new, carried(j + 1 < bare, v, g), g), notes
 
         most = control.batch_max(bare)
         first = old._replace(last_step=carried(bare > 0, old.last_step, old.last_grad))

@@ -132,9 +132,6 @@ class MomentumSteps:
             return state
         return fences.kernel(_reviewed)(self.review, state, reading, turn.enabled)
 
-    def carried(self, new: Tree, old: Tree) -> Tree:
-        return new
-
     def step(
         self, state: SolverState, at: Evaluation, origin: Origin | None, enabled: Flag
     ) -> tuple[SolverState, Reading]:
@@ -222,7 +219,7 @@ class PhaseSteps:
 
         def momentum_step(old: tuple, enabled: Flag) -> tuple:
             state, _ = old
-            return self.carried(steps.step(state, found, scratch.origin, enabled), old)
+            return steps.step(state, found, scratch.origin, enabled)
 
         reading = steps.padded(reading)
         reading = reading if self.batched else fences.fence(reading)
@@ -231,10 +228,6 @@ class PhaseSteps:
 
     def decide(self, state: SolverState, reading: Reading, turn: Turn) -> SolverState:
         return fences.kernel(_reviewed)(self.review, state, reading, turn.enabled)
-
-    def carried(self, new: Tree, old: Tree) -> Tree:
-        """`fences.carried`, where it repays its compilation."""
-        return fences.carried(new, old) if self.momentum and not self.batched else new
 
     def _other(self, found: Evaluation, old: tuple, enabled: Flag) -> tuple:
         """Any step but a momentum one, which may be the last of a check."""
@@ -261,4 +254,4 @@ class PhaseSteps:
 
             state = ended.apply(end, state)
         reading = reading._replace(steps=unread.steps, tuning=unread.tuning)
-        return self.carried((state, scratch, branch.select(reading, unread)), old)
+        return state, scratch, branch.select(reading, unread)
