@@ -41,7 +41,7 @@ def parts(out: Path, quick: bool) -> None:
     switches: dict[str, Any] = {
         "nothing": contextlib.nullcontext(),
         "dense: probes": patch(columns, "init", lambda todo, dtype: begin(todo & False, dtype)),
-        "dense: self-scaling, leaving BFGS": patch(broyden, "LIMIT", 1.0),
+        "dense: self-scaling": mock.patch.multiple(broyden, LIMIT=1.0, GROWTH=1.0),
         "both: bound on the decrease": patch(search, "bounded", lambda old, predicted: old),
         "both: bound on the length": patch(region, "confined", lambda *given: given[:3]),
         "limited: probes": patch(escalation, "review", without_probes),
