@@ -35,9 +35,9 @@ class Scaling(NamedTuple):
     overall: Array
 
 
-def bfgs(a: Array, b: Array) -> Scaling:
-    """theta = 0, with Oren and Luenberger's tau = z.z / w.z where that lengthens steps."""
-    return Scaling(jnp.ones_like(a), jnp.sqrt(trees.clip(b / (1 + a), 1, LIMIT)))
+def lengthening(ratio: Array) -> Array:
+    """1 / sqrt(tau) for BFGS: Oren and Luenberger's ratio w.z / z.z, where it lengthens steps."""
+    return jnp.sqrt(trees.clip(ratio, 1, LIMIT))
 
 
 def scaling(a: Array, b: Array, n: Array) -> Scaling:
@@ -57,6 +57,6 @@ def scaling(a: Array, b: Array, n: Array) -> Scaling:
         rho * jnp.minimum(spread, trees.divide(a, sigma - 1)),
         jnp.minimum(rho * spread, sigma),
     )
-    plain = bfgs(a, b)
+    plain = Scaling(jnp.ones_like(a), lengthening(b / (1 + a)))
     overall = jnp.maximum(1 / jnp.sqrt(jnp.maximum(tau, 1 / GROWTH)), plain.overall)
     return trees.where(b > FLAT, plain, Scaling(1 / jnp.sqrt(sigma), overall))

@@ -71,7 +71,9 @@ def observe(
     J's first diagonal is what `seed` returns, unless that is None or zero.
     """
     u, z = old.direction, trial.change @ old.factor
-    fall, curvature, free = at.space.sums(-at.face.slope * old.column, z * u, at.face.free)
+    fall, curvature, square, free = at.space.sums(
+        -at.face.slope * old.column, z * u, trees.divide(z, old.length) ** 2, at.face.free
+    )
     predicted, end_slope = fall * old.length, trees.divide(curvature, fall) - 1
     decision = kernels.judge_step(line, trial, predicted, end_slope, at.space.eps)
 
@@ -81,15 +83,18 @@ def observe(
     length = trees.where(whole, 1, line.length) if at.face.bounded else line.length
     b = trees.where(curved, trees.divide(old.length, curvature), search.EXPANSION * length)
     learns = decision.sufficient & (fall > 0) & (b > 0) & (b < jnp.inf)
-    r = trees.select(learns & curved, trees.divide(z, curvature) - u, 0)
-    (a,), known = at.space.sums(r * r), trees.where(learns & curved, b, 1)
+    secant = trees.select(learns & curved, trees.divide(z, curvature), u)
+    along = trees.where(learns, trees.sqrt(b), 1)
     if len(u) < broyden.FEWEST:
-        _, growth = broyden.bfgs(a, known)
-        turned = -growth * old.column
+        growth = broyden.lengthening(trees.divide(curvature, old.length * square))
+        growth = trees.where(learns & curved, growth, 1)
+        terms = [(old.column, along * u - growth * secant)]
     else:
-        across, growth = kernels.scaling(a, known, free)
+        r = trees.select(learns & curved, secant - u, 0)
+        (a,) = at.space.sums(r * r)
+        across, growth = kernels.scaling(a, trees.where(learns & curved, b, 1), free)
         turned = growth * (trees.divide(across - 1, a) * (old.factor @ r) - across * old.column)
-    along = trees.where(learns, trees.sqrt(b), 1) - growth
+        terms = [((along - growth) * old.column, u), (turned, r)]
     first = decision.accepted & ~old.scaled
 
     def first_growth(growth: Array) -> Array:
@@ -103,8 +108,9 @@ def observe(
         # No secant corrects an active variable's row, so it must not grow with the others.
         growth = trees.select(jnp.broadcast_to(at.face.free, u.shape), growth, 1)[:, None]
     growth = at.branch.given(first).apply(first_growth, growth, old.factor.size)
-    u, column, turned = (trees.select(learns, v, 0) for v in (u, along * old.column, turned))
-    factor = growth * old.factor + jnp.outer(column, u) + jnp.outer(turned, r)
+    factor = growth * old.factor
+    for column, row in terms:
+        factor += jnp.outer(trees.select(learns, column, 0), trees.select(learns, row, 0))
     room = float(jnp.finfo(z.dtype).max) ** 0.7
     new = old._replace(
         factor=trees.clip(factor, -room, room),
