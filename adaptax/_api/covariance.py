@@ -58,7 +58,7 @@ def _binding(given: Constraints, space: Space, fit: _Fit) -> tuple[reduced.Bindi
     """The constraints in terms of vectors, and a mask of those that are active."""
     ranges = Ranges.of(given, fit.x, InnerProduct.giving(fit.x))
     y = ranges.space.vector(fit.multipliers)
-    active = (y != 0) | (ranges.lower == ranges.upper)
+    active = ranges.is_active(y)
     mask = jax.tree.map(jnp.bool_, ranges.space.tree(active.astype(y.dtype)))
     return reduced.Binding(lambda x: ranges.values(space.tree(x)), y, active), mask
 

@@ -25,7 +25,7 @@ from adaptax._problem.problem import Problem
 from adaptax._solver.call import Estimator, Settings, Start
 from adaptax._solver.report import traits
 from adaptax._solver.report.result import Result
-from adaptax._solver.state import SolverState, completed
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status
 
@@ -172,9 +172,7 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
     rows = int(limits.max_steps) + 1 if options.history else 0
     rule, estimator = _apart(rule, x0, blocks=options.estimator is None)
     settings = Settings(rule, rows, bool(options.progress), blocks=options.estimator is None)
-    start = jax.tree.map(
-        fresh, Start(x0, _floating(options.lipschitz), completed(options.state), estimator)
-    )
+    start = jax.tree.map(fresh, Start(x0, _floating(options.lipschitz), options.state, estimator))
     if inputs.constraints is None:
         return reuse.caller(inputs, start, limits)(_run, settings, None)
     call = reuse.caller(inputs, start, limits, further=1)  # For the Hessian of the Lagrangian.

@@ -24,7 +24,7 @@ from adaptax._momentum.method import Method
 from adaptax._problem import boundary
 from adaptax._problem.problem import Problem, Progress, slight_step
 from adaptax._solver.report.result import Result
-from adaptax._solver.state import SolverState
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping import tolerances
 from adaptax._tracing.capture import Captured, capture
 

@@ -8,7 +8,7 @@ from adaptax._arrays import checks, control, trees
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
 from adaptax._metric import optax_shell
-from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum import stored
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._momentum.following import follow
@@ -34,7 +34,7 @@ def _find_with_trail(state: Tree) -> tuple[OptimizerState, Trail | None]:
             f"Expected one adaptax optimiser in the state, found {len(found)}. {advice}"
         )
     node = _unboxed(found[0])
-    learns = isinstance(node, Following) and isinstance(node.optimizer, QuasiNewtonState)
+    learns = isinstance(node, Following) and isinstance(node.optimizer, AutoState)
     node = optax_shell.opened(node) if learns else stored.opened(node)
     return (node.optimizer, node.trail) if isinstance(node, Following) else (node, None)
 
@@ -96,10 +96,10 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
     )
 
     def iterate(
-        found: AdaptiveState | QuasiNewtonState, params: Tree, last_step: Tree, last_grad: Tree
+        found: AdaptiveState | AutoState, params: Tree, last_step: Tree, last_grad: Tree
     ) -> Tree:
         anchor = trees.combine((1, params), (-1, last_step))
-        if isinstance(found, QuasiNewtonState):
+        if isinstance(found, AutoState):
             return trees.where(found.phase == Phase.MOMENTUM, params, anchor)
         bound = found.tuning.lipschitz
         begun = (found.tuning.estimator.seen > 0) | ~bound.probing

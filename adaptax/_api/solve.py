@@ -17,7 +17,7 @@ from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Method
 from adaptax._problem.problem import Problem, System
 from adaptax._solver.report.result import Result
-from adaptax._solver.state import SolverState
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping import tolerances
 from adaptax._tracing.capture import capture
 

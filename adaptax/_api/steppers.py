@@ -10,7 +10,7 @@ from jax import Array
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric.auto import adaptive_auto, refuse_metric, refuse_tuning
-from adaptax._metric.state import QuasiNewtonState
+from adaptax._metric.state import AutoState
 from adaptax._momentum import methods, optax_shell
 from adaptax._momentum.estimator import RateEstimator, Window
 from adaptax._momentum.following.trail import Following
@@ -24,7 +24,7 @@ class StepState(NamedTuple):
     """`x` is where to take the next gradient. Read the rest with `get_rate` and its kin."""
 
     x: Tree
-    optimizer: Following | AdaptiveState | QuasiNewtonState
+    optimizer: Following | AdaptiveState | AutoState
 
 
 class Stepper(NamedTuple):

@@ -1,27 +1,31 @@
 """Many small leaves as one array, since each leaf costs its own kernels. A compiler workaround."""
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from adaptax._arrays import trees
 from adaptax._arrays.compiler import opaque
 from adaptax._arrays.trees import Tree
 
-SMALL = 4096  # Up to this size, joining leaves is cheaper than a reduction for each.
+_SMALL = 4096  # Up to this size, joining leaves is cheaper than a reduction for each.
 _MANY = 8  # The number of small leaves from which joining them pays.
+_SHORT = 8  # In a batch, leaves of up to this size are joined.
 JOINED = 2**16  # Leaves of up to this size may be joined, at the cost of one copy a step.
 
 
-def join(leaves: list[Array]) -> Array:
+def _join(leaves: list[Array]) -> Array:
     """The leaves as one flat array."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
 
 
-def split(joined: Array, sizes: list[int]) -> list[Array]:
-    """The flat pieces that `join` joined.
+def _split(joined: Array, sizes: list[int]) -> list[Array]:
+    """The flat pieces that `_join` joined.
 
     XLA compiles one kernel for all pieces of a size, if it cannot see where each starts.
     """
@@ -35,40 +39,53 @@ def split(joined: Array, sizes: list[int]) -> list[Array]:
     ]
 
 
-def _layout(like: Tree, small: int) -> tuple[list[int], list[list[int]]]:
-    """The leaves that stay alone, and the groups to join. Sharded trees are left as they are."""
-    kinds = [jax.typeof(leaf) for leaf in jax.tree.leaves(like)]
-    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)
-    by_dtype: dict[object, list[int]] = {}
-    if all(mesh.empty for mesh in meshes):
-        for i, kind in enumerate(kinds):
-            if isinstance(kind.size, int) and kind.size <= small:
-                by_dtype.setdefault(kind.dtype, []).append(i)
-    groups = [group for group in by_dtype.values() if len(group) >= _MANY]
-    return sorted(set(range(len(kinds))).difference(*groups)), groups
+class Layout(NamedTuple):
+    """How a tree is held as a list of arrays."""
 
+    structure: Any
+    shapes: list[tuple[int, ...]]
+    places: list[int | list[int]]  # For each array, its leaf or the leaves that it joins.
+    split: Callable = _split
 
-def packer(like: Tree, small: int) -> Callable[[Tree], list[Array]]:
-    """For trees like `like`, a function that joins the leaves of at most `small` elements."""
-    alone, groups = _layout(like, small)
-
-    def pack(tree: Tree) -> list[Array]:
+    def pack(self, tree: Tree) -> list[Array]:
         leaves = jax.tree.leaves(tree)
-        return [leaves[i] for i in alone] + [join([leaves[i] for i in group]) for group in groups]
+        return [
+            leaves[place] if isinstance(place, int) else _join([leaves[i] for i in place])
+            for place in self.places
+        ]
 
-    return pack
+    def unpack(self, arrays: list[Array]) -> Tree:
+        leaves = {}
+        for place, array in zip(self.places, arrays, strict=True):
+            if isinstance(place, int):
+                leaves[place] = array
+            else:
+                pieces = self.split(array, [math.prod(self.shapes[i]) for i in place])
+                leaves |= {i: x.reshape(self.shapes[i]) for i, x in zip(place, pieces, strict=True)}
+        return jax.tree.unflatten(self.structure, map(leaves.get, range(len(self.shapes))))
 
 
-def unpacker(like: Tree, small: int) -> Callable[[list[Array]], Tree]:
-    """The inverse of `packer`'s function."""
-    alone, groups = _layout(like, small)
-    models, structure = jax.tree.flatten(like)
+def _by_dtype(kinds: list, small: int, fewest: int) -> list[int | list[int]]:
+    """Join leaves of one dtype and at most `small` entries, if there are at least `fewest`."""
+    alike: dict[Hashable, list[int]] = {}
+    for i, kind in enumerate(kinds):
+        if isinstance(kind.size, int) and kind.size <= small:
+            alike.setdefault(kind.dtype, []).append(i)
+    groups = [group for group in alike.values() if len(group) >= fewest]
+    return [*sorted(set(range(len(kinds))).difference(*groups)), *groups]
 
-    def unpack(arrays: list[Array]) -> Tree:
-        leaves = dict(zip(alone, arrays[: len(alone)], strict=True))
-        for group, joined in zip(groups, arrays[len(alone) :], strict=True):
-            pieces = split(joined, [models[i].size for i in group])
-            leaves |= {i: x.reshape(models[i].shape) for i, x in zip(group, pieces, strict=True)}
-        return jax.tree.unflatten(structure, map(leaves.get, range(len(models))))
 
-    return unpack
+def of_small_leaves(like: Tree, small: int = _SMALL) -> Layout:
+    """Join the leaves of at most `small` entries if there are many, unless the tree is sharded."""
+    leaves, structure = trees.flatten(like)
+    kinds = list(map(jax.typeof, leaves))
+    meshes = jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)
+    local = all(mesh.empty for mesh in meshes)
+    return Layout(structure, trees.shapes(kinds), _by_dtype(kinds, small if local else -1, _MANY))
+
+
+def of_member(batch: Tree) -> Layout:
+    """Join a member's scalars and short vectors, since gathering each array takes a kernel."""
+    arrays, structure = trees.flatten(batch)
+    kinds = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in arrays]
+    return Layout(structure, trees.shapes(kinds), _by_dtype(kinds, _SHORT, 2), lax.split)

@@ -120,4 +120,4 @@ LOCAL = InnerProduct()  # For variables that are not spread over the devices of 
 
 def _aligned(operands: Sequence[Tree]) -> Iterator[tuple]:
     """The matching leaves of several trees, with small ones joined."""
-    return zip(*map(packing.packer(operands[0], packing.SMALL), operands), strict=True)
+    return zip(*map(packing.of_small_leaves(operands[0]).pack, operands), strict=True)

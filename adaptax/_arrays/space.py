@@ -55,9 +55,12 @@ class Space:
         return trees.epsilon(self.like)
 
     @functools.cached_property
-    def _small(self) -> list[int]:
-        leaves = enumerate(jax.tree.leaves(self.like))
-        return [i for i, x in leaves if self.joined and count(x) <= packing.JOINED]
+    def _layout(self) -> packing.Layout:
+        leaves, structure = trees.flatten(self.like)
+        shapes = [jnp.shape(x) + (2,) * jnp.iscomplexobj(x) for x in leaves]
+        small = [i for i, x in enumerate(leaves) if self.joined and count(x) <= packing.JOINED]
+        large = sorted(set(range(len(leaves))).difference(small))
+        return packing.Layout(structure, shapes, [small, *large] if small else [*large])
 
     def vector(self, tree: Tree) -> Vector:
         """A complex leaf gains a last axis for its two parts, and every leaf is widened."""
@@ -68,26 +71,18 @@ class Space:
 
         if tree is None:
             return None
-        leaves = dict(enumerate(map(real, jax.tree.leaves(tree), jax.tree.leaves(self.like))))
-        small = [leaves.pop(i) for i in self._small]
-        parts = [*([packing.join(small)] if small else []), *leaves.values()]
+        leaves = map(real, jax.tree.leaves(tree), jax.tree.leaves(self.like))
+        parts = self._layout.pack(list(leaves))
         return parts[0] if len(parts) == 1 else Blocks(parts)
 
     def tree(self, vector: Vector) -> Tree:
         """The inverse of `vector`."""
 
         def leaf(x: Array, like: Array) -> Array:
-            if jnp.iscomplexobj(like):
-                x = x.reshape(*jnp.shape(like), 2)
-                x = lax.complex(x[..., 0], x[..., 1])
-            return x.reshape(jnp.shape(like)).astype(jnp.result_type(like))
+            x = lax.complex(x[..., 0], x[..., 1]) if jnp.iscomplexobj(like) else x
+            return x.astype(jnp.result_type(like))
 
-        (models, structure), parts = jax.tree.flatten(self.like), iter(jax.tree.leaves(vector))
-        sizes = [count(models[i]) for i in self._small]
-        pieces = packing.split(next(parts), sizes) if sizes else []
-        small = dict(zip(self._small, pieces, strict=True))
-        leaves = (small[i] if i in small else next(parts) for i in range(len(models)))
-        return jax.tree.unflatten(structure, map(leaf, leaves, models))
+        return jax.tree.map(leaf, self._layout.unpack(jax.tree.leaves(vector)), self.like)
 
     def rounded(self, vector: Vector) -> Vector:
         """The nearest vector that the parameters' own dtypes can hold."""

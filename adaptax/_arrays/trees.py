@@ -22,6 +22,11 @@ def flatten(tree: Tree) -> tuple[list, Any]:
     return jax.tree.flatten(tree)
 
 
+def shapes(tree: Tree) -> list[tuple[int, ...]]:
+    """Those of the leaves."""
+    return [leaf.shape for leaf in jax.tree.leaves(tree)]
+
+
 def scalar_dtype(tree: Tree) -> np.dtype:
     """The real dtype that holds a tree's scalars: its widest, and at least float32."""
     wide = any(jnp.finfo(jnp.result_type(leaf)).bits > 32 for leaf in jax.tree.leaves(tree))

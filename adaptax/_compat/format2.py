@@ -15,7 +15,7 @@ from adaptax._arrays.vectors import Blocks
 from adaptax._metric import machine
 from adaptax._metric.limited import LimitedMetric, Pairs
 from adaptax._metric.search import Search
-from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum import estimator
 from adaptax._momentum.estimator import EstimatorState
 from adaptax._momentum.state import AdaptiveState, initial
@@ -40,16 +40,14 @@ CLASSES: dict[str, Any] = {
 }
 
 
-class AutoState:
-    """What a pickle calls with the fields of a format 2 state, which makes one of today's."""
-
-    def __new__(cls, version: Any, *fields: Any) -> Any:
-        convert = jax.jit(control.for_each(_converted, version))
-        with jax.enable_x64(jax.enable_x64.value or fields[2].dtype == np.float64):
-            return jax.tree.map(np.asarray, convert(*jax.tree.map(jnp.asarray, fields)))
+def auto_state(version: Any, *fields: Any) -> AutoState:
+    """Today's state from the fields that a pickle holds."""
+    convert = jax.jit(control.for_each(_converted, version))
+    with jax.enable_x64(jax.enable_x64.value or fields[2].dtype == np.float64):
+        return jax.tree.map(np.asarray, convert(*jax.tree.map(jnp.asarray, fields)))
 
 
-def from_fields(saved: Mapping, last_step: Tree, last_grad: Tree, tuning: Any) -> QuasiNewtonState:
+def from_fields(saved: Mapping, last_step: Tree, last_grad: Tree, tuning: Any) -> AutoState:
     """The same from orbax's dictionaries, with the parts that have not changed rebuilt already."""
     search = collections.namedtuple("search", "value noise length trust misses")
     kinds: list[Any] = [search, EstimatorState, *CLASSES.values()]
@@ -60,12 +58,10 @@ def from_fields(saved: Mapping, last_step: Tree, last_grad: Tree, tuning: Any) -
         return kind(**{name: named(part) for name, part in node.items()}) if kind else node
 
     learned = named({**saved["learned"], "tuning": tuning} if tuning else saved["learned"])
-    return AutoState(saved["version"], last_step, last_grad, saved["reach"], learned)
+    return auto_state(saved["version"], last_step, last_grad, saved["reach"], learned)
 
 
-def _converted(
-    last_step: Tree, last_grad: Tree, reach: jax.Array, learned: Any
-) -> QuasiNewtonState:
+def _converted(last_step: Tree, last_grad: Tree, reach: jax.Array, learned: Any) -> AutoState:
     if hasattr(learned, "factor"):
         momentum = initial(last_step, reach, None, estimator.init(5, reach.dtype), False)
         momentum = momentum._replace(last_grad=last_grad)
@@ -74,7 +70,7 @@ def _converted(
     return _limited(machine.init((Phase.LIMITED,), momentum, Space(last_step, False)), learned)
 
 
-def _dense(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
+def _dense(new: AutoState, old: Any) -> AutoState:
     """A probe that was under way is made again."""
     length = jnp.linalg.norm(old.heading)
     direction = trees.divide(old.heading, length)
@@ -98,7 +94,7 @@ def _dense(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
     return new.restarted(old.survey.axis >= 0)
 
 
-def _limited(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
+def _limited(new: AutoState, old: Any) -> AutoState:
     """Likewise. The scales were in units of the gradient's `unit`, and are now in the problem's."""
     space, metric, phase = Space(new.last_step, False), old.metric, old.schedule.phase
     search, unit, gain, *rest = metric.reckoning
@@ -108,8 +104,8 @@ def _limited(new: QuasiNewtonState, old: Any) -> QuasiNewtonState:
         leaves = jax.tree.leaves(v)
         if len(leaves) == len(jax.tree.leaves(space.like)):
             return leaves[0] if len(leaves) == 1 else Blocks(leaves)
-        packed = Space(packing.packer(space.like, packing.JOINED)(space.like), False)
-        return space.vector(packing.unpacker(space.like, packing.JOINED)(packed.tree(leaves)))
+        layout = packing.of_small_leaves(space.like, packing.JOINED)
+        return space.vector(layout.unpack(Space(layout.pack(space.like), False).tree(leaves)))
 
     root = jnp.sqrt(jnp.where(unit > 0, unit, 1))
     probed = old.schedule.next_probes > 0

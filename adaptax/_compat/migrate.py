@@ -16,12 +16,12 @@ from adaptax._constrained.newton import state as newton
 from adaptax._constrained.newton.state import NewtonState, Stage
 from adaptax._constrained.state import ConstrainedState, InteriorState
 from adaptax._metric import layout, optax_shell
-from adaptax._metric.state import QuasiNewtonState
+from adaptax._metric.state import AutoState
 from adaptax._momentum.estimator import CAPACITY, EstimatorState
 from adaptax._momentum.following import trail
 from adaptax._momentum.state import FORMAT, AdaptiveState
 from adaptax._solver.report.result import History
-from adaptax._solver.state import Block, SolverState
+from adaptax._solver.states import Block, SolverState
 
 
 def migrate(restored: Any, template: Tree) -> Tree:
@@ -69,16 +69,19 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
         saved = format4.with_room(saved, CAPACITY)
     if isinstance(like, History) and isinstance(saved, Mapping):
         saved = dict.fromkeys(History.NAMES, np.full(np.shape(like.rate), np.nan)) | dict(saved)
-    if isinstance(like, SolverState) and isinstance(saved, Mapping) and not saved.get("block"):
-        saved = {**saved, "block": like.block and Block.first(jnp.zeros(like.steps.shape))}
+    if isinstance(like, SolverState) and isinstance(saved, Mapping):
+        block = like.block and Block.first(jnp.zeros(like.steps.shape))
+        saved = dict(block=block, check=like.check) | {
+            k: v for k, v in saved.items() if v is not None
+        }
     if isinstance(like, trail.Following) and isinstance(saved, Mapping) and "trail" not in saved:
         return _followed(_rebuilt(saved, like.optimizer, path))
-    if isinstance(like, QuasiNewtonState) and isinstance(saved, Mapping) and "learned" in saved:
+    if isinstance(like, AutoState) and isinstance(saved, Mapping) and "learned" in saved:
         return _from_format2(saved, like, path)
     if isinstance(like, InteriorState) and isinstance(saved, Mapping) and "newton" not in saved:
         old = jax.tree.map(jnp.asarray, _rebuilt(saved, like.lagrangian, path))
         return InteriorState(_handed_over(old), old)
-    if isinstance(like, AdaptiveState | QuasiNewtonState | trail.Following | NewtonState):
+    if isinstance(like, AdaptiveState | AutoState | trail.Following | NewtonState):
         version = np.asarray(_child(saved, "version", path))
         if np.any(version > FORMAT):
             raise ValueError(f"{path} was saved by a later release of adaptax. Upgrade to open it.")
@@ -101,7 +104,7 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
 
 def _followed(state: Tree) -> trail.Following:
     """An optimiser's state of format 1 or 3, with no point known."""
-    wrap = optax_shell.following if isinstance(state, QuasiNewtonState) else trail.following
+    wrap = optax_shell.following if isinstance(state, AutoState) else trail.following
     return control.for_each(wrap, state.version)(jax.tree.map(jnp.asarray, state))
 
 
@@ -136,7 +139,7 @@ def _child(saved: Any, name: Any, path: str) -> Any:
     )
 
 
-def _from_format2(saved: Mapping, like: QuasiNewtonState, path: str) -> QuasiNewtonState:
+def _from_format2(saved: Mapping, like: AutoState, path: str) -> AutoState:
     learned = saved["learned"]
     last_step, last_grad = (
         _rebuilt(saved[k], like.last_step, f"{path}[{k!r}]") for k in ("last_step", "last_grad")
@@ -150,7 +153,7 @@ def _from_format2(saved: Mapping, like: QuasiNewtonState, path: str) -> QuasiNew
             f"{path} holds another metric than the template. Leave metric out of that."
         )
 
-    def fit(state: QuasiNewtonState, like: QuasiNewtonState) -> QuasiNewtonState:
+    def fit(state: AutoState, like: AutoState) -> AutoState:
         state = state._replace(
             dense=state.dense or like.dense, columns=state.columns or like.columns
         )

@@ -2,15 +2,17 @@
 
 import sys
 import types
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from adaptax._api.steppers import StepState
 from adaptax._compat import format2, format4
 from adaptax._metric import auto, dense, limited, search
-from adaptax._metric.iterate import Noise
 from adaptax._metric.probing import columns, diagonal, difference
+from adaptax._metric.probing.mirror import Mirror
 from adaptax._metric.region import TrustRegion
-from adaptax._metric.state import Pace, QuasiNewtonState
+from adaptax._metric.state import Pace
 from adaptax._momentum import estimator, methods, optax_shell
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._momentum.following.trail import Scaling
@@ -20,19 +22,33 @@ from adaptax._momentum.safeguard import SafeguardState
 from adaptax._momentum.state import AdaptiveState, TuningState
 from adaptax._solver.report.diagnosis import Diagnosis
 from adaptax._solver.report.result import History, Result
-from adaptax._solver.state import SolverState
-from adaptax._solver.steps.mirror import Mirror
-from adaptax._solver.stopping.check.state import Check, Failures, Findings, NewtonCG
+from adaptax._solver.stopping.check.state import Failures, Findings, NewtonCG, NoiseSample
 from adaptax._solver.stopping.record import Point, Record
 from adaptax._solver.stopping.status import Status
 
-_TUNING = format4.unpickler("Tuning", TuningState)
+
+def _named(name: str, make: Callable) -> type:
+    """A class that a pickle finds by this name, and calls with the fields that it holds."""
+    return type(name, (), {"__new__": lambda _, *fields: make(*fields)})
+
+
+def _now(name: str, kind: type) -> type:
+    """The same for a class that has been renamed, and may have gained fields."""
+    return _named(name, partial(format4.from_fields, kind))
+
+
+_AUTO = _named("QuasiNewtonState", format4.auto_state)
+_CHECK = _named("Check", format4.check_fields)
+_COLUMNS = _now("Columns", columns.Conjugation)
+_NOISE = _now("Noise", NoiseSample)
+_SOLVER = _named("SolverState", format4.solver_state)
+_TUNING = _now("Tuning", TuningState)
 
 _FORMAT_1: dict[str, list[Any]] = {
     "_estimator": [estimator.EstimatorState],
     "_kernel": [AdaptiveState, _TUNING],
     "_lipschitz": [LipschitzState],
-    "_loop": [SolverState],
+    "_loop": [_SOLVER],
     "_method": [Coefficients, Method],
     "_result": [History, Result, Status],
     "_safeguard": [SafeguardState],
@@ -49,20 +65,20 @@ _FORMATS_2_AND_3: dict[str, list[Any]] = {
     "_methods.item": [methods.item.adaptive_item],
     "_methods.nag": [methods.nag.adaptive_nag],
     "_methods.tmm": [methods.tmm.adaptive_hnag, methods.tmm.adaptive_tmm],
-    "_solver.check.state": [Check, Failures, Findings, NewtonCG],
+    "_solver.check.state": [_CHECK, Failures, Findings, NewtonCG],
     "_solver.diagnosis": [Diagnosis],
     "_solver.phased": [Mirror],
     "_solver.result": [History, Result],
     "_solver.status": [Status],
     "_solver.stopping": [Point, Record],
-    "_step.auto.columns": [columns.Columns],
+    "_step.auto.columns": [_COLUMNS],
     "_step.auto.dense": [dense.DenseMetric],
     "_step.auto.diagonal": [diagonal.Diagonal],
     "_step.auto.difference": [difference.Difference, difference.Line],
-    "_step.auto.iterate": [Noise],
+    "_step.auto.iterate": [_NOISE],
     "_step.auto.limited": [limited.LimitedMetric, limited.Pairs],
     "_step.auto.search": [search.Search],
-    "_step.auto.state": [format2.AutoState, Pace, QuasiNewtonState],
+    "_step.auto.state": [_named("AutoState", format2.auto_state), Pace, _AUTO],
     "_step.conjugate": [ConjugateState],
     "_step.estimator": [estimator.EstimatorState, estimator.rate_estimator],
     "_step.lipschitz": [LipschitzState],
@@ -72,9 +88,15 @@ _FORMATS_2_AND_3: dict[str, list[Any]] = {
     "_step.transform": [optax_shell.adaptive],
 }
 _FORMAT_4: dict[str, list[Any]] = {
-    "_metric.region": [format4.unpickler("Region", TrustRegion)],
-    "_momentum.following.trail": [format4.unpickler("Response", Scaling)],
+    "_metric.iterate": [_NOISE],
+    "_metric.probing.columns": [_COLUMNS],
+    "_metric.region": [_now("Region", TrustRegion)],
+    "_metric.state": [_AUTO],
+    "_momentum.following.trail": [_now("Response", Scaling)],
     "_momentum.state": [_TUNING],
+    "_solver.state": [_SOLVER],
+    "_solver.steps.mirror": [Mirror],
+    "_solver.stopping.check.state": [_CHECK],
 }
 
 

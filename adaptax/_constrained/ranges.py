@@ -66,6 +66,10 @@ class Ranges(NamedTuple):
         """The distance by which each value is beyond an end."""
         return vec.maximum(vec.maximum(self.lower - c, c - self.upper), 0)
 
+    def is_active(self, multipliers: Vector) -> Vector:
+        """At a solution, the constraints with a multiplier, and the equalities even without one."""
+        return (multipliers != 0) | (self.lower == self.upper)
+
     def active_end(self, c: Vector, multipliers: Vector) -> Vector:
         """The end that each multiplier's sign names, or with none the nearest value in range."""
         nearest = vec.clip(c, self.lower, self.upper)

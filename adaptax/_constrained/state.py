@@ -8,7 +8,7 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.newton.state import NewtonState
-from adaptax._solver.state import SolverState
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping.status import Interim
 
 

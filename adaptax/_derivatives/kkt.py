@@ -50,8 +50,8 @@ def _pressed(problem: Problem, x: Tree, grad: Tree) -> Tree:
 
 
 def _saddle_point(problem: Problem, ranges: Ranges, z: tuple[Tree, Vector]) -> Problem:
-    """The problem in z. An equality is active even if its multiplier is zero."""
-    active = (z[1] != 0) | (ranges.lower == ranges.upper)
+    """The problem in z."""
+    active = ranges.is_active(z[1])
     end = vec.where(active, vec.where(z[1] < 0, ranges.upper, ranges.lower), 0)
 
     def value_and_grad(z: tuple) -> tuple[Array, Tree]:

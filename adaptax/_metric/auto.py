@@ -10,7 +10,7 @@ from adaptax._arrays import checks, trees
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Tree
 from adaptax._metric import machine, optax_shell, schedule
-from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum.estimator import Window
 from adaptax._momentum.following.trail import Following
 from adaptax._momentum.methods.hb import HB
@@ -18,7 +18,7 @@ from adaptax._momentum.optax_shell import Optimizer
 from adaptax._momentum.rule import Rule
 
 # A state that an earlier release saved has no trail and no trust region.
-State: TypeAlias = Following | QuasiNewtonState
+State: TypeAlias = Following | AutoState
 
 METRICS = dict(dense=Phase.DENSE, limited=Phase.LIMITED)
 

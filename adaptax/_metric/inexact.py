@@ -38,7 +38,7 @@ def init(like: Array) -> Stall:
     return Stall(jnp.zeros_like(like), jnp.full_like(like, PATIENCE), jnp.zeros_like(like))
 
 
-class Secant(NamedTuple):
+class StepReading(NamedTuple):
     """What a step s, over which the gradient changed by y, shows."""
 
     end_slope: Array  # As in `search.judge`.
@@ -47,7 +47,7 @@ class Secant(NamedTuple):
     rounded: Array  # Whether s is within the rounding of x, or is so wherever y is large.
 
 
-def read(before: State, trial: Trial, space: Space, x: Vector) -> Secant:
+def read(before: State, trial: Trial, space: Space, x: Vector) -> StepReading:
     """That of a step which the state `before` proposed, and which led to a point like x."""
     unit = trees.where(trial.norm > 0, trial.norm, 1)
     direction, y = vec.divide(trial.step, trial.length), trial.change / unit
@@ -57,7 +57,7 @@ def read(before: State, trial: Trial, space: Space, x: Vector) -> Secant:
         *(abs(trial.step * y), blur * abs(y), abs(trial.step) > blur),
     )
     rounded = trial.finite & ((sharp < blurred) | (clear == 0))
-    return Secant(
+    return StepReading(
         trees.divide(curvature, fall) - 1,
         unit * trees.sqrt(square),
         unit * trees.divide(sharp, trial.length),
@@ -65,7 +65,9 @@ def read(before: State, trial: Trial, space: Space, x: Vector) -> Secant:
     )
 
 
-def past_rounding(old: Stall, before: State, trial: Trial, secant: Secant) -> tuple[Stall, Array]:
+def past_rounding(
+    old: Stall, before: State, trial: Trial, secant: StepReading
+) -> tuple[Stall, Array]:
     """After a step that is `rounded`, the next one's multiple of the quasi-Newton step.
 
     M may just be too small, so steps grow until one changes the slope. If that too is within
@@ -78,7 +80,9 @@ def past_rounding(old: Stall, before: State, trial: Trial, secant: Secant) -> tu
     return old._replace(floor=floor), jnp.minimum(search.EXPANSION * before.search.length, longest)
 
 
-def watched(old: Stall, base: Baseline, trial: Trial, secant: Secant) -> tuple[Stall, Baseline]:
+def watched(
+    old: Stall, base: Baseline, trial: Trial, secant: StepReading
+) -> tuple[Stall, Baseline]:
     """Take in a step that is not `rounded`. The baseline has the curvature before a stall."""
     unset = base.curvature >= trees.largest(base.curvature.dtype)
     falls = unset | (trial.norm < base.norm / noise.FALL)
@@ -105,7 +109,7 @@ class Turn(NamedTuple):
 
 
 def take_stock(
-    state: State, old: Stall, trial: Trial, secant: Secant, small: Array
+    state: State, old: Stall, trial: Trial, secant: StepReading, small: Array
 ) -> tuple[State, Stall, Turn]:
     """Decide whether the last step is one to learn from. Rounding may explain a `small` norm."""
     line, tuning = state.search, state.tuning
@@ -133,7 +137,7 @@ def take_stock(
     return state, new, Turn(rounded, length, tests, one, no, busy & ~learning, secant.end_slope)
 
 
-def test(state: State, trial: Trial, secant: Secant) -> tuple[Scalar, Noise]:
+def test(state: State, trial: Trial, secant: StepReading) -> tuple[Scalar, Noise]:
     """Begin a test or end one. Returns the multiple of the last step to keep."""
     old, size = Noise.of(state.tuning.noise), lipschitz.start_size(state.reach)
     # Noise in one stiff variable can fill |y| and still leave a metric all that it needs.

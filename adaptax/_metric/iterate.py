@@ -3,23 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.branches import ALWAYS, Branch
 from adaptax._arrays.space import Space
-from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
 from adaptax._problem.face import Face
-
-
-class Noise(NamedTuple):
-    """The rounding around the iterate, as a check measures it."""
-
-    evaluation: Vector  # A sample of the error with which the gradient is computed.
-    rounding: Vector  # The gradient's true change over a few roundings of x.
-    value: Array  # The least difference in value that means something.
 
 
 class Iterate(NamedTuple):
@@ -29,16 +19,14 @@ class Iterate(NamedTuple):
     x: Vector
     face: Face
     start: Vector  # x0.
+    value: Any = None  # None for an optax optimiser.
     absolute: bool = False  # If not, x is taken for the origin, since an optimiser does not see it.
     precondition: Callable[[Vector], Vector] | None = None
-    checking: Flag = np.False_  # Whether probes serve a check.
-    noise: Noise | None = None
-    vanished: Flag = np.False_  # Whether the value is nothing beside the first, or its noise.
     branch: Branch = ALWAYS  # That on which the phase runs, for work that it seldom needs.
 
     @property
     def span(self) -> Vector:
-        """How far a check follows each variable."""
+        """The scale of each variable: the greatest of |x|, |x0| and 1."""
         return vec.maximum(vec.maximum(abs(self.x), abs(self.start)), 1)
 
 

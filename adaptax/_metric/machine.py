@@ -4,7 +4,7 @@ A shell evaluates the objective once between `propose` and `observe`, and takes 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,15 @@ from adaptax._arrays import vectors as vec
 from adaptax._arrays.branches import Branch
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
-from adaptax._metric import dense, limited, quasi_newton, schedule, search
+from adaptax._metric import dense, limited, measuring, quasi_newton, schedule, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, diagonal, difference, probes
-from adaptax._metric.state import Halves, Phase, QuasiNewtonState, Report, State
+from adaptax._metric.probing.request import Caller
+from adaptax._metric.state import AutoState, Halves, Phase, Report, State
 from adaptax._momentum.state import FORMAT, AdaptiveState
 from adaptax._problem.face import Face
+
+S = TypeVar("S")  # A state that has a `phase`.
 
 
 def init(
@@ -51,7 +54,7 @@ def init(
         search=search.init(dtype),
         difference=difference.init(dtype),
     )
-    return QuasiNewtonState(
+    return AutoState(
         jnp.asarray(FORMAT, jnp.int32),
         momentum.last_step,
         momentum.last_grad,
@@ -61,23 +64,43 @@ def init(
     )
 
 
-def phases(state: State) -> dict[Phase, Halves]:
-    """The phases that a state has the parts for."""
-    table = {}
+def steps(state: State) -> dict[int, Halves]:
+    """The quasi-Newton phases that a state has the parts for."""
+    table: dict[int, Halves] = {}
     if state.limited:
         table[Phase.LIMITED] = Halves(quasi_newton.propose_limited, quasi_newton.observe_limited)
-    if state.diagonal:
-        table[Phase.DIAGONAL] = Halves(probes.propose_diagonal, probes.observe_diagonal)
     if state.dense:
         table[Phase.DENSE] = Halves(quasi_newton.propose_dense, quasi_newton.observe_dense)
-        table[Phase.COLUMNS] = Halves(probes.propose_column, probes.observe_column)
     return table
 
 
-def _run(phases: dict[Phase, Halves], half: Callable, state: State, at: Iterate, out: Any) -> tuple:
+def probing(phase: int, caller: Caller) -> Halves:
+    """The phase DIAGONAL or COLUMNS, for any state that has a workspace."""
+    tool = Halves(probes.propose_column, probes.observe_column)
+    if phase == Phase.DIAGONAL:
+        tool = Halves(probes.propose_diagonal, probes.observe_diagonal)
+
+    def propose(state: Any, at: Iterate) -> tuple[Any, Vector]:
+        new, x = tool.propose(state.workspace, at, caller.request(state, at))
+        return state.with_workspace(new), x
+
+    def observe(state: Any, at: Iterate, trial: Trial) -> tuple[Any, Report]:
+        new, outcome = tool.observe(state.workspace, at, caller.request(state, at), trial)
+        state = caller.take_in(state.with_workspace(new), at, trial, outcome)
+        return state, Report.of(trial.norm, shape=outcome.shape)
+
+    return Halves(propose, observe)
+
+
+def phases(state: State) -> dict[int, Halves]:
+    """All the phases that a state has the parts for, except heavy ball's."""
+    return steps(state) | {k: probing(k, each) for k, each in measuring.callers(state).items()}
+
+
+def _run(phases: dict[int, Halves], half: Callable, state: Any, at: Iterate, out: Any) -> tuple:
     """`half(halves, state, at)` of the phase that the state is in. In a batch, each is masked."""
-    carry, when = (state, out), at.branch.when
-    turns = fences.fence({phase: at.branch.given(state.phase == phase).taken for phase in phases})
+    carry, when, now = (state, out), at.branch.when, state.phase
+    turns = fences.fence({phase: at.branch.given(now == phase).taken for phase in phases})
     for phase, halves in sorted(phases.items()):
 
         def run(old: tuple, enabled: Array, halves: Halves = halves) -> tuple:
@@ -91,17 +114,13 @@ def _run(phases: dict[Phase, Halves], half: Callable, state: State, at: Iterate,
 
 
 @jax.default_matmul_precision("highest")
-def propose(
-    phases: dict[Phase, Halves], state: State, at: Iterate, x: Vector
-) -> tuple[State, Vector]:
+def propose(phases: dict[int, Halves], state: S, at: Iterate, x: Vector) -> tuple[S, Vector]:
     """The next point to evaluate, or `x` if the state is in none of these phases."""
     return _run(phases, lambda halves, *known: halves.propose(*known), state, at, x)
 
 
 @jax.default_matmul_precision("highest")
-def observe(
-    phases: dict[Phase, Halves], state: State, at: Iterate, trial: Trial
-) -> tuple[State, Report]:
+def observe(phases: dict[int, Halves], state: S, at: Iterate, trial: Trial) -> tuple[S, Report]:
     """Take in the objective at that point."""
     idle = Report.of(trial.norm)
     return _run(phases, lambda halves, *known: halves.observe(*known, trial), state, at, idle)

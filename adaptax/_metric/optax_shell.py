@@ -140,7 +140,7 @@ def _step(
 
 
 def _take_stock(
-    state: State, trust: TrustRegion, trial: Trial, secant: inexact.Secant, eps: float
+    state: State, trust: TrustRegion, trial: Trial, secant: inexact.StepReading, eps: float
 ) -> tuple[State, Stall, Turn]:
     """`inexact.take_stock` as one kernel, and any test on a branch of its own."""
     slope, small = secant.end_slope, eps**0.5 * trust.steepest

@@ -13,40 +13,28 @@ from adaptax._arrays.trees import Flag, Tree
 from adaptax._metric import search
 from adaptax._metric.dense import DenseMetric
 from adaptax._metric.limited import LimitedMetric
-from adaptax._metric.probing.columns import Columns
+from adaptax._metric.probing.columns import Conjugation
 from adaptax._metric.probing.diagonal import Diagonal
 from adaptax._metric.probing.difference import Difference, Shape
+from adaptax._metric.probing.mirror import Mirror
+from adaptax._metric.probing.workspace import ColumnsT, DenseT, DiagonalT, Workspace
 from adaptax._metric.search import Search
 from adaptax._momentum.state import AdaptiveState, TuningState
 
-_Dense = TypeVar("_Dense", bound=DenseMetric | None, covariant=True)
-_Columns = TypeVar("_Columns", bound=Columns | None, covariant=True)
-_Limited = TypeVar("_Limited", bound=LimitedMetric | None, covariant=True)
-_Diagonal = TypeVar("_Diagonal", bound=Diagonal | None, covariant=True)
+LimitedT = TypeVar("LimitedT", bound=LimitedMetric | None, covariant=True)
 
 
 class Phase(enum.IntEnum):
     """What the next gradient is for. Checkpoints hold these codes.
 
-    The first three are the methods, in order of cost. A check runs from CENTRE to NEWTON, by way of
-    DIAGONAL and CG or of COLUMNS, and the methods use those probes too. On bounds it may add CONE.
+    The first three are the methods, in order of cost. The others are probes that measure a metric.
     """
 
     MOMENTUM = 0
     LIMITED = 1
     DENSE = 2
-    CENTRE = 3
-    NOISE = 4
     DIAGONAL = 5
     COLUMNS = 6
-    CG = 7
-    NEWTON = 8
-    CONE = 9
-
-
-def is_method(phase: Array) -> Array:
-    """Whether a phase takes steps, as opposed to probes."""
-    return phase <= Phase.DENSE
 
 
 class Pace(NamedTuple):
@@ -60,7 +48,7 @@ class Pace(NamedTuple):
     next_probes: Array  # The step before which there are none.
 
 
-class QuasiNewtonState(NamedTuple, Generic[_Dense, _Columns, _Limited, _Diagonal]):
+class AutoState(NamedTuple, Generic[DenseT, ColumnsT, LimitedT, DiagonalT]):
     """The state of "auto". The parts that a problem's plan has no use for are None."""
 
     version: Array
@@ -73,12 +61,11 @@ class QuasiNewtonState(NamedTuple, Generic[_Dense, _Columns, _Limited, _Diagonal
     tuning: TuningState  # Heavy ball's.
     search: Search
     difference: Difference
-    dense: _Dense
-    columns: _Columns
-    limited: _Limited
-    diagonal: _Diagonal
-    mirror: Any = None  # These two are a solver's.
-    check: Any = None
+    dense: DenseT
+    columns: ColumnsT
+    limited: LimitedT
+    diagonal: DiagonalT
+    mirror: Mirror | None = None  # In a solve with bounds.
 
     @property
     def metrics(self) -> tuple[Phase, ...]:
@@ -90,15 +77,20 @@ class QuasiNewtonState(NamedTuple, Generic[_Dense, _Columns, _Limited, _Diagonal
         vectors = self.last_step, self.last_grad
         return AdaptiveState(self.version, *vectors, self.tuning, self.reach, jnp.asarray(False))
 
-    def with_momentum(self, new: AdaptiveState) -> "QuasiNewtonState":
+    def with_momentum(self, new: AdaptiveState) -> "AutoState":
         return self._replace(last_step=new.last_step, last_grad=new.last_grad, tuning=new.tuning)
 
-    def restarted(self, condition: Array) -> "QuasiNewtonState":
+    @property
+    def workspace(self) -> Workspace[DenseT, ColumnsT, DiagonalT]:
+        """The parts that probes work on."""
+        return Workspace(self.difference, self.dense, self.columns, self.diagonal, self.mirror)
+
+    def with_workspace(self, new: Workspace) -> "AutoState":
+        return self._replace(**new._asdict())
+
+    def restarted(self, condition: Array) -> "AutoState":
         """Where `condition` holds, drop the iterate and any probes but keep the metric."""
-        diagonal: Any = self.diagonal
-        if diagonal:
-            diagonal = diagonal._replace(probes=trees.where(condition, 0, diagonal.probes))
-        return self._replace(
+        return self.with_workspace(self.workspace.restarted(condition))._replace(
             phase=trees.where(condition, self.method, self.phase),
             pace=self.pace._replace(
                 first=trees.where(condition, jnp.inf, self.pace.first),
@@ -106,25 +98,15 @@ class QuasiNewtonState(NamedTuple, Generic[_Dense, _Columns, _Limited, _Diagonal
                 window=trees.where(condition, 0, self.pace.window),
             ),
             search=trees.where(condition, search.init(self.reach.dtype), self.search),
-            difference=self.difference._replace(
-                probes=trees.where(condition, 0, self.difference.probes)
-            ),
-            diagonal=diagonal,
-            mirror=self.mirror and self.mirror._replace(measured=self.mirror.measured & ~condition),
         )
 
 
 # A state with any parts, and those that have the parts which a phase needs.
-State: TypeAlias = QuasiNewtonState[
-    DenseMetric | None, Columns | None, LimitedMetric | None, Diagonal | None
+State: TypeAlias = AutoState[
+    DenseMetric | None, Conjugation | None, LimitedMetric | None, Diagonal | None
 ]
-WithDense: TypeAlias = QuasiNewtonState[DenseMetric, Columns, LimitedMetric | None, Diagonal | None]
-WithDiagonal: TypeAlias = QuasiNewtonState[
-    DenseMetric | None, Columns | None, LimitedMetric | None, Diagonal
-]
-WithLimited: TypeAlias = QuasiNewtonState[
-    DenseMetric | None, Columns | None, LimitedMetric, Diagonal
-]
+WithDense: TypeAlias = AutoState[DenseMetric, Conjugation, LimitedMetric | None, Diagonal | None]
+WithLimited: TypeAlias = AutoState[DenseMetric | None, Conjugation | None, LimitedMetric, Diagonal]
 
 
 class Report(NamedTuple):

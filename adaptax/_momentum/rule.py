@@ -262,9 +262,7 @@ def _scales(tuning: TuningState) -> secant.Scales:
 def _caution(params: Tree, reach: Array, inner: InnerProduct) -> Array:
     if not jax.tree.leaves(params):
         return jnp.ones_like(reach)
-    sizes = [
-        abs(trees.widen(x, reach.dtype)) for x in packing.packer(params, packing.SMALL)(params)
-    ]
+    sizes = [abs(trees.widen(x, reach.dtype)) for x in packing.of_small_leaves(params).pack(params)]
     (n,) = inner.sums(lambda x: [jnp.ones_like(x)], sizes)
     (inverse,) = inner.maxima([trees.divide(1.0, x) for x in sizes])
     return lipschitz.caution(reach, trees.divide(1.0, inverse), n)

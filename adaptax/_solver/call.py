@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.tree_util import Partial
 
 from adaptax._arrays import mesh, packing, trees
@@ -13,33 +14,34 @@ from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric import cost, layout, machine, schedule
 from adaptax._metric.auto import Auto
-from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._metric.probing import mirror
+from adaptax._metric.probing.mirror import Mirror
+from adaptax._metric.probing.workspace import AnyWorkspace
+from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum.dynamic import Dynamic
 from adaptax._momentum.preconditioning import IDENTITY
 from adaptax._momentum.rule import Rule
-from adaptax._momentum.state import FORMAT
 from adaptax._problem.problem import Problem
-from adaptax._solver import state as states
+from adaptax._solver import states
 from adaptax._solver.loop import Carry, Loop
 from adaptax._solver.report import diagnosis
 from adaptax._solver.report.diagnosis import Diagnosis, Trouble
 from adaptax._solver.report.journal import Journal
 from adaptax._solver.report.result import History
 from adaptax._solver.resume import resume
-from adaptax._solver.state import SolverState
-from adaptax._solver.steps import mirror, phases
+from adaptax._solver.states import SolverState
+from adaptax._solver.steps import phases
 from adaptax._solver.steps.blocks import LONGEST, Blocks
 from adaptax._solver.steps.dispatch import MomentumSteps, PhaseSteps
 from adaptax._solver.steps.phases import Phased, Scratch
 from adaptax._solver.stopping import tolerances
-from adaptax._solver.stopping.check import state as check
+from adaptax._solver.stopping.check import state as checks
+from adaptax._solver.stopping.check.state import Stored
 from adaptax._solver.stopping.endings import Policy
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.review import OVERRUN, Review
 from adaptax._solver.stopping.status import Interim, Status
 from adaptax._sweeps.scheduler import Work
-
-COLUMNS = 32  # Up to this many variables, a momentum method's check probes every column.
 
 
 class Estimator(NamedTuple):
@@ -76,7 +78,7 @@ def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[Phase
         return (Phase.MOMENTUM,)
     whole = is_whole(start.x0, problem.inner(start.x0))
     chosen = rule.named(whole) or cost.methods(problem, start.x0, whole)
-    if start.state is None or not isinstance(start.state.optimizer, QuasiNewtonState):
+    if start.state is None or not isinstance(start.state.optimizer, AutoState):
         return chosen
     held = start.state.optimizer.metrics
     if rule.metric is not None and rule.metric not in held:
@@ -105,9 +107,8 @@ class Call:
         self.pack: Callable = space.vector
         self.unpack: Callable = space.tree
         if not self.auto and not self.checked:
-            self.pack, self.unpack = (
-                f(start.x0, packing.JOINED) for f in (packing.packer, packing.unpacker)
-            )
+            packed = packing.of_small_leaves(start.x0, packing.JOINED)
+            self.pack, self.unpack = packed.pack, packed.unpack
         self.plan = cost.plan(problem, methods_of(rule, problem, start), start.x0, size)
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
         self._given, self._progress = problem, settings.progress
@@ -136,38 +137,28 @@ class Call:
         momentum = self.rule.init(self.x0, start.lipschitz, metric=self.metric, inner=space.inner)
         optimizer: Tree = momentum
         if self.auto:
-            optimizer = self._equipped(
-                machine.init(self.plan.methods, momentum, space, self.problem.precondition)
-            )
+            optimizer = machine.init(self.plan.methods, momentum, space, self.problem.precondition)
+            optimizer = optimizer._replace(mirror=mesh.alike(self._mirror(), momentum.reach))
         state = states.start(self.x0, optimizer, momentum.reach)
-        if given is not None:
-            if self.auto and isinstance(given.optimizer, QuasiNewtonState):
-                given = given._replace(optimizer=layout.fitted(given.optimizer, optimizer, space))
-            state = states.map_vectors(
-                self.pack, states.loaded(given, states.map_vectors(self.unpack, state))
-            )
-        if self.checked and not self.auto:
-            state = state._replace(
-                optimizer=self.checker(machine.init((Phase.MOMENTUM,), state.optimizer, space))
-            )
-        return state
+        if self.checked:
+            workspace = optimizer.workspace if self.auto else None
+            state = state._replace(check=self.new_check(momentum.reach, workspace))
+        if given is None:
+            return state
+        if self.auto and isinstance(given.optimizer, AutoState):
+            given = given._replace(optimizer=layout.fitted(given.optimizer, optimizer, space))
+        state = states.loaded(given, states.map_vectors(self.unpack, state))
+        if not self.auto:  # The method may have changed.
+            state = state._replace(optimizer=state.optimizer._replace(lookahead=momentum.lookahead))
+        return states.map_vectors(self.pack, state)
 
-    def checker(self, state: QuasiNewtonState) -> QuasiNewtonState:
-        """A state with no metric, and with just what a check needs."""
-        if not self.checked:
-            return state._replace(
-                dense=None, columns=None, limited=None, diagonal=None, mirror=None
-            )
-        few = self.space.joined and count(self.space.like) <= COLUMNS
-        parts = machine.init((Phase.DENSE if few else Phase.LIMITED,), state.momentum(), self.space)
-        parts = parts._replace(method=state.method, phase=state.phase, pace=state.pace)
-        return self._equipped(parts._replace(limited=None))
+    def _mirror(self) -> Mirror | None:
+        return mirror.init(self.x0) if self.problem.face else None
 
-    def _equipped(self, state: QuasiNewtonState) -> QuasiNewtonState:
-        """With the parts that only a solver has."""
-        part = mirror.init(self.x0) if self.problem.face else None
-        known = check.init(self.x0, state.reach, bool(state.diagonal)) if self.checked else None
-        return state._replace(**mesh.alike(dict(mirror=part, check=known), state.reach))
+    def new_check(self, scalar: Array, borrowed: AnyWorkspace | None) -> Stored:
+        """The check's first state, with a workspace of its own unless one is `borrowed`."""
+        workspace = borrowed or checks.new_workspace(self.space, self._mirror())
+        return mesh.alike(checks.init(self.x0, scalar, workspace, bool(borrowed)), scalar)
 
     def _review(self, momentum: bool = True, metrics: bool = True) -> Review:
         return Review(self.plan, self.limits, self.last_eval, self.space.eps, momentum, metrics)
@@ -216,23 +207,16 @@ class Call:
 
     def finish(self, carry: Carry) -> tuple[SolverState, History | None, Diagnosis]:
         """The state as users get it, the history and the diagnosis."""
-        state, old = carry.state, carry.state.optimizer
+        state, old, check = carry.state, carry.state.optimizer, carry.state.check
         if self.auto:
-            step = trees.where(old.phase == Phase.MOMENTUM, old.last_step, state.x - state.best.x)
-            state = state._replace(optimizer=old._replace(last_step=step))
-        elif self.checked:
-            cut = old.check.active
-            state = states.restarted(state, cut, ~cut)
+            x = trees.where(check.active, state.best.x, state.x) if check else state.x
+            step = trees.where(old.phase == Phase.MOMENTUM, old.last_step, x - state.best.x)
+            state = state._replace(x=x, optimizer=old._replace(last_step=step))
+        elif check:
+            cut = check.active
+            state = states.restarted(state._replace(check=None), cut, ~cut)
             state = trees.where(cut, phases.leave(state, carry.scratch), state)
-            version, lookahead = (
-                jnp.asarray(FORMAT, jnp.int32),
-                jnp.asarray(self.rule.method.lookahead),
-            )
-            state = state._replace(
-                optimizer=state.optimizer.momentum()._replace(version=version, lookahead=lookahead),
-                status=jnp.where(
-                    cut & (state.status == Status.MAX_STEPS), Interim.UNCHECKED, state.status
-                ),
-            )
+            unchecked = cut & (state.status == Status.MAX_STEPS)
+            state = state._replace(status=jnp.where(unchecked, Interim.UNCHECKED, state.status))
         state = states.saved(states.map_vectors(self.unpack, state))
         return state, self.journal.close(carry.notes, state.steps), self._diagnose(carry)

@@ -13,7 +13,7 @@ from adaptax._momentum.conjugate import ConjugateState
 from adaptax._problem.problem import System
 from adaptax._solver.report.journal import Journal, Notes
 from adaptax._solver.report.result import History
-from adaptax._solver.state import SolverState
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.record import Limits, Point
 from adaptax._solver.stopping.status import Interim, Status

@@ -16,8 +16,8 @@ from adaptax._solver.report import estimates
 from adaptax._solver.report.diagnosis import Trouble
 from adaptax._solver.report.journal import Journal, Notes
 from adaptax._solver.report.result import History
-from adaptax._solver.state import SolverState
-from adaptax._solver.steps.dispatch import MomentumSteps, PhaseSteps
+from adaptax._solver.states import SolverState
+from adaptax._solver.steps.dispatch import MomentumSteps, PhaseSteps, can_take, decide
 from adaptax._solver.steps.phases import Scratch
 from adaptax._solver.stopping.reading import Evaluation, Reading
 from adaptax._solver.stopping.status import Status, is_interim
@@ -50,7 +50,7 @@ class Loop:
         state, scratch, notes = self.steps.propose(carry.state, carry.scratch, carry.notes, turn)
         state, found = _evaluate(self.problem, state, enabled)
         state, scratch, reading = self.steps.observe(state, scratch, found, turn)
-        state = _stopped(self.problem, self.steps.decide(state, reading, turn), enabled)
+        state = _stopped(self.problem, decide(self.steps.review, state, reading, enabled), enabled)
 
         notes = self.journal.note(notes, _entry(state, reading), enabled, state.steps)
         broken = Branch(enabled, branches.in_place(self.batched)).given(reading.is_broken)
@@ -65,15 +65,15 @@ class Loop:
             end = scheduler.run(Job(self.step, self._phase, self.work, self.steps.kinds), carry)
         else:
             end = control.while_loop(
-                lambda old: self.steps.can_take(old.state),
+                lambda old: can_take(self.steps.review, old.state),
                 lambda old: self.step(old, np.True_),
                 carry,
             )
         return end._replace(scratch=end.scratch._replace(origin=None))
 
     def _phase(self, carry: Carry) -> Array:
-        kind = carry.state.optimizer.phase if self.steps.kinds > 1 else np.int32(0)
-        return trees.where(self.steps.can_take(carry.state), kind, ENDED)
+        kind = carry.state.parts.phase if self.steps.kinds > 1 else np.int32(0)
+        return trees.where(can_take(self.steps.review, carry.state), kind, ENDED)
 
 
 def _evaluate(

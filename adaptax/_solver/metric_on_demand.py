@@ -15,46 +15,43 @@ from adaptax._metric.state import Phase
 from adaptax._solver.call import Call, Settings, methods_of
 from adaptax._solver.loop import Carry
 from adaptax._solver.stopping import record as records
-from adaptax._solver.stopping.check.state import no_findings
+from adaptax._solver.stopping.check import state as checks
 from adaptax._solver.stopping.status import Interim
 from adaptax._sweeps import batching, scheduler
 from adaptax._sweeps.batching import Batch
 
 Finish = Callable[[Call, Carry], Tree]
 
+_METRIC = "dense", "columns", "limited", "diagonal", "mirror"
+
 
 def _run_heavy_ball(call: Call) -> Carry:
     """Heavy ball and its check. A member that is already past them is left waiting."""
     state, old = call.first.state, call.first.state.optimizer
-    method = trees.where(old.phase == Phase.MOMENTUM, old.method, call.plan.after(old.method))
-    light = call.checker(old._replace(method=method))
-    if old.check:
-        light = light._replace(check=light.check._replace(failures=old.check.failures))
-    return call.loop(metrics=False).run(call.first._replace(state=state._replace(optimizer=light)))
+    ready = state.parts.phase == Phase.MOMENTUM
+    method = trees.where(ready, old.method, call.plan.after(old.method))
+    state = state._replace(
+        optimizer=old._replace(method=method, **dict.fromkeys(_METRIC)),
+        check=state.check and checks.with_storage(state.check, call.new_check(old.reach, None)),
+    )
+    return call.loop(metrics=False).run(call.first._replace(state=state))
 
 
-def _joined(call: Call, light: Carry | None) -> Carry:
-    """The whole carry, after heavy ball if that has run."""
-    if light is None:
+def _with_metric(call: Call, after: Carry | None) -> Carry:
+    """The carry with its metric, `after` heavy ball if that has run."""
+    if after is None:
         return call.first
-    old, new = call.first.state.optimizer, light.state.optimizer
-    ran = old.phase == Phase.MOMENTUM
-    whole = old.with_momentum(new.momentum())._replace(pace=new.pace)
-    whole = whole._replace(method=trees.where(ran, new.method, old.method)).restarted(ran)
-    whole = escalation.plan_columns(call.plan, whole, ran & (new.method == Phase.DENSE))
-    if old.check:  # One that was cut short begins again.
-        cut = ran & new.check.active
-        findings = trees.where(cut, no_findings(), new.check.findings)
-        check = new.check._replace(findings=findings, cg=old.check.cg)
-        whole = whole._replace(
-            phase=trees.where(cut, Phase.CENTRE, whole.phase),
-            search=trees.where(
-                cut, whole.search._replace(objective=light.state.best.value), whole.search
-            ),
-            check=trees.where(ran, check, old.check),
-        )
-    record = records.rested(light.state.record, ran & (new.method != Phase.MOMENTUM))
-    return light._replace(state=light.state._replace(optimizer=whole, record=record))
+    old, new = call.first.state, after.state
+    ran, method = old.parts.phase == Phase.MOMENTUM, new.optimizer.method
+    whole = old.optimizer.with_momentum(new.optimizer.momentum())._replace(
+        pace=new.optimizer.pace, method=trees.where(ran, method, old.optimizer.method)
+    )
+    whole = escalation.plan_columns(call.plan, whole.restarted(ran), ran & (method == Phase.DENSE))
+    check = old.check
+    if check and new.check:
+        check = trees.where(ran, checks.with_storage(new.check, check), check)
+    record = records.rested(new.record, ran & (method != Phase.MOMENTUM))
+    return after._replace(state=new._replace(optimizer=whole, check=check, record=record))
 
 
 def _member(finish: Finish, new_call: Callable[[], Call]) -> Tree:
@@ -62,18 +59,18 @@ def _member(finish: Finish, new_call: Callable[[], Call]) -> Tree:
     call = new_call()
     light = _run_heavy_ball(call) if Phase.MOMENTUM in call.plan.methods else None
 
-    def with_metric() -> Tree:
+    def rest() -> Tree:
         call = new_call()
-        return finish(call, call.loop(momentum=False).run(_joined(call, light)))
+        return finish(call, call.loop(momentum=False).run(_with_metric(call, light)))
 
     if light is None and (
         Phase.DENSE not in call.plan.methods or count(call.x0) < schedule.HANDFUL
     ):
         return finish(call, call.loop().run(call.first))
-    carry = _joined(call, light)
+    carry = _with_metric(call, light)
     needs = call.work(call.plan.methods[-1]), batching.size_of(carry.state)
     return scheduler.finish(
-        carry.state.status == Interim.RUNNING, with_metric, finish(call, carry), *needs
+        carry.state.status == Interim.RUNNING, rest, finish(call, carry), *needs
     )
 
 

@@ -7,12 +7,11 @@ from adaptax._arrays import trees
 from adaptax._arrays.branches import Branch
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
-from adaptax._metric.state import QuasiNewtonState
 from adaptax._problem import boundary
 from adaptax._problem.problem import Problem, gradient_mapping
-from adaptax._solver.state import SolverState, restarted
+from adaptax._solver.states import SolverState, restarted
 from adaptax._solver.stopping import record as records
-from adaptax._solver.stopping.check.state import no_failures
+from adaptax._solver.stopping.check import state as checks
 from adaptax._solver.stopping.record import Limits, Point
 from adaptax._solver.stopping.status import Interim, Status
 
@@ -63,13 +62,9 @@ def _again(state: SolverState, again: Array, doubt: Array, forget: Array) -> Sol
     optimizer, best = state.optimizer, state.best
     noise = jnp.where(forget, 0, optimizer.tuning.noise)
     optimizer = optimizer._replace(tuning=optimizer.tuning._replace(noise=noise))
-    if isinstance(optimizer, QuasiNewtonState) and (check := optimizer.check):
-        failures = trees.where(forget, no_failures(best.norm), check.failures)
-        optimizer = optimizer._replace(
-            check=check._replace(active=check.active & ~forget, failures=failures)
-        )
     return state._replace(
         optimizer=optimizer,
+        check=state.check and checks.forgotten(state.check, forget),
         best=best._replace(norm=jnp.where(again, jnp.inf, best.norm)),
         steps=jnp.where(again, jnp.maximum(state.steps - 1, -1), state.steps),
     )

@@ -94,19 +94,6 @@ def with_rule(alone: Callable, rule: Callable[[Batch], Tree], *arguments: Tree) 
     return wrapped(*arguments)
 
 
-def closed(fun: Callable, *examples: Tree) -> tuple[Callable, list]:
-    """A function of `(data, *arguments)` that reads nothing else, and the data that `fun` read."""
-    traced: Any
-    traced, shape = jax.make_jaxpr(fun, return_shape=True)(*examples)
-    program, structure = traced.jaxpr, jax.tree.structure(shape)
-
-    def call(data: list, *arguments: Tree) -> Tree:
-        results = jax.core.eval_jaxpr(program, data, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(structure, results)
-
-    return call, list(traced.consts)
-
-
 def _open_to_checkify() -> None:
     """Let `checkify` into the calls that `with_rule` makes, and no others.
 

@@ -7,6 +7,7 @@ are the same in any company. Nothing here knows what a step does.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -15,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import control, fences
+from adaptax._arrays import control, fences, packing
 from adaptax._arrays.trees import Tree
 from adaptax._sweeps import batching
 from adaptax._sweeps.batching import Batch
-from adaptax._sweeps.table import Layout
+from adaptax._tracing.capture import capture
 
 Carry = TypeVar("Carry")
 
@@ -52,7 +53,7 @@ class Job(NamedTuple):
 
 
 class _Loop(NamedTuple):
-    """The same in terms of the batch's current phase, and with the data that it reads."""
+    """The same in terms of the batch's current phase, and of `data`, which is a member's step."""
 
     step: Callable  # (data, carry, current) -> carry
     wait: Callable  # (carry, current) -> the phases before its own, or all of them if it has ended.
@@ -65,16 +66,16 @@ def run(job: Job, carry: Carry) -> Carry:
     def step(carry: Carry, current: Array) -> Carry:
         return job.step(carry, job.phase(carry) == (current if job.phases > 1 else 0))
 
+    def loop(phase: Callable) -> _Loop:
+        return _Loop(operator.call, functools.partial(_wait, phase, job.phases), job.phases)
+
     if job.work is None or not batching.is_local(carry):
-        wait = functools.partial(_wait, job.phase, job.phases)
-        return _as_one(_Loop(lambda _, *rest: step(*rest), wait, job.phases), [], carry)
+        return _as_one(loop(job.phase), step, carry)
     first = jnp.zeros((), jnp.int32)
     carry = control.varied(lambda carry: step(carry, first), carry)
     # JAX keeps a batching rule with the compiled code, so that must hold none of the job's arrays.
-    closed, data = batching.closed(step, carry, first)
-    phase, _ = batching.closed(job.phase, carry)
-    wait = functools.partial(_wait, functools.partial(phase, []), job.phases)
-    return _scheduled(_Loop(closed, wait, job.phases), job.work, data, carry)
+    data = capture(step, carry, first, numbers=False)
+    return _scheduled(loop(capture(job.phase, carry, numbers=False)), job.work, data, carry)
 
 
 def _wait(phase: Callable, phases: int, carry: Tree, current: Array | int) -> Array:
@@ -85,7 +86,7 @@ def _wait(phase: Callable, phases: int, carry: Tree, current: Array | int) -> Ar
 def _joint(loop: _Loop, size: int, axes: tuple) -> _Loop:
     """The loop of a whole batch, which to an outer `vmap` is one member."""
 
-    def step(data: list, carry: Carry, current: Array) -> Carry:
+    def step(data: Tree, carry: Carry, current: Array) -> Carry:
         return Batch(size, axes, (data,)).map(lambda *own: loop.step(*own, current), carry)
 
     def wait(carry: Tree, current: Array) -> Array:
@@ -102,7 +103,7 @@ def _next_phase(loop: _Loop, waits: Array, current: Array) -> Array:
 
 
 def _as_one(
-    loop: _Loop, data: list, carry: Carry, current: Array | int = 0, length: Array | None = None
+    loop: _Loop, data: Tree, carry: Carry, current: Array | int = 0, length: Array | None = None
 ) -> Carry:
     """Step all members together, from the `current` phase, for at most `length` steps."""
 
@@ -119,7 +120,7 @@ def _as_one(
     return control.while_loop(unfinished, step, (carry, jnp.asarray(current, jnp.int32), length))[0]
 
 
-def _scheduled(loop: _Loop, work: Work, data: list, carry: Carry) -> Carry:
+def _scheduled(loop: _Loop, work: Work, data: Tree, carry: Carry) -> Carry:
     """`_as_one`, which `vmap` runs in turns where that pays."""
 
     def rule(batch: Batch) -> Carry:
@@ -161,12 +162,12 @@ def _in_turns(loop: _Loop, members: Batch, carry: Carry, width: int, shortest: i
     Turns lengthen with the run, so the times that a member is gathered grow as its logarithm.
     """
     served = jnp.zeros(members.size, jnp.int32)
-    layout = Layout.of((carry, served))
+    layout = packing.of_member((carry, served))
 
     def wait(row: list, current: Array | int) -> Array:
         return loop.wait(layout.unpack(row)[0], current)
 
-    def step(data: list, row: list, current: Array) -> list:
+    def step(data: Tree, row: list, current: Array) -> list:
         carry, served = layout.unpack(row)
         # The branch of each phase would otherwise have a kernel to cut out each scalar.
         carry = loop.step(data, fences.fence(carry) if loop.phases > 1 else carry, current)
@@ -206,18 +207,17 @@ def finish(pending: Array, fun: Callable, result: Tree, work: Work | None, memor
     """
     if work is None or not batching.is_local(result):
         return fun()
-    call, data = batching.closed(fun)
 
     def rule(batch: Batch) -> Tree:
         members = batch.first()
         width = batching.is_local(batch.arguments) and _width(work, members, memory)
         if not width:
-            return members.map(call)
+            return members.map(operator.call)
 
         def turn(old: _Queue) -> _Queue:
             _, rows = lax.top_k(old.pending.astype(np.float32), width)
             return batching.put(
-                old, rows, _Queue(jnp.zeros(width, bool), members.take(rows).map(call))
+                old, rows, _Queue(jnp.zeros(width, bool), members.take(rows).map(operator.call))
             )
 
         start = batch.map(lambda _, *rest: _Queue(*rest))
@@ -225,4 +225,5 @@ def finish(pending: Array, fun: Callable, result: Tree, work: Work | None, memor
             lambda old: control.for_any(old.pending.any()), turn, start
         ).result
 
-    return batching.with_rule(lambda data, *_: call(data), rule, data, pending, result)
+    data = capture(fun, numbers=False)
+    return batching.with_rule(lambda data, *_: data(), rule, data, pending, result)

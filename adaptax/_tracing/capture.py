@@ -36,7 +36,8 @@ class Operation(NamedTuple):
 class _Program:
     """A traced function's operations in one list. It equals another only if both are described."""
 
-    def __init__(self, traced: Any, structure: Any) -> None:
+    def __init__(self, traced: Any, structure: Any, numbers: bool) -> None:
+        self.lifts_numbers = numbers
         self.operations: list[Operation] = []
         self.data: dict[int, Any] = {}  # By place. `capture` takes them away.
         self.numbers: dict[str, dict[int, Any]] = {}  # Likewise, for each dtype.
@@ -62,7 +63,7 @@ class _Program:
             # A number that the function reads is data too, unless the compiler can exploit it.
             aval: Any = atom.aval
             fixed = exponent or aval.shape or aval.dtype.kind != "f" or atom.val == 0
-            if fixed or _is_too_wide(aval):
+            if fixed or not self.lifts_numbers or _is_too_wide(aval):
                 return atom
             place = self._place(aval)
             self.numbers.setdefault(aval.dtype.name, {})[place] = atom.val
@@ -202,22 +203,22 @@ class Captured:
         )
 
 
-def capture(fun: Callable, *examples: Tree) -> Captured:
-    """Trace `fun` as it is now."""
+def capture(fun: Callable, *examples: Tree, numbers: bool = True) -> Captured:
+    """Trace `fun` as it is now. Its arrays become data, and with `numbers` so do its floats."""
     traced, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    return from_jaxpr(traced, jax.tree.structure(shape))
+    return from_jaxpr(traced, jax.tree.structure(shape), numbers)
 
 
-def from_jaxpr(traced: Any, structure: Any = None) -> Captured:
+def from_jaxpr(traced: Any, structure: Any = None, numbers: bool = True) -> Captured:
     """The function of a closed jaxpr, whose results have this structure or else are a list."""
     flat = jax.tree.structure([0] * len(traced.outvars))
-    program = _Program(traced, flat if structure is None else structure)
+    program = _Program(traced, flat if structure is None else structure, numbers)
     if any(isinstance(value, jax.Ref) for value in program.data.values()):
         raise TypeError(
             "A solver's function cannot use a jax.Ref from outside it. Read the Ref before "
             "the call, as in value = ref[...], and use that value."
         )
     data, program.data = jax.tree.map(trees.fresh, program.data), {}
-    numbers = [np.array(list(group.values()), dtype) for dtype, group in program.numbers.items()]
+    floats = [np.array(list(group.values()), dtype) for dtype, group in program.numbers.items()]
     program.numbers = {dtype: dict.fromkeys(group) for dtype, group in program.numbers.items()}
-    return Captured(data, numbers, {}, program)
+    return Captured(data, floats, {}, program)

@@ -79,6 +79,19 @@ def test_orbax_and_pickle_open_to_the_same_numbers(version):
                 np.testing.assert_array_equal(leaf, twin, jax.tree_util.keystr(path))
 
 
+@pytest.mark.parametrize("name", states.IN_CHECK)
+def test_a_check_that_was_cut_short_goes_on_from_where_it_was(name):
+    run, place = states.IN_CHECK[name], folder(4) / "in_check"
+    held = pickle.loads((place / "states.pickle").read_bytes())
+    with ocp.StandardCheckpointer() as checkpointer:
+        migrated = adaptax.migrate(checkpointer.restore(place / "orbax")[name], shapes(run))
+    for state in (held["states"][name], jax.device_get(migrated)):
+        assert state.check.active and state.optimizer.phase == state.optimizer.method
+        end = run(state, 1000)[1]
+        assert end.status == adaptax.Status.CONVERGED
+        assert end.grad_evals == pytest.approx(held["grad_evals"][name], abs=10)
+
+
 @pytest.mark.parametrize("name", ["hb_optimizer", "dense_optimizer"])
 def test_a_pickle_of_format_4_runs_in_a_scan_and_finds_noise(name):
     x, state = saved(4)["states"][name]

@@ -31,6 +31,10 @@ def wide_loss(x):
     return jnp.sum(weights * (x["w"] - 1) ** 2) + (x["b"] + 2) ** 2
 
 
+def rotated_loss(x):
+    return jnp.sum(jnp.diff(x["w"], prepend=0.0) ** 2) + (x["w"][-1] - 1) ** 2 + (x["b"] + 2) ** 2
+
+
 def wide_start(n=150):
     return dict(w=jnp.full(n, 3.0), b=jnp.zeros(()))
 
@@ -135,6 +139,11 @@ RUNS = {
         solve=(solver(None, *SYSTEM), 1),
     ),
 }
+# Formats 3 and 4 held the check inside the optimiser. These are saved part of the way through one.
+IN_CHECK = dict(
+    columns=minimizer(None, wide_loss, lambda: wide_start(60), bounds=(-1.0, 5.0)),
+    diagonal=minimizer(None, rotated_loss, lambda: wide_start(140)),
+)
 STEPS = 6  # Taken after those.
 
 
@@ -152,17 +161,32 @@ def signatures():
     }
 
 
+def save(folder, states, **more):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "orbax", states)
+    (folder / "orbax" / "commit_success.txt").write_text("")  # It would name the writer's folder.
+    saved = dict(states=states, **more)
+    (folder / "states.pickle").write_bytes(pickle.dumps(jax.device_get(saved)))
+
+
 def write(folder, runs):
     states = {name: run(None, steps)[1] for name, (run, steps) in runs.items()}
     later = {name: run(states[name], STEPS)[0] for name, (run, _) in runs.items()}
     result = adaptax.minimize(loss, start(), history=True, max_steps=STEPS)
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(folder / "orbax", states)
-    (folder / "orbax" / "commit_success.txt").write_text("")  # It would name the writer's folder.
-    saved = dict(states=states, later=later, result=result)
-    (folder / "states.pickle").write_bytes(pickle.dumps(jax.device_get(saved)))
+    save(folder, states, later=later, result=result)
     (folder / "signatures.json").write_text(json.dumps(signatures(), indent=1) + "\n")
 
 
+def write_in_check(folder):
+    """A check may pass `max_steps` by a few gradients, so a longer one is cut short."""
+    states = {
+        name: run(None, int(run(None, 10**5)[1].steps) + 1)[1] for name, run in IN_CHECK.items()
+    }
+    ends = {name: run(states[name], 10**5)[1] for name, run in IN_CHECK.items()}
+    save(folder, states, grad_evals={name: end.grad_evals for name, end in ends.items()})
+
+
 if __name__ == "__main__":
-    write(Path(sys.argv[1]).resolve(), RUNS[int(sys.argv[2])])
+    target = Path(sys.argv[1]).resolve()
+    write(target, RUNS[int(sys.argv[2])])
+    write_in_check(target / "in_check")

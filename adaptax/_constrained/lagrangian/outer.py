@@ -30,7 +30,7 @@ from adaptax._solver.report.diagnosis import Diagnosis
 from adaptax._solver.report.estimates import Estimates
 from adaptax._solver.report.result import History
 from adaptax._solver.resume import renewed
-from adaptax._solver.state import SolverState
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status, reported

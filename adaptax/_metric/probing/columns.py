@@ -16,23 +16,23 @@ from adaptax._metric.probing.difference import Shape
 REPEATS = 2  # Of a column that proves far from conjugate to those before it.
 
 
-class Columns(NamedTuple):
+class Conjugation(NamedTuple):
     """How far the conjugation has come."""
 
     todo: Array  # The columns still to be probed. An active variable's waits until it is free.
     conjugated: Array  # Those that are conjugate, and of unit curvature.
     diagonal: Array  # Of the Hessian, as far as they show it.
-    repeats: Array  # Of a check's column. A method makes none, and counts its concave columns here.
+    repeats: Array  # Of the column being probed.
+    concave: Array  # The number of columns that have proved concave.
 
 
-def init(todo: Array, dtype: jnp.dtype) -> Columns:
+def init(todo: Array, dtype: jnp.dtype) -> Conjugation:
     """Plan to probe some columns."""
-    return Columns(
-        todo, jnp.zeros_like(todo), jnp.zeros_like(todo, dtype), jnp.zeros((), jnp.int32)
-    )
+    counts = (jnp.zeros((), jnp.int32) for _ in range(2))
+    return Conjugation._make([todo, jnp.zeros_like(todo), jnp.zeros_like(todo, dtype), *counts])
 
 
-def current(state: Columns, free: Array) -> Array:
+def current(state: Conjugation, free: Array) -> Array:
     """The number of the column being probed."""
     return jnp.argmax(state.todo & free).astype(jnp.int32)
 
@@ -50,7 +50,7 @@ class Overlaps(NamedTuple):
         return self.curvature > 2 * self.shared
 
 
-def overlaps(state: Columns, factor: Array, p: Array, product: Array) -> Overlaps:
+def overlaps(state: Conjugation, factor: Array, p: Array, product: Array) -> Overlaps:
     """Measure them."""
     every = product @ factor
     terms = p * product, trees.select(state.conjugated, every**2, 0), (p * state.diagonal) * p
@@ -58,13 +58,13 @@ def overlaps(state: Columns, factor: Array, p: Array, product: Array) -> Overlap
 
 
 def absorb(
-    old: Columns,
+    old: Conjugation,
     factor: Array,
     column: tuple[Array, Array],
     product: Array,
     found: Overlaps,
     outcome: tuple[Array, Array, Array],
-) -> tuple[Columns, Array]:
+) -> tuple[Conjugation, Array]:
     """Take in H p for the `current` column, which is given as a mask and as p.
 
     `outcome` is the line's shape, whether to probe p again with the earlier columns taken out, and
@@ -83,10 +83,11 @@ def absorb(
     p, sound = p * scale, sound & known
     later = trees.select(old.todo & sound, found.all * scale, 0)
     factor = trees.select(here[None, :], p[:, None], factor - jnp.outer(p, later))
-    new = Columns(
+    new = Conjugation(
         todo=old.todo & ~(here & ends),
         conjugated=old.conjugated | (here & sound),
         diagonal=old.diagonal + trees.select(sound, product * scale, 0) ** 2,
         repeats=trees.where(ends, 0, trees.plus(old.repeats, again)),
+        concave=trees.plus(old.concave, shape == Shape.DESCENT),
     )
     return new, factor

@@ -22,7 +22,7 @@ from adaptax._momentum.noise import Noise
 
 
 def _vectors(trail: Trail, params: Tree, proposed: Tree, grad: Tree = None) -> Vectors:
-    pack = packing.packer(params, packing.SMALL)
+    pack = packing.of_small_leaves(params).pack
     return Vectors(
         pack(params), pack(trail.point), pack(proposed), [] if grad is None else pack(grad)
     )

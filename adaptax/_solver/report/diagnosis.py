@@ -1,7 +1,7 @@
 """Why a solve failed, and which variables are at fault."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from adaptax._arrays import reduce, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._metric.probing.difference import CLEAR
-from adaptax._solver.state import SolverState
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping import disturbance
 from adaptax._solver.stopping.check import newton
 from adaptax._solver.stopping.check.noise import ULPS
@@ -70,7 +70,7 @@ def roughness(state: SolverState, seen: Symptoms, inner: InnerProduct) -> tuple[
     With s a few roundings of x and b = s.H s, rounding changes a sum of squared residuals by about
     b + sqrt(f b), and its g.s by b + eps sqrt(f b). Terms that cancel may be as large as f0.
     """
-    noise, value, eps = state.optimizer.check.noise, abs(state.best.value), trees.epsilon(state.x)
+    noise, value, eps = state.parts.running.noise, abs(state.best.value), trees.epsilon(state.x)
     b, error = inner.sums(
         lambda x, *changes: [ULPS * eps * abs(x * y) for y in changes],
         *(state.best.x, noise.rounding, noise.evaluation),
@@ -96,7 +96,7 @@ def diagnose(
 ) -> Diagnosis:
     """From the last state. The faults are in the dtype of x, so that they unpack as it does."""
     x, status, eps = state.best.x, state.status, trees.epsilon(state.x)
-    check: Any = getattr(state.optimizer, "check", None)
+    check = state.check
     growth = jax.tree.map(lambda x, x0: abs(x - x0) / jnp.where(x0 == 0, 1, abs(x0)), x, x0)
     growth = jax.tree.map(lambda r: r.astype(trees.scalar_dtype(x)), growth)
     (most,) = inner.maxima(growth)
@@ -128,7 +128,7 @@ def diagnose(
             ((status == Status.MAX_STEPS) & outwards & vast, Fault.RUNS_AWAY),
             (held, Fault.HELD),
         ]
-        if signs:
+        if check:
             positive, negative, scale = signs
             loose = (scale == 0) | (abs(x) <= scale * jnp.sqrt(check.noise.value))
             cases += [
@@ -140,7 +140,7 @@ def diagnose(
             fault = jnp.where(condition, int(code), fault)
         return fault
 
-    signs = (check.positive, check.negative, newton.scales(state.optimizer)) if check else ()
+    signs = (check.positive, check.negative, newton.scales(state.parts.workspace)) if check else ()
     faults = jax.tree.map(leaf, x, x0, growth, slope, held, trouble.grad, *signs)
     narrow = eps > np.finfo(np.float64).eps
     noisy = narrow and check is not None and check.findings.noisy

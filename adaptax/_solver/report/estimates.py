@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from adaptax._arrays import trees
 from adaptax._arrays.branches import Branch
-from adaptax._metric.state import Phase, QuasiNewtonState
+from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._momentum.state import AdaptiveState
 
-OptimizerState: TypeAlias = AdaptiveState | QuasiNewtonState | ConjugateState
+OptimizerState: TypeAlias = AdaptiveState | AutoState | ConjugateState
 
 
 class Estimates(NamedTuple):

@@ -19,7 +19,7 @@ from adaptax._momentum.preconditioning import Metric
 from adaptax._problem.problem import Problem, gradient_mapping
 from adaptax._solver.report.journal import Journal, Notes
 from adaptax._solver.report.result import History
-from adaptax._solver.state import Block, SolverState
+from adaptax._solver.states import Block, SolverState
 from adaptax._solver.steps.momentum import Stepped
 from adaptax._solver.stopping import endings
 from adaptax._solver.stopping import record as records

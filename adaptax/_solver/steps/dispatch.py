@@ -13,16 +13,17 @@ from jax import Array
 from adaptax._arrays import branches, fences, trees
 from adaptax._arrays.branches import Branch
 from adaptax._arrays.trees import Flag, Tree
-from adaptax._metric.state import Phase, QuasiNewtonState, is_method
+from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum.noise import Noise
 from adaptax._momentum.rule import Rule
 from adaptax._problem.problem import Problem
 from adaptax._solver.report.journal import Notes
-from adaptax._solver.state import SolverState
+from adaptax._solver.states import SolverState
 from adaptax._solver.steps import momentum, phases
 from adaptax._solver.steps.blocks import Blocks, Origin
 from adaptax._solver.steps.phases import Phased, Scratch
 from adaptax._solver.stopping import disturbance, tally
+from adaptax._solver.stopping.check.state import Stage
 from adaptax._solver.stopping.disturbance import Disturbance
 from adaptax._solver.stopping.endings import Context, Policy
 from adaptax._solver.stopping.reading import Evaluation, Reading
@@ -40,10 +41,10 @@ class Turn(NamedTuple):
     other: Flag
 
 
-def _can_take(review: Review | None, state: SolverState) -> Array:
+def can_take(review: Review | None, state: SolverState) -> Array:
     """Whether a solve is running, and has not asked for a metric that this loop lacks."""
     running = state.status == Interim.RUNNING
-    if review is None or review.metrics:
+    if review is None or review.metrics or not review.learns:
         return running
     return running & (state.optimizer.method == Phase.MOMENTUM)
 
@@ -63,8 +64,8 @@ def _counted(
     policy: Policy, limits: Limits, state: SolverState, reading: Reading, enabled: Flag
 ) -> SolverState:
     """Count the state's point, and keep it if it is the best."""
-    optimizer, check = state.optimizer, getattr(state.optimizer, "check", None)
-    dense = np.False_ if policy.momentum else optimizer.method == Phase.DENSE
+    optimizer, check = state.optimizer, state.check
+    dense = np.False_ if policy.momentum else state.parts.method == Phase.DENSE
     threshold = check.failures.threshold if check else np.inf
     context = Context(optimizer.reach, threshold, dense, Disturbance.of(optimizer.tuning))
     old = Tally(
@@ -76,8 +77,13 @@ def _counted(
     return state._replace(**new._replace(best=best)._asdict())
 
 
-def _reviewed(review: Review, state: SolverState, reading: Reading, enabled: Flag) -> SolverState:
-    """Masked batch elements do not update the rate estimate, just as probes do not."""
+@fences.kernel
+def decide(
+    review: Review | None, state: SolverState, reading: Reading, enabled: Flag
+) -> SolverState:
+    """Act on a step. Masked batch elements do not update the rate estimate, as probes do not."""
+    if review is None:
+        return state
     state = review.after_step(state, reading._replace(probing=reading.probing | ~enabled))
     out = review.has_run_out(state) & enabled
     return state._replace(status=trees.where(out, Status.MAX_STEPS, state.status))
@@ -95,9 +101,6 @@ class MomentumSteps:
     blocks: Blocks | None  # Unless every step is tuned.
     recorded: bool  # Whether a history is kept.
     kinds: ClassVar[int] = 1
-
-    def can_take(self, state: SolverState) -> Array:
-        return _can_take(self.review, state)
 
     def turn(self, state: SolverState, enabled: Flag) -> Turn:
         return Turn(enabled, enabled, np.False_)
@@ -127,18 +130,13 @@ class MomentumSteps:
             tuning=(unknown,) * 3 if self.recorded else None,
         )
 
-    def decide(self, state: SolverState, reading: Reading, turn: Turn) -> SolverState:
-        if self.review is None:
-            return state
-        return fences.kernel(_reviewed)(self.review, state, reading, turn.enabled)
-
     def step(
         self, state: SolverState, at: Evaluation, origin: Origin | None, enabled: Flag
     ) -> tuple[SolverState, Reading]:
         """A tuned one from the point evaluated."""
         problem, old, at = self.problem, state.optimizer, at._replace(x=state.x)
         nested, take = (
-            isinstance(old, QuasiNewtonState),
+            isinstance(old, AutoState),
             functools.partial(self.rule.step, active=enabled, steps=origin and origin.bare + 1),
         )
         own = old.momentum() if nested else old
@@ -171,17 +169,14 @@ class PhaseSteps:
     policy: Policy
     review: Review
     batched: bool  # Whether `vmap` may batch these steps.
-    kinds: ClassVar[int] = len(Phase)
+    kinds: ClassVar[int] = max(Stage) + 1
 
     @property
     def _when(self) -> Callable:
         return branches.in_place(self.batched)
 
-    def can_take(self, state: SolverState) -> Array:
-        return _can_take(self.review, state)
-
     def turn(self, state: SolverState, enabled: Flag) -> Turn:
-        is_momentum = state.optimizer.phase == Phase.MOMENTUM
+        is_momentum = state.parts.phase == Phase.MOMENTUM
         return Turn(enabled, *fences.fence((is_momentum & enabled, ~is_momentum & enabled)))
 
     def prepared(self, state: SolverState, scratch: Scratch) -> Scratch:
@@ -226,32 +221,24 @@ class PhaseSteps:
         state, reading = self._when(turn.momentum, momentum_step, (state, reading))
         return self._when(turn.other, other, (state, scratch, reading))
 
-    def decide(self, state: SolverState, reading: Reading, turn: Turn) -> SolverState:
-        return fences.kernel(_reviewed)(self.review, state, reading, turn.enabled)
-
     def _other(self, found: Evaluation, old: tuple, enabled: Flag) -> tuple:
         """Any step but a momentum one, which may be the last of a check."""
         (before, scratch, unread), branch = old, Branch(enabled, self._when)
         state, scratch, reading = self.phased.observe(before, scratch, found, branch)
         policy = dataclasses.replace(self.policy, momentum=False)
         state = _counted(policy, self.review.limits, state, reading, enabled)
-        if check := state.optimizer.check:
-            steps = check.findings.steps + (state.steps - before.steps)
-            check = check._replace(findings=check.findings._replace(steps=steps))
-            state = state._replace(optimizer=state.optimizer._replace(check=check))
-            ended = branch.given(check.active & is_method(state.optimizer.phase))
-
-            def end(state: SolverState) -> SolverState:
-                inner = self.phased.space.inner
-                too_noisy = disturbance.exceeds_tolerance(state, inner)
-                mostly_noise: Flag = np.False_
-                if self.phased.metrics and scratch.symptoms:
-                    slope = self.phased.slope(state)
-                    mostly_noise = disturbance.is_mostly_noise(
-                        state, slope, scratch.symptoms, inner
-                    )
-                return phases.leave(self.review.end_check(state, too_noisy, mostly_noise), scratch)
-
-            state = ended.apply(end, state)
+        if check := state.check:
+            check = check.with_findings(steps=check.findings.steps + (state.steps - before.steps))
+            end = functools.partial(self._end_check, scratch)
+            state = branch.given(check.stage == Stage.DONE).apply(end, state._replace(check=check))
         reading = reading._replace(steps=unread.steps, tuning=unread.tuning)
         return state, scratch, branch.select(reading, unread)
+
+    def _end_check(self, scratch: Scratch, state: SolverState) -> SolverState:
+        inner = self.phased.space.inner
+        too_noisy = disturbance.exceeds_tolerance(state, inner)
+        mostly_noise: Flag = np.False_
+        if self.phased.metrics and scratch.symptoms:
+            slope = self.phased.slope(state)
+            mostly_noise = disturbance.is_mostly_noise(state, slope, scratch.symptoms, inner)
+        return phases.leave(self.review.end_check(state, too_noisy, mostly_noise), scratch)

@@ -11,7 +11,7 @@ from adaptax._arrays.trees import Tree
 from adaptax._momentum import lipschitz
 from adaptax._momentum.noise import Noise
 from adaptax._momentum.state import TuningState
-from adaptax._solver.state import SolverState
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import noise as check
 from adaptax._solver.stopping.check.symptoms import Symptoms
@@ -69,7 +69,7 @@ def is_mostly_noise(state: SolverState, slope: Tree, seen: Symptoms, inner: Inne
     changed by y and by z. Past one kink these are alike, and past many the slope only rises.
     Each entry is weighted by |x|, so that no variable's unit matters.
     """
-    found, x, eps = state.optimizer.check.noise, state.best.x, trees.epsilon(state.x)
+    found, x, eps = state.parts.running.noise, state.best.x, trees.epsilon(state.x)
     times = check.lengthening(eps)
     g, y, z, apart = inner.sums(
         lambda x, g, y, z: [abs(x * v) for v in (g, y, times * z, times * z - y)],

@@ -1,6 +1,7 @@
 """What follows a step: a check, a costlier method or the end; and what follows a check."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +14,13 @@ from adaptax._metric.schedule import Plan, Stride
 from adaptax._metric.state import Phase
 from adaptax._momentum import lipschitz
 from adaptax._momentum.state import TuningState
-from adaptax._solver import state as states
-from adaptax._solver.state import SolverState
+from adaptax._solver import states
+from adaptax._solver.states import SolverState
 from adaptax._solver.stopping import endings
 from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.check import failure
-from adaptax._solver.stopping.check.state import Check, no_findings
+from adaptax._solver.stopping.check import state as checks
+from adaptax._solver.stopping.check.state import CheckState
 from adaptax._solver.stopping.disturbance import Disturbance
 from adaptax._solver.stopping.reading import Reading
 from adaptax._solver.stopping.record import Limits
@@ -48,15 +50,14 @@ class Review:
         change = jnp.asarray(False)
         if self.learns:
             state, change = self._paced(state, reading)
-        if state.optimizer.check is None:
+        if state.check is None:
             state, change = self._unchecked(state, change)
-        state = self._escalated(state, change)
-        return state if state.optimizer.check is None else self.begin_check(state)
+        return self.begin_check(self._escalated(state, change))
 
     def has_run_out(self, state: SolverState) -> Array:
         """It is running, and steps >= `max_steps`; or in a check, gradients >= `last_eval`."""
         out = state.steps >= self.limits.max_steps
-        if check := state.optimizer.check:
+        if check := state.check:
             out = trees.where(check.active, state.grad_evals >= self.last_eval, out)
         return out & (state.status == Interim.RUNNING)
 
@@ -72,7 +73,7 @@ class Review:
         """
         return self.limits.max_steps - state.steps < endings.patience(2 * state.steps, False)
 
-    def has_outgrown_heavy_ball(self, check: Check, method: Array) -> Array:
+    def has_outgrown_heavy_ball(self, check: CheckState, method: Array) -> Array:
         """Heavy ball has stalled or ended on a saddle, or this loop has no steps of its kind."""
         misled = check.stalled | failure.has_escaped(check) | (not self.momentum)
         return ~check.findings.minimum & (method == Phase.MOMENTUM) & misled
@@ -108,29 +109,19 @@ class Review:
 
     def begin_check(self, state: SolverState) -> SolverState:
         """Begin one if the status asks for it."""
-        old, best, stalled = state.optimizer, state.best, state.status == Interim.STUCK
-        begins, failures = stalled | (state.status == Interim.NEAR), old.check.failures
-        if not self.learns:  # The first check of a call has none before it to compare with.
-            now = failures._replace(
-                value=state.record.lowest_value, lowest=state.record.lowest_norm, highest=best.norm
+        if (check := state.check) is None:
+            return state
+        stalled = state.status == Interim.STUCK
+        begins = stalled | (state.status == Interim.NEAR)
+        if self.learns:
+            state = state._replace(optimizer=state.optimizer.restarted(begins))
+        else:  # A named method does not save the checks of earlier calls.
+            check = trees.where(
+                begins, failure.with_baseline(check, state.best, state.record), check
             )
-            failures = trees.where(failures.value == jnp.inf, now, failures)
-        check = old.check._replace(
-            active=jnp.asarray(True),
-            stalled=stalled,
-            findings=no_findings(),
-            failures=failures,
-        )
-        new = old.restarted(begins)
-        new = new._replace(
-            phase=trees.where(begins, Phase.CENTRE, new.phase),
-            search=new.search._replace(
-                objective=trees.where(begins, best.value, new.search.objective)
-            ),
-            check=trees.where(begins, check, old.check),
-        )
         return state._replace(
-            optimizer=new, status=trees.where(begins, Interim.RUNNING, state.status)
+            check=checks.begun(check, begins, stalled),
+            status=trees.where(begins, Interim.RUNNING, state.status),
         )
 
     def end_check(self, state: SolverState, too_noisy: Array, mostly_noise: Flag) -> SolverState:
@@ -139,11 +130,10 @@ class Review:
         It fails if the gradient is `too_noisy` for the tolerance. A metric also gives up on one
         that is `mostly_noise`, since it can learn nothing more.
         """
-        old, found = state.optimizer, state.optimizer.check.findings
-        progress = failure.has_progressed(old.check, state.best, state.record)
-        metric = old.method != Phase.MOMENTUM
-        failures = failure.added(old.check, state.best, state.record, progress, metric)
-        check = old.check._replace(active=jnp.asarray(False), failures=failures)
+        check: Any = state.check
+        found, metric = check.findings, state.parts.method != Phase.MOMENTUM
+        progress = failure.has_progressed(check, state.best, state.record)
+        check = failure.ended(check, state.best, state.record, progress, metric)
 
         hopeless = failure.is_hopeless(check)
         if not self.learns:
@@ -158,11 +148,15 @@ class Review:
             (hopeless & found.plateau, Status.PLATEAU),
             (hopeless, Status.STALLED),
         ]
-        change = self.has_outgrown_heavy_ball(check, old.method)
-        if not self.learns:
-            old = old._replace(tuning=_cautious(state, failure.has_escaped(check)))
+        old = state.optimizer
+        if self.learns:
+            change = self.has_outgrown_heavy_ball(check, old.method)
+            optimizer = escalation.escalate(self.plan, old, change)
+        else:
+            optimizer = old._replace(tuning=_cautious(state, failure.has_escaped(check)))
         state = state._replace(
-            optimizer=escalation.escalate(self.plan, old._replace(check=check), change),
+            optimizer=optimizer,
+            check=check,
             # The probes of a check that succeeds are not steps.
             steps=state.steps - trees.where(found.minimum, found.steps, 0),
             status=trees.first_of(outcomes, Interim.RUNNING),

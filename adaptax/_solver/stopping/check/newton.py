@@ -11,9 +11,12 @@ from adaptax._arrays.vectors import Vector
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import probes
 from adaptax._metric.probing.difference import Shape
-from adaptax._metric.state import Phase, QuasiNewtonState, Report, State, WithDense, WithDiagonal
+from adaptax._metric.probing.request import Outcome
+from adaptax._metric.probing.workspace import AnyWorkspace, Workspace
+from adaptax._metric.state import Report
 from adaptax._momentum import conjugate
-from adaptax._solver.stopping.check.state import NewtonCG
+from adaptax._solver.stopping.check import lines
+from adaptax._solver.stopping.check.state import Direct, Iterative, NewtonCG, Run, Running, Stage
 
 RESIDUAL = 0.01  # Conjugate gradients stop when the residual has fallen to this share of g,
 DISCREPANCY = 0.3  # or of the error in g, beyond which they would only fit noise.
@@ -22,84 +25,89 @@ PATIENCE = 20  # After so many probes, plus a quarter of the steps, all that err
 BUDGET = 1000  # The probes that they may take, beyond one for each step so far.
 
 
-def whitened(state: State, at: Iterate, gradient: Vector) -> Vector:
+def scales(model: Workspace) -> Vector:
+    """About 1 / sqrt(H_ii), and 0 where that was not measured."""
+    if model.diagonal:
+        return model.diagonal.scales
+    return trees.divide(1.0, trees.sqrt(model.columns.diagonal))
+
+
+def whitened(model: AnyWorkspace, at: Iterate, gradient: Vector) -> Vector:
     """C^T g, where C C^T is the best inverse Hessian at hand: from J, or from the scales."""
-    if state.dense and state.columns and not state.diagonal:
-        return trees.select(state.columns.conjugated, gradient @ state.dense.factor, 0)
-    return _if_dense(state, at, lambda factor: gradient @ factor, gradient * scales(state))
+    if model.dense and model.columns and not model.diagonal:
+        return trees.select(model.columns.conjugated, gradient @ model.dense.factor, 0)
+    return _if_dense(model, at, lambda factor: gradient @ factor, gradient * scales(model))
 
 
-def precondition(state: State, at: Iterate, gradient: Vector) -> Vector:
+def precondition(model: AnyWorkspace, at: Iterate, gradient: Vector) -> Vector:
     """C C^T g."""
-    w = whitened(state, at, gradient)
-    if state.dense and not state.diagonal:
-        return state.dense.factor @ w
-    return _if_dense(state, at, lambda factor: factor @ w, w * scales(state))
+    w = whitened(model, at, gradient)
+    if model.dense and not model.diagonal:
+        return model.dense.factor @ w
+    return _if_dense(model, at, lambda factor: factor @ w, w * scales(model))
 
 
-def _if_dense(state: State, at: Iterate, fun: Callable, otherwise: Vector) -> Vector:
-    """`fun(J)`, if that is the metric in use.
+def _if_dense(model: AnyWorkspace, at: Iterate, fun: Callable, otherwise: Vector) -> Vector:
+    """`fun(J)`, if a method has learned one.
 
-    A float32 J is too rough, since in a narrow valley it can hide the way down.
+    A float32 J is too inaccurate, since in a narrow valley it can hide a descent direction.
     """
-    if not (dense := state.dense) or dense.factor.dtype != jnp.float64:
+    if not (dense := model.dense) or dense.factor.dtype != jnp.float64:
         return otherwise
-    in_use = at.branch.given((state.method == Phase.DENSE) & dense.scaled)
-    return in_use.apply(lambda _: fun(dense.factor), otherwise)
+    return at.branch.given(dense.scaled).apply(lambda _: fun(dense.factor), otherwise)
 
 
-def observe_column(state: WithDense, at: Iterate, trial: Trial) -> tuple[State, Report]:
-    """After a check's last column, J is the inverse Hessian's factor."""
-    state, report = probes.observe_column(state, at, trial)
-    done = at.checking & (state.phase != Phase.COLUMNS)
-    dense = state.dense._replace(scaled=state.dense.scaled | done)
-    return state._replace(phase=trees.where(done, Phase.NEWTON, state.phase), dense=dense), report
+def after_column(check: Direct, at: Iterate, trial: Trial, outcome: Outcome) -> Direct:
+    """After the last column, J is the inverse Hessian's factor."""
+    done, dense = outcome.done & (check.stage == Stage.COLUMNS), check.workspace.dense
+    check = check.with_workspace(dense=dense._replace(scaled=dense.scaled | done))
+    return check._replace(stage=trees.where(done, Stage.NEWTON, check.stage))
 
 
-def observe_diagonal(old: WithDiagonal, at: Iterate, trial: Trial) -> tuple[State, Report]:
-    """After a check's last round, start conjugate gradients from a multiple of its last probe."""
-    state, report = probes.observe_diagonal(old, at, trial)
-    g, vectors = at.face.slope, (at.face.slope, old.check.noise.evaluation, trial.change)
-    slope, error, response = at.space.norms(*(whitened(state, at, v) for v in vectors))
+def after_diagonal(check: Iterative, at: Iterate, trial: Trial, outcome: Outcome) -> Iterative:
+    """After the last round, start conjugate gradients from a multiple of its last probe."""
+    g, model = at.face.slope, check.workspace
+    vectors = g, check.noise.evaluation, trial.change
+    slope, error, response = at.space.norms(*(whitened(model, at, v) for v in vectors))
     # A variable that never had a slope may be on a saddle by itself, so its own part must show.
-    poised = (g == 0) & (trial.change != 0) & ((at.x == at.start) | (at.x == 0))
-    poised, n = at.space.sums(poised, at.face.free)
-    share = trees.divide(RANDOM * trees.where(poised > 0, jnp.sqrt(n), 1), response)
+    unmoved = (g == 0) & (trial.change != 0) & ((at.x == at.start) | (at.x == 0))
+    unmoved, n = at.space.sums(unmoved, at.face.free)
+    share = trees.divide(RANDOM * trees.where(unmoved > 0, jnp.sqrt(n), 1), response)
     size = jnp.maximum(RESIDUAL * slope, DISCREPANCY * error)
     residual = -vec.divide(g, size) - share * trial.change
     solver = conjugate.begin(
-        old.check.cg.solver, residual, partial(precondition, state, at), at.space.inner
+        check.cg.solver, residual, partial(precondition, model, at), at.space.inner
     )
     noise, size = trees.divide(error, size), trees.where(slope > 0, size, 0)
     step = size * share * trial.step
-    cg = NewtonCG(solver, step, step, solver.square, size, noise)
-    done = at.checking & (state.phase != Phase.DIAGONAL)
-    phase = trees.first_of(
-        [(done & (report.shape == Shape.OPEN), Phase.CG), (done, Phase.NEWTON)], state.phase
+    done = outcome.done & (check.stage == Stage.DIAGONAL)
+    stages = [(done & (outcome.shape == Shape.OPEN), Stage.CG), (done, Stage.NEWTON)]
+    return check._replace(
+        stage=trees.first_of(stages, check.stage),
+        cg=NewtonCG(solver, step, step, solver.square, size, noise),
     )
-    return state._replace(phase=phase, check=state.check._replace(cg=cg)), report
 
 
-def propose_cg(state: WithDiagonal, at: Iterate) -> tuple[State, Vector]:
+def propose_cg(run: Run, check: Iterative, at: Iterate) -> tuple[Iterative, Vector]:
     """Probe along the next direction, by a root of eps in the scaled variables."""
-    cg, s = state.check.cg, state.diagonal.scales
-    p = cg.solver.direction
+    p, s = check.cg.solver.direction, check.workspace.diagonal.scales
     size, length = at.space.sums(abs(at.x / s), abs(p / s))
     shortest = at.space.eps**0.5 * trees.divide(size, length)
-    new, x = probes.along(state, at, p, abs(at.x), jnp.zeros_like(size), shortest)
-    return state._replace(difference=new), x
+    old, request = check.workspace.difference, lines.request(run, check, at)
+    new, x = probes.along(old, at, request, p, jnp.zeros_like(size), shortest)
+    return check.with_workspace(difference=new), x
 
 
-def observe_cg(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
+def observe_cg(run: Run, check: Iterative, at: Iterate, trial: Trial) -> tuple[Iterative, Report]:
     """Take a step of conjugate gradients, once a probe has given H p."""
-    cg, findings = state.check.cg, state.check.findings
-    p, product = cg.solver.direction, trial.change / state.difference.length
-    (curvature,) = at.space.sums(p * product)
-    new, shape, _ = probes.take_in(state, at, trial, (curvature, curvature), confirm=False)
+    cg, model, trials = check.cg, check.workspace, check.findings.trials
+    p, product = cg.solver.direction, trial.change / model.difference.length
+    (curvature,), request = at.space.sums(p * product), lines.request(run, check, at)
+    new, shape, _ = probes.take_in(model.difference, at, request, trial, curvature, curvature)
     curved = shape == Shape.CURVED
     product = vec.where(curved, product, 0)
     solver, gain = conjugate.step(
-        cg.solver, product, partial(precondition, state, at), curved, at.space.inner
+        cg.solver, product, partial(precondition, model, at), curved, at.space.inner
     )
     iterate = cg.iterate + cg.size * gain.length * p
     # Minimal residual smoothing: weigh each iterate by its residual's inverse square.
@@ -108,25 +116,15 @@ def observe_cg(state: State, at: Iterate, trial: Trial) -> tuple[State, Report]:
     cg = NewtonCG(solver, iterate, step, square, cg.size, cg.noise)
 
     # Noise along a null direction can never be fitted, so more of it is allowed as time passes.
-    elapsed = findings.trials.astype(square.dtype) / (state.pace.steps / 4 + PATIENCE)
+    elapsed = trials.astype(square.dtype) / (run.steps / 4 + PATIENCE)
     going = (shape == Shape.OPEN) | (curved & (square > jnp.maximum(1, cg.noise * elapsed) ** 2))
-    exhausted = going & (findings.trials > BUDGET + state.pace.steps.astype(jnp.int32))
-    state = state._replace(
-        phase=trees.where(going & ~exhausted, state.phase, Phase.NEWTON),
-        difference=new,
-        check=state.check._replace(cg=cg, findings=findings._replace(trials=findings.trials + 1)),
-    )
-    return state, Report.of(curvature, shape=trees.where(exhausted, Shape.UNRESOLVED, shape))
+    exhausted = going & (trials > BUDGET + run.steps.astype(jnp.int32))
+    check = check.with_workspace(difference=new).with_findings(trials=trials + 1)
+    check = check._replace(stage=trees.where(going & ~exhausted, check.stage, Stage.NEWTON), cg=cg)
+    return check, Report.of(curvature, shape=trees.where(exhausted, Shape.UNRESOLVED, shape))
 
 
-def scales(state: QuasiNewtonState) -> Vector:
-    """About 1 / sqrt(H_ii), and 0 where that was not measured."""
-    if state.diagonal:
-        return state.diagonal.scales
-    return trees.divide(1.0, trees.sqrt(state.columns.diagonal))
-
-
-def propose_newton(state: State, at: Iterate) -> tuple[State, Vector]:
+def propose_newton(check: Running, at: Iterate) -> tuple[Running, Vector]:
     """x + d."""
-    step = state.check.cg.step if state.diagonal else -precondition(state, at, at.face.slope)
-    return state, at.face.clip(at.x + step)
+    step = check.cg.step if check.cg else -precondition(check.workspace, at, at.face.slope)
+    return check, at.face.clip(at.x + step)

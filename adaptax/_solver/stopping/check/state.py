@@ -1,17 +1,52 @@
 """The state of the check."""
 
-from typing import NamedTuple
+import enum
+from typing import Any, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import trees
+from adaptax._arrays.space import Space, count
+from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
-from adaptax._metric.iterate import Noise
+from adaptax._metric import dense
+from adaptax._metric.probing import columns, diagonal, difference
+from adaptax._metric.probing.mirror import Mirror
+from adaptax._metric.probing.workspace import AnyWorkspace, ForColumns, ForDiagonal, Workspace
+from adaptax._metric.state import Phase
 from adaptax._momentum import conjugate
 from adaptax._momentum.conjugate import ConjugateState
+from adaptax._solver.stopping.record import Record
 
 STALLS = 3  # A solve gives up after this many checks find it stalled in one place.
+COLUMNS = 32  # With no metric to start from, every column is probed up to this many variables.
+
+
+class Stage(enum.IntEnum):
+    """What the check's next gradient is for. Checkpoints hold these codes.
+
+    It runs from CENTRE to NEWTON, by way of DIAGONAL and CG or of COLUMNS. On bounds it may add
+    CONE. A stage has the code of a `Phase` only if it makes the same probes.
+    """
+
+    IDLE = -1
+    DONE = -2
+    CENTRE = 3
+    NOISE = 4
+    DIAGONAL = Phase.DIAGONAL
+    COLUMNS = Phase.COLUMNS
+    CG = 7
+    NEWTON = 8
+    CONE = 9
+
+
+class NoiseSample(NamedTuple):
+    """The rounding error around the point."""
+
+    evaluation: Vector  # A sample of the error with which the gradient is computed.
+    rounding: Vector  # The gradient's true change over a few roundings of x.
+    value: Array  # The least difference in value that means something.
 
 
 class NewtonCG(NamedTuple):
@@ -30,7 +65,7 @@ class Findings(NamedTuple):
 
     shape: Array  # That which stands for all the lines so far.
     singular: Array  # Whether any was level, or rose with no curvature.
-    trials: Array  # In this phase.
+    trials: Array  # In this stage.
     steps: Array  # Those that the solve has counted for this check.
     plateau: Array  # Whether it failed for want of curvature.
     noisy: Array  # Whether the gradient was lost in its noise.
@@ -49,17 +84,47 @@ class Failures(NamedTuple):
     stalls: Array  # In one place.
 
 
-class Check(NamedTuple):
+CGT = TypeVar("CGT", bound=NewtonCG | None, covariant=True)
+WorkspaceT = TypeVar("WorkspaceT", bound=AnyWorkspace | None, covariant=True)
+
+
+class CheckState(NamedTuple, Generic[CGT, WorkspaceT]):
     """All that the check keeps."""
 
-    active: Array
+    stage: Array
     stalled: Array  # Whether it was called because the method could get no further.
     findings: Findings
     failures: Failures
-    noise: Noise
+    noise: NoiseSample
     positive: Vector  # Where a partial derivative has been seen above zero,
     negative: Vector  # and where below.
-    cg: NewtonCG | None
+    cg: CGT  # None if it probes every column.
+    workspace: WorkspaceT  # None if it borrows a metric's, which its probes then improve.
+
+    @property
+    def active(self) -> Array:
+        return self.stage != Stage.IDLE
+
+    def with_findings(self, **changes: Array) -> Self:
+        return self._replace(findings=self.findings._replace(**changes))
+
+    def with_workspace(self, **changes: Tree) -> Self:
+        workspace: Any = self.workspace
+        return self._replace(workspace=workspace._replace(**changes))
+
+
+# A check as a solve holds it; and as its stages see it, always with a workspace.
+Stored: TypeAlias = CheckState[NewtonCG | None, AnyWorkspace | None]
+Running: TypeAlias = CheckState[NewtonCG | None, AnyWorkspace]
+Direct: TypeAlias = CheckState[None, ForColumns]
+Iterative: TypeAlias = CheckState[NewtonCG, ForDiagonal]
+
+
+class Run(NamedTuple):
+    """What the check is told of the solve so far."""
+
+    record: Record
+    steps: Array  # Those of "auto", without its probes. A named method counts none.
 
 
 def no_findings() -> Findings:
@@ -75,9 +140,49 @@ def no_failures(like: Array) -> Failures:
     return Failures(unseen, unseen, unseen, zero, unseen, unseen, none)
 
 
-def init(x: Vector, scalar: Array, iterative: bool) -> Check:
-    """Before any check, which if `iterative` may use conjugate gradients."""
-    zero, zeros, no = jnp.zeros_like(scalar), trees.zeros_like(x), jnp.asarray(False)
-    cg = NewtonCG(conjugate.init(x, zero), zeros, zeros, *[zero] * 3) if iterative else None
-    noise, unseen = Noise(zeros, zeros, zero), zeros > 0
-    return Check(no, no, no_findings(), no_failures(zero), noise, unseen, unseen, cg)
+def new_workspace(space: Space, mirror: Mirror | None) -> AnyWorkspace:
+    """One for a check that has no metric's to borrow, at the point that `space` is like."""
+    sizes, line = space.magnitudes(space.like), difference.init(space.dtype)
+    if space.joined and count(space.like) <= COLUMNS:
+        todo = columns.init(jnp.ones_like(sizes, bool), space.dtype)
+        return Workspace(line, dense.init(sizes, None), todo, None, mirror)
+    return Workspace(line, None, None, diagonal.init(sizes), mirror)
+
+
+def init(x: Vector, scalar: Array, workspace: AnyWorkspace, borrowed: bool) -> Stored:
+    """Before any check. If the workspace has scales, it will use conjugate gradients."""
+    zero, zeros, cg = jnp.zeros_like(scalar), trees.zeros_like(x), None
+    if workspace.diagonal:
+        cg = NewtonCG(conjugate.init(x, zero), zeros, zeros, *[zero] * 3)
+    return CheckState(
+        stage=jnp.asarray(Stage.IDLE, jnp.int32),
+        stalled=jnp.asarray(False),
+        findings=no_findings(),
+        failures=no_failures(zero),
+        noise=NoiseSample(zeros, zeros, zero),
+        positive=zeros > 0,
+        negative=zeros > 0,
+        cg=cg,
+        workspace=None if borrowed else workspace,
+    )
+
+
+def begun(old: Stored, condition: Array, stalled: Array) -> Stored:
+    """Where `condition` holds, begin a check, for a method that may have `stalled`."""
+    new = old._replace(stalled=stalled, findings=no_findings())
+    return trees.where(condition, new, old)._replace(
+        stage=trees.where(condition, Stage.CENTRE, old.stage)
+    )
+
+
+def forgotten(old: Stored, condition: Array) -> Stored:
+    """Where `condition` holds, drop any check under way, and the record of failures."""
+    return old._replace(
+        stage=trees.where(condition, Stage.IDLE, old.stage),
+        failures=trees.where(condition, no_failures(old.noise.value), old.failures),
+    )
+
+
+def with_storage(old: Stored, like: Stored) -> Stored:
+    """With the working arrays of `like`. A check that was under way begins again."""
+    return begun(old, old.active, old.stalled)._replace(cg=like.cg, workspace=like.workspace)

@@ -10,9 +10,10 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
-from adaptax._metric.iterate import Iterate, Noise, Trial
+from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing.difference import CLEAR
 from adaptax._metric.probing.probes import closeness
+from adaptax._solver.stopping.check.state import NoiseSample
 
 SUDDEN = 0.05  # A slope has jumped if it changed within this share of a step.
 SHORT = 2.0  # A step is short up to so many times what is too short to matter.
@@ -73,17 +74,17 @@ def mismatch(probe: Probe) -> Array:
     return trees.select(beyond > slack, beyond, 0)
 
 
-def seen(at: Iterate, trial: Trial, value: Array, noise: Noise) -> Symptoms:
-    """Those that one probe shows, where `value` is f(x). One that meets a bound shows none."""
+def seen(at: Iterate, trial: Trial, noise: NoiseSample) -> Symptoms:
+    """Those that one probe shows. One that meets a bound shows none."""
     s, size = trial.step, vec.where(at.start == 0, at.span, vec.maximum(abs(at.x), abs(at.start)))
     before, after, error, rounding, long, blocked = at.space.sums(
         *(s * at.face.slope, s * trial.face.slope),
         *(abs(s * noise.evaluation), abs(s * noise.rounding)),
         *(abs(s) > SHORT * closeness(at.space.eps) * size, (s != 0) & ~trial.face.free),
     )
-    probe = Probe(before, after, trial.value - value, noise.value, error + rounding, rounding)
+    probe = Probe(before, after, trial.value - at.value, noise.value, error + rounding, rounding)
     sound, short = trial.finite & (blocked == 0), long == 0
-    kink = sound & ((short & jumps(probe)) | rebounds(probe, at.space.eps**0.5 * abs(value)))
+    kink = sound & ((short & jumps(probe)) | rebounds(probe, at.space.eps**0.5 * abs(at.value)))
     return Symptoms(
         trees.select(kink, probe.excess, 0),
         trees.select(sound & short, mismatch(probe), 0),

@@ -13,11 +13,11 @@ from adaptax._arrays import vectors as vec
 from adaptax._arrays.vectors import Vector
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing.difference import CLEAR, Shape
-from adaptax._metric.state import Phase, QuasiNewtonState, Report
+from adaptax._metric.state import Report
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import newton
 from adaptax._solver.stopping.check.noise import ULPS
-from adaptax._solver.stopping.check.state import Check, Failures
+from adaptax._solver.stopping.check.state import CheckState, Failures, Running, Stage
 from adaptax._solver.stopping.record import Record, slight
 from adaptax._solver.stopping.tolerances import Tolerances
 
@@ -52,27 +52,25 @@ def curves_upwards(shape: Array, free: Array) -> Array:
     return (shape == Shape.CURVED) | (shape == Shape.RISING) | (free == 0)
 
 
-def signs_seen(
-    phase: Array, state: QuasiNewtonState, at: Iterate, trial: Trial
-) -> tuple[Vector, Vector]:
+def signs_seen(stage: Array, check: CheckState, at: Iterate, trial: Trial) -> tuple[Vector, Vector]:
     """Where a probe shows a partial derivative above zero, and where below.
 
     One that ends higher, and on its way down, has crossed a maximum. Its signs bracket no minimum.
     """
-    g, rise = at.face.slope, trial.value - state.search.objective
+    g, rise = at.face.slope, trial.value - at.value
     (slope,) = at.space.sums(trial.step * (g + trial.change))
-    y = vec.where((rise > CLEAR * state.check.noise.value) & (slope < 0), 0, trial.change)
-    if state.diagonal:
+    y = vec.where((rise > CLEAR * check.noise.value) & (slope < 0), 0, trial.change)
+    if check.cg:
         # Stiff variables can push a soft one's slope through zero at second order, but only one
         # way. So each sign counts only from a probe that moved the slope towards it.
-        counts = phase != Phase.NOISE
+        counts = stage != Stage.NOISE
         return counts & (y >= 0) & (g + y > 0), counts & (y <= 0) & (g + y < 0)
     # A column is followed both ways, and for a variable with no slope one way shows both signs.
-    both = (phase == Phase.COLUMNS) & (g == 0) & (y != 0)
+    both = (stage == Stage.COLUMNS) & (g == 0) & (y != 0)
     return (g > 0) | (g + y > 0) | both, (g < 0) | (g + y < 0) | both
 
 
-def unbracketed(check: Check, at: Iterate) -> Vector:
+def unbracketed(check: CheckState, at: Iterate) -> Vector:
     """The free variables that fail `slopes_change_sign`."""
     unused = ~check.positive & ~check.negative & (at.x == at.start)
     return at.face.free & ~(check.positive & check.negative) & ~unused
@@ -94,7 +92,7 @@ def is_no_tail(value: Array, failures: Failures, record: Record, eps: float) -> 
     return ~faded & (failures.tail - value > CLEAR * slight(record, value, eps))
 
 
-def is_replicable(value: Array, check: Check) -> Array:
+def is_replicable(value: Array, check: CheckState) -> Array:
     """Where a line has no curvature, or one was unresolved at about this value in an earlier check:
     the noise in f <= |f| / 1000, or else |f| <= a tenth of that noise.
 
@@ -132,9 +130,9 @@ def at_rounding_floor(d: NewtonStep, noise: Array) -> Array:
     return d.is_noise & (d.decrease <= noise) & ~d.helps & (d.uncertainty <= UNCERTAIN)
 
 
-def _measure(state: QuasiNewtonState, at: Iterate, trial: Trial) -> NewtonStep:
-    space, noise, value, d = at.space, state.check.noise, state.search.objective, trial.step
-    s = newton.scales(state)
+def _measure(check: Running, at: Iterate, trial: Trial) -> NewtonStep:
+    space, noise, value, d = at.space, check.noise, at.value, trial.step
+    model, s = check.workspace, newton.scales(check.workspace)
     n, plain, scaled, slope = space.sums(
         s >= 0, abs(at.x), vec.divide(abs(at.x), s), d * at.face.slope
     )
@@ -147,16 +145,16 @@ def _measure(state: QuasiNewtonState, at: Iterate, trial: Trial) -> NewtonStep:
         vec.where(d == 0, 0, abs(d) / (size + trees.sqrt(abs(value)) * s)),
     )
     gradients = at.face.slope, trial.face.slope, noise.evaluation, noise.rounding
-    before, after, short, long = space.peaks(*(newton.whitened(state, at, g) for g in gradients))
+    before, after, short, long = space.peaks(*(newton.whitened(model, at, g) for g in gradients))
     after = trees.where(trial.finite & (trial.value <= value + noise.value), after, jnp.inf)
     return NewtonStep(length, uncertainty, -slope / 2, value, before, after, short + long)
 
 
 def observe_newton(
-    record: Record, state: QuasiNewtonState, at: Iterate, trial: Trial
-) -> tuple[QuasiNewtonState, Report]:
+    record: Record, check: Running, at: Iterate, trial: Trial
+) -> tuple[Running, Report]:
     """Apply the tests, and accept x + d if it is the better point."""
-    check, tolerance, d = state.check, tolerances.of(at.space.like), _measure(state, at, trial)
+    tolerance, d = tolerances.of(at.space.like), _measure(check, at, trial)
     eps, way = at.space.eps, at.x - at.start
     free, failing, nonzero, moved, travel = at.space.sums(
         *(at.face.free, unbracketed(check, at), at.x != 0, abs(way) > UNCERTAIN * at.span),
@@ -176,8 +174,6 @@ def observe_newton(
 
     lower = trial.value < d.value - check.noise.value
     accepted = (d.after < jnp.inf) & (short | d.helps | lower)
-    findings = check.findings._replace(
-        plateau=~shaped, noisy=d.is_noise | ~resolved, minimum=minimum
-    )
-    state = state._replace(phase=state.method, check=check._replace(findings=findings))
-    return state, Report.of(d.value, accepted)
+    check = check.with_findings(plateau=~shaped, noisy=d.is_noise | ~resolved, minimum=minimum)
+    done = jnp.full_like(check.stage, Stage.DONE)
+    return check._replace(stage=done), Report.of(d.value, accepted)

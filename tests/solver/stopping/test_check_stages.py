@@ -1,4 +1,4 @@
-"""The rules of the check's phases, each on a case that needs it."""
+"""The rules of the check's stages, each on a case that needs it."""
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import newton, noise, verdict
 from adaptax._solver.stopping.check import state as checks
+from adaptax._solver.stopping.check.state import Run, Stage
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -20,19 +21,17 @@ ONES, EPS = np.ones(2), 2.0**-52
 
 
 def checking(x, g, value=1.0, method=Phase.DENSE, **findings):
-    """A state in a check at x, and its iterate."""
-    state, check = machine_state((method,), x), checks.init(x, x[0], method == Phase.LIMITED)
-    check = check._replace(findings=check.findings._replace(**findings))
-    state = state._replace(check=check, search=state.search._replace(objective=jnp.array(value)))
-    return state, iterate(x, g)._replace(checking=jnp.asarray(True), noise=check.noise)
+    """A check at x with this method's kind of workspace, and its iterate."""
+    check = checks.init(x, x[0], machine_state((method,), x).workspace, borrowed=False)
+    return check.with_findings(**findings), iterate(x, g)._replace(value=jnp.array(value))
 
 
 def test_zero_is_tried_for_variables_that_are_nothing_beside_the_start():
     @jax.jit
     def centre(x, stalled):
-        state, at = checking(x, x)
-        state = state._replace(check=state.check._replace(stalled=stalled))
-        return noise.propose_centre(state, at._replace(start=np.array([100.0, 100, 0])))[1]
+        check, at = checking(x, x)
+        at = at._replace(start=np.array([100.0, 100, 0]))
+        return noise.propose_centre(check._replace(stalled=stalled), at)[1]
 
     x = np.array([0.5, 1e-5, 1e-5])
     assert centre(x, False).tolist() == [0.5, 0, 0] and not centre(x, True).any()
@@ -40,9 +39,9 @@ def test_zero_is_tried_for_variables_that_are_nothing_beside_the_start():
 
 @jax.jit
 def keeps_zero(slope, slope_there, rise):
-    state, at = checking(ONES, slope * ONES)
+    check, at = checking(ONES, slope * ONES)
     found = trial(at, 0 * ONES, slope_there * ONES, 1 + rise)
-    return noise.observe_centre(state, at, found)[1].accepted
+    return noise.observe_centre(check, at, found)[1].accepted
 
 
 @pytest.mark.parametrize("case", [(1.0, 1e-30, 0.0), (-1.0, 0.0, 0.0), (1.0, 0.0, 1e-12)])
@@ -53,12 +52,10 @@ def test_a_zero_stays_only_if_it_is_stationary_downhill_and_no_higher(case):
 @jax.jit
 def after_noise(change, rise, trials, stalls):
     """The check's state after a move from a stationary point of value 1."""
-    state, at = checking(ONES, 0 * ONES, trials=trials)
-    state = state._replace(
-        dense=state.dense._replace(factor=np.tri(2)),
-        check=state.check._replace(failures=state.check.failures._replace(stalls=stalls)),
-    )
-    return noise.observe_noise(state, at, trial(at, ONES + 2.0**-30, change, 1 + rise))[0]
+    check, at = checking(ONES, 0 * ONES, trials=trials)
+    check = check.with_workspace(dense=check.workspace.dense._replace(factor=np.tri(2)))
+    check = check._replace(failures=check.failures._replace(stalls=stalls))
+    return noise.observe_noise(check, at, trial(at, ONES + 2.0**-30, change, 1 + rise))[0]
 
 
 @pytest.mark.parametrize(
@@ -67,44 +64,42 @@ def after_noise(change, rise, trials, stalls):
     ids=["the value's rounding", "its noise", "the rounding of x"],
 )
 def test_what_blurs_values(change, rise, blur):
-    assert after_noise(change * ONES, rise, 0, 0).check.noise.value == 8 * (EPS + blur)
+    assert after_noise(change * ONES, rise, 0, 0).noise.value == 8 * (EPS + blur)
 
 
 @pytest.mark.parametrize(("change", "stalls", "kept"), [(1.0, 0, 1), (0.0, 0, 0), (1.0, 2, 0)])
 def test_a_silent_variable_or_a_last_check_starts_from_the_axes(change, stalls, kept):
-    assert after_noise(np.array([1, change]), 0.0, 1, stalls).dense.factor[1, 0] == kept
+    assert after_noise(np.array([1, change]), 0.0, 1, stalls).workspace.dense.factor[1, 0] == kept
 
 
 def test_conjugate_gradients_give_up_in_the_end():
     @jax.jit
     def step(trials):
         g = np.array([1e3, 1e3])
-        state, at = checking(ONES, g, method=Phase.LIMITED, trials=trials)
-        solver = conjugate.begin(state.check.cg.solver, -g, lambda v: v, at.space.inner)
-        cg = state.check.cg._replace(solver=solver, square=solver.square, size=1.0)
-        state = state._replace(phase=np.int32(Phase.CG), check=state.check._replace(cg=cg))
-        state, x = newton.propose_cg(state, at)
+        check, at = checking(ONES, g, method=Phase.LIMITED, trials=trials)
+        solver = conjugate.begin(check.cg.solver, -g, lambda v: v, at.space.inner)
+        cg = check.cg._replace(solver=solver, square=solver.square, size=1.0)
+        run = Run(records.init(g[0])._replace(first_value=1.0), jnp.zeros(()))
+        check, x = newton.propose_cg(run, check._replace(stage=np.int32(Stage.CG), cg=cg), at)
         change = np.array([1e12, 1e14]) * (x - ONES)
-        state, report = newton.observe_cg(state, at, trial(at, x, g + change, 1.0))
-        return state.phase, report.shape
+        check, report = newton.observe_cg(run, check, at, trial(at, x, g + change, 1.0))
+        return check.stage, report.shape
 
-    assert step(np.int32(1000)) == (Phase.CG, Shape.CURVED) and step(np.int32(1001)) == (
-        Phase.NEWTON,
-        Shape.UNRESOLVED,
-    )
+    assert step(np.int32(1000)) == (Stage.CG, Shape.CURVED)
+    assert step(np.int32(1001)) == (Stage.NEWTON, Shape.UNRESOLVED)
 
 
 @jax.jit
 def passes(x, start, value_noise):
     """The verdict on a stationary point, on the way to which the gradient faded to 1e-99."""
-    state, at = checking(x, 0 * x, 1e-300, shape=np.int32(Shape.CURVED))
-    seen, blur = np.ones(2, bool), state.check.noise._replace(value=value_noise)
-    state = state._replace(check=state.check._replace(positive=seen, negative=seen, noise=blur))
+    check, at = checking(x, 0 * x, 1e-300, shape=np.int32(Shape.CURVED))
+    seen, blur = np.ones(2, bool), check.noise._replace(value=value_noise)
+    check = check._replace(positive=seen, negative=seen, noise=blur)
     record = records.init(x[0])._replace(first_value=1.0, first_norm=1.0, lowest_norm=1e-99)
     found = trial(at, x, 0 * x, 1e-300)
-    return verdict.observe_newton(record, state, at._replace(start=start), found)[
+    return verdict.observe_newton(record, check, at._replace(start=start), found)[
         0
-    ].check.findings.minimum
+    ].findings.minimum
 
 
 def test_noise_that_underflows_marks_a_tail_unless_nothing_ran_away():
@@ -140,7 +135,7 @@ def test_a_step_is_short_by_what_it_leaves(length, after, decrease, short):
     [(1.1, 0.01, False), (9, 0.01, True), (1.1, 1e-4, True), (1.1, 99, True)],
 )
 def test_a_pass_that_contradicts_an_earlier_check(doubted, noise, trusted):
-    check = checks.init(jnp.zeros(1), jnp.zeros(()), False)
+    check = checking(ONES, ONES)[0]
     check = check._replace(
         failures=check.failures._replace(unresolved=jnp.float64(doubted)),
         noise=check.noise._replace(value=noise),

@@ -9,11 +9,13 @@ from jax import Array
 
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Flag, Tree
-from adaptax._metric.state import QuasiNewtonState
+from adaptax._metric.state import AutoState
 from adaptax._momentum import noise
 from adaptax._momentum.preconditioning import Lifted
+from adaptax._solver.parts import Parts
 from adaptax._solver.report.estimates import OptimizerState
 from adaptax._solver.stopping import record as records
+from adaptax._solver.stopping.check.state import Stored
 from adaptax._solver.stopping.record import Point, Record
 from adaptax._solver.stopping.status import Interim
 
@@ -46,7 +48,15 @@ class SolverState(NamedTuple, Generic[Optimizer]):
     steps: Array  # Steps to the last point evaluated; -1 before the first.
     grad_evals: Array
     status: Array
-    block: Any = None  # None for conjugate gradients, and in an earlier release's pickle.
+    block: Any = None  # None for conjugate gradients.
+    check: Stored | None = None  # None if the solve stops on `rtol`. Only "auto" saves it.
+
+    @property
+    def parts(self) -> Parts:
+        return Parts(self.optimizer, self.check)
+
+    def with_parts(self, new: Parts) -> "SolverState":
+        return self._replace(**new._asdict())
 
 
 def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolverState:
@@ -54,7 +64,7 @@ def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolverState:
     record = records.init(like)
     counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, Interim.RUNNING))
     best = Point(x0, record.lowest_value, record.lowest_norm)
-    return SolverState._make([x0, optimizer, best, record, *counters, Block.first(like)])
+    return SolverState._make([x0, optimizer, best, record, *counters, Block.first(like), None])
 
 
 def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
@@ -70,11 +80,15 @@ def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
     array = noise.restarted(old.tuning.noise, jnp.asarray(condition))
     tuning = old.tuning._replace(lipschitz=bound, noise=array)
     optimizer = old._replace(last_step=still, tuning=tuning)
-    if isinstance(optimizer, QuasiNewtonState):
+    if isinstance(optimizer, AutoState):
         optimizer = optimizer.restarted(condition)
+    check = state.check
+    if check and check.workspace:
+        check = check._replace(workspace=check.workspace.restarted(condition))
     return state._replace(
         x=trees.where(condition, state.best.x, state.x),
         optimizer=optimizer,
+        check=check,
         record=records.rested(state.record, condition),
         block=trees.where(condition, Block.first(old.reach), state.block),
     )
@@ -90,31 +104,24 @@ def map_vectors(fun: Callable, state: SolverState) -> SolverState:
     return state._replace(x=fun(state.x), best=state.best._replace(x=fun(state.best.x)))
 
 
-def completed(tree: Tree) -> Tree:
-    """With a block in each state of an earlier release that needs one."""
-
-    def complete(node: Any) -> Any:
-        lacks = isinstance(node, SolverState) and node.block is None
-        if not lacks or not hasattr(node.optimizer, "tuning"):
-            return node
-        return node._replace(block=Block.first(node.optimizer.reach))
-
-    return jax.tree.map(complete, tree, is_leaf=lambda node: isinstance(node, SolverState))
-
-
 def saved(state: SolverState) -> SolverState:
     """The state as it is checkpointed, with a preconditioner's vectors as plain pairs."""
     return _map_memory(lambda v: tuple(v) if isinstance(v, Lifted) else v, state)
 
 
 def loaded(state: SolverState, like: SolverState) -> SolverState:
-    """The inverse of `saved`, in the dtypes of `like`."""
+    """The inverse of `saved`, in the dtypes of `like`. A check that does not fit is dropped."""
+    fits = trees.shapes(state.check) == trees.shapes(like.check)
+    whole = state if fits else state._replace(check=like.check)
     checks.same_shapes(
-        "state", state, "this solve's state (same x0, method and window)", saved(like)
+        "state", whole, "this solve's state (same x0, method and window)", saved(like)
     )
-    return trees.cast_like(
-        jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(state)), like
+    new = trees.cast_like(
+        jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(whole)), like
     )
+    if fits or not state.check:
+        return new
+    return restarted(new, jnp.asarray(state.check.active), jnp.asarray(False))
 
 
 def _map_memory(fun: Callable, state: SolverState) -> SolverState:
