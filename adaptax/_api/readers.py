@@ -17,6 +17,7 @@ from adaptax._momentum.noise import Noise
 from adaptax._momentum.state import AdaptiveState
 from adaptax._solver.report import estimates
 from adaptax._solver.report.estimates import OptimizerState
+from adaptax._solver.stopping.check.state import CheckState
 
 
 def _find(state: Tree) -> OptimizerState:
@@ -24,10 +25,10 @@ def _find(state: Tree) -> OptimizerState:
 
 
 def _find_with_trail(state: Tree) -> tuple[OptimizerState, Trail | None]:
-    def ours(node: object) -> bool:
-        return isinstance(node, OptimizerState | Following)
-
-    found = list(filter(ours, jax.tree.leaves(state, is_leaf=ours)))
+    kinds = OptimizerState | Following
+    # A check's conjugate gradients are not an optimiser.
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds | CheckState))
+    found = [node for node in nodes if isinstance(node, kinds)]
     if len(found) != 1:
         advice = "Pass the part of it that holds the one you mean." if found else "Pass its state."
         raise ValueError(

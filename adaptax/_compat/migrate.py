@@ -22,6 +22,7 @@ from adaptax._momentum.following import trail
 from adaptax._momentum.state import FORMAT, AdaptiveState
 from adaptax._solver.report.result import History
 from adaptax._solver.states import Block, SolverState
+from adaptax._solver.stopping.check import state as checks
 
 
 def migrate(restored: Any, template: Tree) -> Tree:
@@ -71,9 +72,8 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
         saved = dict.fromkeys(History.NAMES, np.full(np.shape(like.rate), np.nan)) | dict(saved)
     if isinstance(like, SolverState) and isinstance(saved, Mapping):
         block = like.block and Block.first(jnp.zeros(like.steps.shape))
-        saved = dict(block=block, check=like.check) | {
-            k: v for k, v in saved.items() if v is not None
-        }
+        check = like.check and checks.forgotten(like.check, jnp.asarray(True))
+        saved = dict(block=block, check=check) | {k: v for k, v in saved.items() if v is not None}
     if isinstance(like, trail.Following) and isinstance(saved, Mapping) and "trail" not in saved:
         return _followed(_rebuilt(saved, like.optimizer, path))
     if isinstance(like, AutoState) and isinstance(saved, Mapping) and "learned" in saved:

@@ -67,9 +67,9 @@ def first_order(
 def status(found: Findings) -> Array:
     """CONVERGED, INFEASIBLE, or RUNNING if the point is neither."""
     minimum = found.feasible & found.complementary & found.stationary & found.curves_upwards
-    hopeless = ~found.feasible & found.violation_is_least
+    infeasible = ~found.feasible & found.violation_is_least
     return trees.first_of(
-        [(minimum, Status.CONVERGED), (hopeless, Status.INFEASIBLE)], Interim.RUNNING
+        [(minimum, Status.CONVERGED), (infeasible, Status.INFEASIBLE)], Interim.RUNNING
     )
 
 

@@ -117,6 +117,11 @@ def observe(
         scaled=old.scaled | first,
         alone=old.alone & ~(learns & at.face.free),
     )
+    if at.face.bounded:
+        # A projected step is a descent direction, unless J is so nearly singular that it is all
+        # rounding error. Nothing is learned from such a step, so it would be repeated for ever.
+        singular = at.branch.given(decision.sufficient & (fall < 0))
+        new = singular.apply(uncorrelated, new, factor.size)
     return new, decision, predicted
 
 

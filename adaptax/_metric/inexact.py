@@ -108,7 +108,7 @@ class Turn(NamedTuple):
     end_slope: Array
 
 
-def take_stock(
+def assess(
     state: State, old: Stall, trial: Trial, secant: StepReading, small: Array
 ) -> tuple[State, Stall, Turn]:
     """Decide whether the last step is one to learn from. Rounding may explain a `small` norm."""

@@ -106,7 +106,7 @@ def _step(
     if trust:
         secant = inexact.read(state, trial, space, space.magnitudes(at.x))
         trial = region.believed(trust, trial, space.eps)
-        state, stall, turn = _take_stock(state, trust, trial, secant, space.eps)
+        state, stall, turn = _assess(state, trust, trial, secant, space.eps)
         trust, going = trust._replace(stall=stall), Branch(~turn.tests)
         stepped &= ~turn.tests & ~turn.rounded & ~turn.busy
 
@@ -114,7 +114,7 @@ def _step(
     state, report = machine.observe(phases, before, _iterate(before, space, going), trial)
     state = state._replace(
         last_grad=vec.where(report.accepted, trial.face.slope, state.last_grad),
-        search=search.wary(state.search, before.search, trial, report.accepted),
+        search=search.for_optimizer(state.search, before.search, trial, report.accepted),
     )
     if trust:
         state, trust = _resize(state, trust, before, trial, report.accepted, turn)
@@ -129,7 +129,7 @@ def _step(
         norm = trees.where(departure.accepted, trial.norm, 0)
         state, trust = fences.fence(region.renewed(state, trust, norm, turn.found), (before, old))
 
-    # A metric starts where heavy ball's last step leads, since no step may look like a halt.
+    # A metric starts after heavy ball's last step, since a zero update would look like convergence.
     going = going.given(before.method != Phase.MOMENTUM) if trust else going
     state, step = machine.propose(phases, state, _iterate(state, space, going), state.last_step)
     if trust:
@@ -139,13 +139,13 @@ def _step(
     return space.tree(vec.where(departure.accepted, step, step - x)), state, trust, departure
 
 
-def _take_stock(
+def _assess(
     state: State, trust: TrustRegion, trial: Trial, secant: inexact.StepReading, eps: float
 ) -> tuple[State, Stall, Turn]:
-    """`inexact.take_stock` as one kernel, and any test on a branch of its own."""
+    """`inexact.assess` as one kernel, and any test on a branch of its own."""
     slope, small = secant.end_slope, eps**0.5 * trust.steepest
     trial, secant = lax.stop_gradient((trial, secant))
-    state, stall, turn = fences.kernel(inexact.take_stock)(state, trust.stall, trial, secant, small)
+    state, stall, turn = fences.kernel(inexact.assess)(state, trust.stall, trial, secant, small)
 
     def test(old: tuple) -> tuple:
         keep, now = fences.fence(inexact.test(state, trial, secant))
@@ -160,16 +160,16 @@ def _resize(
     state: State, old: TrustRegion, before: State, trial: Trial, accepted: Array, turn: Turn
 ) -> tuple[State, TrustRegion]:
     """The trust region and the line search, after a step."""
-    resized, astray = fences.kernel(region.resized)(old, trial.length, turn.end_slope, before)
+    resized, suspect = fences.kernel(region.resized)(old, trial.length, turn.end_slope, before)
     moved = accepted & (before.search.backtracks >= 0)
     new = trees.where(moved, resized, old)
-    # Rounding says nothing against longer steps. After noise, a new metric begins with short ones.
+    # A step lost to rounding must not shrink the region. After noise, the region starts small.
     room = search.EXPANSION * lax.stop_gradient(trial.length)
     radius = trees.where(turn.rounded, jnp.maximum(old.radius, room), new.radius)
     radius = trees.where(Noise.of(state.tuning.noise).is_noisy & (room < jnp.inf), room, radius)
     length = trees.where(turn.rounded, turn.length, state.search.length)
     state = state._replace(search=state.search._replace(length=length))
-    return region.corrected(state, moved & astray), new._replace(radius=radius)
+    return region.corrected(state, moved & suspect), new._replace(radius=radius)
 
 
 def _iterate(state: State, space: Space, branch: Branch = ALWAYS) -> Iterate:

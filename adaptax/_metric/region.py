@@ -24,7 +24,7 @@ STEEP = 0.01  # A gradient with this share of the greatest norm so far is far fr
 OVERSHOOT = 0.1  # The upward slope, as a share of the first, with which a step may end and grow.
 FLAT = 0.25  # A step is flat if it meets less than this share of the curvature that M predicted.
 PATIENCE = 8.0  # The halvings after which no step is thought short enough to pass unbent.
-PARDON = 0.8  # Those forgiven for each accepted step. Below 1, a lasting clip also adds up.
+RECOVERY = 0.8  # Those cancelled by each accepted step. It is below 1 so that they can add up.
 
 
 class TrustRegion(NamedTuple):
@@ -32,7 +32,7 @@ class TrustRegion(NamedTuple):
 
     radius: Array
     asked: Array  # The length of the step that the line search began with, or of a probe.
-    halvings: Array  # Those that bent steps have cost the radius, less those forgiven.
+    halvings: Array  # Those that bent steps have cost the radius, less those cancelled.
     steepest: Array  # The greatest norm of the gradient at an iterate.
     stall: Stall
 
@@ -52,14 +52,14 @@ def recovered(state: State, old: TrustRegion, motion: Motion) -> tuple[State, Tr
     """
     bent = motion.bent & (state.method != Phase.MOMENTUM)
     shorter = trees.where(old.asked > 0, jnp.minimum(old.radius, old.asked / GROWTH**2), old.radius)
-    # After a probe, the way back is as long as the way there.
+    # After a probe, the radius must allow the step back to the iterate.
     probed = (state.phase != state.method) & (motion.length < jnp.inf)
     radius = trees.where(probed, jnp.maximum(old.radius, motion.length), shorter)
-    # A jump hides whether the step overshot, so the next is no longer, or else is as a first one.
-    no_bolder = jnp.minimum(old.radius, jnp.maximum(old.asked, state.reach))
-    radius = trees.where(motion.jumped, no_bolder, radius)
+    # A jump hides any overshoot, so the next step is no longer than the last one or the first.
+    capped = jnp.minimum(old.radius, jnp.maximum(old.asked, state.reach))
+    radius = trees.where(motion.jumped, capped, radius)
     halvings = old.halvings + 2
-    # A step within rounding would seem to pass whatever the loop did with it.
+    # A step as small as rounding error would look unchanged, whatever the loop did with it.
     lost = bent & ((halvings >= PATIENCE) | (motion.faint & ~motion.blocked))
     tuning = trees.where(lost, _cautious(state, old.asked), state.tuning)
     state = state._replace(
@@ -81,31 +81,31 @@ def _cautious(state: State, length: Array) -> TuningState:
 
 
 def believed(region: TrustRegion, trial: Trial, eps: float) -> Trial:
-    """The way back from a rejected step is rounded, so a far shorter one has no secant."""
+    """Discard the secant of a step that is shorter than the rounding of the last rejected one."""
     return trial._replace(change=vec.where(trial.length < eps * region.asked, 0, trial.change))
 
 
-def corrected(state: State, astray: Array) -> State:
-    """If a step led M astray, keep only M's diagonal, which leads downhill after any clip."""
+def corrected(state: State, suspect: Array) -> State:
+    """If M is `suspect`, keep only its diagonal, which gives a descent direction after any clip."""
     return state._replace(
-        dense=state.dense and branches.rarely(astray).apply(dense.uncorrelated, state.dense),
-        limited=state.limited and limited.uncorrelated(state.limited, astray),
+        dense=state.dense and branches.rarely(suspect).apply(dense.uncorrelated, state.dense),
+        limited=state.limited and limited.uncorrelated(state.limited, suspect),
     )
 
 
 def resized(
     old: TrustRegion, length: Array, end_slope: Array, before: State
 ) -> tuple[TrustRegion, Array]:
-    """The region after an accepted step, and whether that has led M astray.
+    """The region after an accepted step, and whether M is now suspect.
 
-    A step that ends downhill cannot have crossed a convex
-    valley. But a clipped gradient is flat where the objective is not, and can lead M uphill.
+    A step that ends downhill cannot have crossed a convex valley, so the region may grow. But a
+    clipped gradient shows too little curvature, and M learned from it can point uphill.
     """
     grown = jnp.maximum(old.radius, GROWTH * length)
     radius = trees.where(end_slope <= OVERSHOOT, grown, SHRINKING * length)
     flat = end_slope + 1 < FLAT * jnp.minimum(before.search.length, 1)
     widens = radius > jnp.maximum(old.radius, init(before.reach).radius)
-    new = old._replace(radius=radius, halvings=jnp.maximum(old.halvings - PARDON, 0))
+    new = old._replace(radius=radius, halvings=jnp.maximum(old.halvings - RECOVERY, 0))
     return new, flat & widens & ~search.has_values(before.search)
 
 
@@ -135,8 +135,8 @@ def confined(
     """Shorten a metric's step to the radius. Probes and heavy ball have lengths of their own."""
     (length,), radius = space.norms(step), jnp.maximum(old.radius, space.eps * state.reach)
     searching = (state.phase == state.method) & (state.method != Phase.MOMENTUM)
-    bold = searching & (length > radius)
-    share = trees.where(bold, radius, 1) / trees.where(bold, length, 1)
+    too_long = searching & (length > radius)
+    share = trees.where(too_long, radius, 1) / trees.where(too_long, length, 1)
     state = state._replace(search=state.search._replace(length=share * state.search.length))
     if state.dense:
         state = state._replace(dense=state.dense._replace(length=share * state.dense.length))

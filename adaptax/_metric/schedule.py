@@ -23,8 +23,8 @@ LIMITED_STEPS = 180.0  # The steps that a limited metric is expected to take, wi
 # The fewest steps over which a rate is judged. Later it is an eighth of the run, or a quarter for
 # heavy ball, whose norms swing widely.
 WINDOW = 15
-# Early rates are too gloomy, so a method first runs for this share of the time that the next would
-# take. The share is small for heavy ball, since in raw units a metric gains without limit.
+# Early rates are pessimistic, so a method first runs for this share of the time that the next
+# would take. The share is small for heavy ball, since in raw units a metric can gain any factor.
 TRIAL = {Phase.MOMENTUM: 1 / 12, Phase.LIMITED: 1 / 3}
 BACK_OFF = 3  # The run grows by this factor between sets of probes.
 

@@ -81,7 +81,7 @@ def has_values(search: Search) -> Array:
     return (search.objective < jnp.inf) & (search.noise == 0)
 
 
-def wary(new: Search, old: Search, trial: Trial, accepted: Array) -> Search:
+def for_optimizer(new: Search, old: Search, trial: Trial, accepted: Array) -> Search:
     """An optimiser's search, whose values may be missing or may not be those of its gradient.
 
     An earlier link can add a penalty to the gradient, so values that once contradict it are not
@@ -95,10 +95,10 @@ def wary(new: Search, old: Search, trial: Trial, accepted: Array) -> Search:
 
 def bounded(search: Search, predicted: Array) -> Search:
     """Shorten a new step to the trust region, given the decrease that its full length predicts."""
-    bold = (search.backtracks == 0) & (search.length * predicted > search.radius)
-    bold &= predicted < jnp.inf
-    allowed = trees.where(bold, search.radius, 1) / trees.where(bold, predicted, 1)
-    return search._replace(length=trees.where(bold, allowed, search.length))
+    too_long = (search.backtracks == 0) & (search.length * predicted > search.radius)
+    too_long &= predicted < jnp.inf
+    allowed = trees.where(too_long, search.radius, 1) / trees.where(too_long, predicted, 1)
+    return search._replace(length=trees.where(too_long, allowed, search.length))
 
 
 def _interpolate(rise: Array, end_slope: Array) -> Array:

@@ -52,7 +52,7 @@ def _wrapped_update(own: Callable, state: Wrapped, norm: Array, steps: None) -> 
     new = own(state.own, norm)
     checks.same_shapes("What the estimator's update returns", new, "its state", state.own)
     rate = trees.as_scalar(new.rate, state.rate)
-    # A ratio of norms that have vanished is NaN, and tells nothing.
+    # The ratio of two zero norms is NaN, and is ignored.
     rate = trees.where(jnp.isnan(rate), state.rate, rate)
     seen = jnp.asarray(optax.safe_increment(state.seen))
     return Wrapped(trees.cast_like(new, state.own), seen, norm, rate)

@@ -78,7 +78,7 @@ def track(
     steps: Array | None = None,
 ) -> LipschitzState:
     """The estimate after a gradient, which is the `first`, or ends a `stale` step, or neither."""
-    # The first gradient has no secant, and one that vanishes or is stale has a useless one.
+    # The first gradient has no secant. That of a zero or stale gradient is ignored.
     blind = first | stale | (secant.norm == 0)
     state = trees.where(blind, state, _update(state, secant.high, steps))
     guess = first_guess(secant.norm, reach / state.constant)  # Until now the value is `caution`.

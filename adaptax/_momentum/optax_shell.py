@@ -56,7 +56,7 @@ def adaptive(
     """The optimiser of a method. The public `adaptive` documents the arguments."""
     checks.scalar("lipschitz", lipschitz)
     rule = Rule.of(method, window, estimator, safeguard, given=lipschitz is not None)
-    # Unguarded, L is read at every step, so that a schedule from inject_hyperparams acts.
+    # In the published form L is read at every step, so that a schedule can change it.
     fixed = None if safeguard else lipschitz
 
     def init(params: Tree) -> State:

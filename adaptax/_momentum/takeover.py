@@ -67,7 +67,7 @@ def step(
         noise.end_test(before, seen, sizes.change),
     )
     keep, paused = trees.where(before.is_noisy, noise.retreat(before, finite), test)
-    # A jump in the parameters is no part of the mean.
+    # A jump in the parameters is left out of the running mean.
     alpha = trees.where(evidence.fresh, 0, before.alpha)
     weights, now = noise.step(before._replace(alpha=alpha), sizes, norm)
     weights, now = update.hold(weights, ~averages, keep), trees.where(averages, now, paused)
@@ -77,11 +77,11 @@ def step(
     weights, now = trees.where(void, (own, exact), (weights, now))
 
     noisy = before.is_noisy | now.is_noisy
-    # A test's moves pass a projection unchanged, so their norms include what presses on a bound.
+    # A projection leaves a test's moves unchanged, so their norms include the active entries.
     pressed = (before.stage == Stage.TEST) & finite & (norm > noise.FALL * old.norm)
     last = jnp.maximum(trees.where(weights.accepted | pressed, norm, old.norm), now.detected)
     constant = trees.where(noisy, now.lipschitz, old.lipschitz)
-    # After a test that found nothing, the next needs as great a rise again.
+    # After a test that found no noise, L must rise by the same factor again before the next.
     base = Baseline(last, trees.where(noisy, constant, before.lipschitz))
     refused = trees.where(finite & before.is_noisy & verdict.retreat, norm, old.refused)
     return weights, Shared(

@@ -50,7 +50,7 @@ def _with_metric(call: Call, after: Carry | None) -> Carry:
     check = old.check
     if check and new.check:
         check = trees.where(ran, checks.with_storage(new.check, check), check)
-    record = records.rested(new.record, ran & (method != Phase.MOMENTUM))
+    record = records.without_idle_steps(new.record, ran & (method != Phase.MOMENTUM))
     return after._replace(state=new._replace(optimizer=whole, check=check, record=record))
 
 

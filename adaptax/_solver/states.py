@@ -89,7 +89,7 @@ def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
         x=trees.where(condition, state.best.x, state.x),
         optimizer=optimizer,
         check=check,
-        record=records.rested(state.record, condition),
+        record=records.without_idle_steps(state.record, condition),
         block=trees.where(condition, Block.first(old.reach), state.block),
     )
 

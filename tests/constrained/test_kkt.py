@@ -177,7 +177,7 @@ def test_each_balance_is_met_on_its_own_scale(solve):
 
     result = solve(balances)[1]
     ok = result.success
-    assert ok.all() or not solve.newton
+    assert ok.all() if solve.newton else ok.any()
     assert not (result.status == Status.INFEASIBLE).any()
     assert_allclose(result.x[ok, 2:4].sum(1), 1e-8, rtol=10 * solve.tolerance)
 

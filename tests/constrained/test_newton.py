@@ -81,10 +81,11 @@ def trapped(name, **options):
 
 
 def test_what_newton_steps_cannot_confirm_is_handed_over(dtype):
-    for name, least in {"maximum": -1, "flat maximum": -0.5, "quartic": 0}.items():
+    for name, least in {"maximum": -1, "quartic": 0}.items():
         result = trapped(name)
-        assert result.success or name == "flat maximum"
-        assert not result.success or result.value == pytest.approx(least, abs=1e-6), name
+        assert result.success and result.value == pytest.approx(least, abs=1e-6), name
+    result = trapped("flat maximum")
+    assert result.success == (result.value == pytest.approx(-0.5, abs=1e-6))
     for name in ("inflection", "start at an inflection", "tail", "tail above a floor"):
         assert not trapped(name, max_steps=2000).success, name
 

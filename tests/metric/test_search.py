@@ -50,5 +50,8 @@ def test_slopes_decide_where_values_cannot():
 
 
 def test_after_a_shortened_step_the_next_lengthen_by_degrees():
-    free, wary = (judge(-0.5, 0.0, backtracks=n).search for n in (0, 1))
-    assert [search.bounded(s, jnp.asarray(100.0)).length for s in (free, wary)] == [1, 0.04]
+    free, for_optimizer = (judge(-0.5, 0.0, backtracks=n).search for n in (0, 1))
+    assert [search.bounded(s, jnp.asarray(100.0)).length for s in (free, for_optimizer)] == [
+        1,
+        0.04,
+    ]

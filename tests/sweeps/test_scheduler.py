@@ -111,7 +111,8 @@ def test_a_member_depends_neither_on_the_others_nor_on_their_order(form, x64, op
     assert_array_equal(first.status[rows], second.status)
     assert_array_equal(first.grad_evals[rows], second.grad_evals)
     assert_allclose(first.x[rows], second.x, rtol=1e-9)
-    assert first.success.all() or form in ("history", "linear")
+    cut_short = first.history is not None and first.steps == 90
+    assert first.success.any() and np.all(first.success | cut_short)
     errors = np.linalg.norm(SPECTRA * (first.x - 1), axis=1) / np.linalg.norm(SPECTRA, axis=1)
     assert errors[first.success].max() <= 1e-5
     if first.history is not None:

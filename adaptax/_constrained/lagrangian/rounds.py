@@ -162,8 +162,8 @@ def following(
 
     # L has the Lagrangian's gradient, and its curvature along the active constraints.
     minimum = (ending == Status.CONVERGED) & ~lowered
-    hopeless = violation_is_least & gain.is_stagnant & gain.checked & ~restored.feasible
-    status = verdict.status(Findings(feasible, complementary, minimum, minimum, hopeless))
+    infeasible = violation_is_least & gain.is_stagnant & gain.checked & ~restored.feasible
+    status = verdict.status(Findings(feasible, complementary, minimum, minimum, infeasible))
     # A check that fails may only have had poor multipliers, so it gets a second chance.
     failed = gain.checked & (ending != Status.CONVERGED)
     outcomes: list[tuple[Array, Array | int]] = [

@@ -31,9 +31,9 @@ def has_run_away(at: Survey, space: Space) -> Array:
     return reached * space.eps**2 > jnp.maximum(origin, 1)
 
 
-def is_cut_short(ending: Array, outer: Outer, spent: Array) -> Array:
-    """`stop_when` held, or the call's steps are `spent`. The last round is given all of those."""
-    return ((ending == Status.MAX_STEPS) & (spent | outer.last)) | (ending == Status.STOPPED)
+def is_cut_short(ending: Array, outer: Outer, exhausted: Array) -> Array:
+    """`stop_when` held, or the call's steps are `exhausted`. The last round gets them all."""
+    return ((ending == Status.MAX_STEPS) & (exhausted | outer.last)) | (ending == Status.STOPPED)
 
 
 def is_lost(at: Survey, ranges: Ranges) -> Array:

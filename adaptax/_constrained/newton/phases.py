@@ -23,9 +23,9 @@ STARTS = 2  # and the most runs.
 ACTIVE_STEPS = 25  # The most on the active set in a row,
 PATIENCE = 3  # and those after which the loose tolerance will do.
 SHORT, STALL = 1e-3, 6  # So many steps in a row of at most this share of their length are a stall.
-# The second run is wary. It starts nearer to x0, and its constraints give by a share of their
+# The second run starts nearer to x0. It also relaxes the constraints by a share of their
 # violation, so that linearisations which contradict the bounds do not jam it against them.
-PUSH, WARY_PUSH, GIVE = 0.1, 0.01, 0.01
+PUSH, SECOND_PUSH, GIVE = 0.1, 0.01, 0.01
 RETREAT = 0.9  # The share of a step that is kept, if it led where something is not finite.
 FIRST_DELTA = 0.01  # The first step has no multipliers yet to give it the constraints' curvature.
 
@@ -59,7 +59,7 @@ class _Newton(NamedTuple):
 def start(program: Program, here: Here) -> Outcome:
     """Move inside the ends."""
     zero, none = jnp.zeros_like(here.model.value), jnp.zeros_like(here.state.age)
-    push = jnp.where(here.state.starts == 0, PUSH, WARY_PUSH + zero)
+    push = jnp.where(here.state.starts == 0, PUSH, SECOND_PUSH + zero)
     point = barrier.start(program, here.model, here.state.units, push)
     memory = here.state.memory._replace(
         filter=empty_filter(point.w, point.y), shift=zero, full=jnp.asarray(True), short=none
@@ -105,7 +105,7 @@ def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -
     dx = along.step.w[: program.n]
     bend, square = program.space.sums(dx * (model.hessian @ dx), dx * dx)
     curvature = jnp.maximum(trees.divide(bend, square), 0)
-    # Constraints that give can take whole steps and come no nearer to being met.
+    # With relaxed constraints, full steps may fail to reduce the violation.
     near, (now, before) = program.eps**0.4, (past.residual[:2] / units.w[program.n :]).sum(axis=1)
     idle = (state.starts > 1) & (now > near**2) & (abs(now - before) < GIVE * now)
     memory = Memory(
@@ -119,7 +119,7 @@ def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -
     )
 
     # The error is that before the step, which squares it unless the Hessian was shifted. It can
-    # also be small only because the units are still too large, so the wary run counts on neither.
+    # also be small only because the units are still too large, so the second run relies on neither.
     error = barrier.error(program, model, at, units)
     small = error <= jnp.where((delta > 0) | (state.starts > 1), near**2, near**0.5)
     arrived = small & memory.full & (barrier.indecision(program, point, units) <= near)
@@ -168,12 +168,12 @@ def _on_active_set(
     moved = trees.where(model.finite, moved, state.point._replace(w=back))
     trusted = ~model.finite | (abs(dx / state.units.w[: program.n]).max() <= 1)
     trusted &= state.age < ACTIVE_STEPS
-    hopeless = kkt | (~trusted & (state.starts >= STARTS))
+    hands_over = kkt | (~trusted & (state.starts >= STARTS))
     # The multipliers of a point that is not stationary may have run away.
     kept = Point(state.point.w.at[: program.n].set(last), jnp.where(kkt, model.y, 0), state.point.z)
     return Outcome(
         trees.where(trusted & ~kkt, moved, kept),
-        trees.first_of([(hopeless, Stage.HANDED_OVER), (~trusted, Stage.START)], Stage.ACTIVE),
+        trees.first_of([(hands_over, Stage.HANDED_OVER), (~trusted, Stage.START)], Stage.ACTIVE),
         state.memory._replace(last=last),
         optimality.PROBES * kkt.astype(jnp.int32),
         status == Status.CONVERGED,

@@ -144,7 +144,7 @@ def regrouped(trail: Trail, vectors: Vectors) -> Groups:
     steady &= abs(least - old.least) <= STEADY * old.least
     within = (least >= (1 - STEADY) * old.lower) & (greatest <= (1 + STEADY) * old.upper)
     found = trees.where(steady, (least, greatest), (0, 0))
-    # Near the answer whole groups are blurred, so factors within the known ones change nothing.
+    # Near the answer, rounding hides the steps of whole groups, so the known range is kept.
     new = Groups(least, greatest, *trees.where(within | (inverse == 0), old[2:], found))
     return trees.where(trail.direct & (greatest < jnp.inf), new, old)
 
@@ -154,10 +154,10 @@ def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Scaling]:
     noise = trees.where(sums.diverted > 0, eps**2 * sums.changed_xx, 0)
     faint = sums.vv <= FAINT**2 * noise
     wasted = (sums.vv <= eps * sums.moved_uu) & (sums.moved_uu >= sums.changed_xx)
-    # Momentum that x is too coarse to show can keep v from ever being exactly zero.
+    # Momentum below the rounding of x can keep v from ever being exactly zero.
     stopped = sums.vv <= eps**4 * sums.uu
     parallel = (sums.vu > 0) & (sums.vu**2 >= ((1 - 20 * eps) * sums.vv - noise) * sums.moved_uu)
-    # A projection's own rounding, of a long u, can lie along u too.
+    # The rounding error of projecting a long u can also be parallel to u.
     parallel &= sums.vv > (FAINT * eps) ** 2 * sums.uu
     response = _respond(trail.response, sums, parallel, eps)
     legible = trail.direct & ~faint & (response.factor < jnp.inf)

@@ -23,7 +23,7 @@ from adaptax._solver.stopping.status import Status
 
 GROWN = 0.01  # The share of the greatest growth from which a variable shares in a divergence.
 FADED = 0.01  # The share of the first norm below which a solve can have stalled on a tail.
-LOUD = 1e3  # Noise of this many times what rounding explains has another source.
+EXCESS = 1e3  # Noise of this many times what rounding explains has another source.
 
 
 class Fault(enum.IntEnum):
@@ -46,7 +46,7 @@ class Diagnosis(NamedTuple):
     kink: Array | None = None  # Whether a check failed where a slope jumps,
     noise: Array | None = None  # or where values and gradients disagree beyond rounding.
     funnel: Array | None = None  # Whether the gradient grew vastly as the value fell.
-    inexact: Array | None = None  # Whether a momentum method was stepping under loud noise.
+    inexact: Array | None = None  # Whether a momentum method found too much noise to go on.
 
 
 class Trouble(NamedTuple):
@@ -76,8 +76,8 @@ def roughness(state: SolverState, seen: Symptoms, inner: InnerProduct) -> tuple[
         *(state.best.x, noise.rounding, noise.evaluation),
     )
     root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(state.record.first_value))
-    too_noisy = (noise.value > LOUD * (b + root + terms)) | (
-        error > LOUD * (b + eps * (root + terms))
+    too_noisy = (noise.value > EXCESS * (b + root + terms)) | (
+        error > EXCESS * (b + eps * (root + terms))
     )
     kink, mismatch = (
         size > CLEAR * (b + root + eps * terms) for size in (seen.kink, seen.mismatch)

@@ -49,15 +49,15 @@ def can_take(review: Review | None, state: SolverState) -> Array:
     return running & (state.optimizer.method == Phase.MOMENTUM)
 
 
-def _take_stock(policy: Policy, enabled: Flag, old: Tally, *known: Tree) -> tuple[Tally, Array]:
-    new, better = tally.take_stock(policy, old, *known)
+def _assess(policy: Policy, enabled: Flag, old: Tally, *known: Tree) -> tuple[Tally, Array]:
+    new, better = tally.assess(policy, old, *known)
     return trees.where(enabled, new, old), better & enabled
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _traced_once(policy: Policy, *arguments: Tree) -> tuple[Tally, Array]:
-    """`_take_stock` as one kernel, of which one trace serves every problem."""
-    return fences.fence(_take_stock(policy, *arguments))
+    """`_assess` as one kernel, of which one trace serves every problem."""
+    return fences.fence(_assess(policy, *arguments))
 
 
 def _counted(
@@ -71,8 +71,8 @@ def _counted(
     old = Tally(
         state.best._replace(x=None), state.record, state.steps, state.grad_evals, state.status
     )
-    stock = fences.kernel(_take_stock) if policy.reviewed else _traced_once
-    new, better = stock(policy, enabled, old, reading, limits, context)
+    assess = fences.kernel(_assess) if policy.reviewed else _traced_once
+    new, better = assess(policy, enabled, old, reading, limits, context)
     best = new.best._replace(x=trees.where(better, state.x, state.best.x))
     return state._replace(**new._replace(best=best)._asdict())
 

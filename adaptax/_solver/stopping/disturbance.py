@@ -19,7 +19,7 @@ from adaptax._solver.stopping.check.symptoms import Symptoms
 SETTLING = 150  # The steps that the step sizes under noise are given to find their level.
 GAIN = 0.03  # After those, a fall in value is progress only if it is this share of sigma^2 / L.
 BURIED = 4.0  # A gradient within this multiple of sigma is mostly noise.
-LOUD = 30.0  # Random changes of this many times what rounding explains have another source.
+EXCESS = 30.0  # Random changes of this many times what rounding explains have another source.
 REFUTED = 0.01  # No gradient under noise is within this share of sigma.
 
 
@@ -76,5 +76,5 @@ def is_mostly_noise(state: SolverState, slope: Tree, seen: Symptoms, inner: Inne
         *(x, slope, found.evaluation, found.rounding),
     )
     rounding = z / times + eps * (abs(state.best.value) + abs(state.record.first_value))
-    random = (y > LOUD * rounding) & (apart > y / 4) & (seen.dip > 0)
+    random = (y > EXCESS * rounding) & (apart > y / 4) & (seen.dip > 0)
     return random & (g < BURIED * y)

@@ -54,7 +54,7 @@ def init(like: Array) -> Record:
     )
 
 
-def rested(record: Record, condition: Array) -> Record:
+def without_idle_steps(record: Record, condition: Array) -> Record:
     """Where `condition` holds, forget the steps that made no progress."""
     return record._replace(
         idle=trees.where(condition, 0, record.idle), troubled=record.troubled & ~condition
@@ -66,7 +66,7 @@ def near_floor(reading: Reading, record: Record, eps: float) -> Array:
     return record.lowest_norm <= FLOOR * eps * reading.stiffness * reading.size
 
 
-def is_spent(record: Record, eps: float) -> Array:
+def has_fallen_fully(record: Record, eps: float) -> Array:
     """Whether the norm has fallen about as far as any method could take it."""
     return record.lowest_norm <= FLOOR**2 * eps * record.first_norm
 

@@ -75,8 +75,8 @@ class Review:
 
     def has_outgrown_heavy_ball(self, check: CheckState, method: Array) -> Array:
         """Heavy ball has stalled or ended on a saddle, or this loop has no steps of its kind."""
-        misled = check.stalled | failure.has_escaped(check) | (not self.momentum)
-        return ~check.findings.minimum & (method == Phase.MOMENTUM) & misled
+        unsuited = check.stalled | failure.has_escaped(check) | (not self.momentum)
+        return ~check.findings.minimum & (method == Phase.MOMENTUM) & unsuited
 
     def _paced(self, state: SolverState, reading: Reading) -> tuple[SolverState, Array]:
         """Let the schedule see the step. Returns whether it wants the next method."""
@@ -91,9 +91,9 @@ class Review:
         return state._replace(optimizer=optimizer, status=status), slow & ~stuck
 
     def _unchecked(self, state: SolverState, change: Array) -> tuple[SolverState, Array]:
-        """With no check to make, a solve that is stuck gets the next method, unless it is spent."""
+        """With no check to make, a stalled solve gets the next method, unless none could help."""
         stuck = state.status == Interim.STUCK
-        change |= stuck & ~records.is_spent(state.record, self.eps)
+        change |= stuck & ~records.has_fallen_fully(state.record, self.eps)
         outcomes = [(stuck & change, Interim.RUNNING), (stuck, Status.STALLED)]
         return state._replace(status=trees.first_of(outcomes, state.status)), change
 
@@ -101,7 +101,9 @@ class Review:
         old = state.optimizer
         if self.metrics:
             new = escalation.escalate(self.plan, old, change)
-            return state._replace(optimizer=new, record=records.rested(state.record, change))
+            return state._replace(
+                optimizer=new, record=records.without_idle_steps(state.record, change)
+            )
         if self.learns:
             method = trees.where(change, self.plan.after(old.method), old.method)
             return state._replace(optimizer=old._replace(method=method))
@@ -135,18 +137,18 @@ class Review:
         progress = failure.has_progressed(check, state.best, state.record)
         check = failure.ended(check, state.best, state.record, progress, metric)
 
-        hopeless = failure.is_hopeless(check)
+        gives_up = failure.is_last(check)
         if not self.learns:
             unmoved = check.stalled & ~progress & ~failure.has_escaped(check)
-            hopeless |= unmoved & self.is_too_late_to_retry(state)
+            gives_up |= unmoved & self.is_too_late_to_retry(state)
         outcomes: list[tuple[Array, Array | int]] = [
             (state.status != Interim.RUNNING, state.status),
             (too_noisy & (found.minimum | metric | (not self.learns)), Status.STALLED),
             (found.minimum, Status.CONVERGED),
             (mostly_noise & metric, Status.STALLED),
-            (hopeless & state.record.troubled, Status.NON_FINITE),
-            (hopeless & found.plateau, Status.PLATEAU),
-            (hopeless, Status.STALLED),
+            (gives_up & state.record.troubled, Status.NON_FINITE),
+            (gives_up & found.plateau, Status.PLATEAU),
+            (gives_up, Status.STALLED),
         ]
         old = state.optimizer
         if self.learns:

@@ -1,4 +1,4 @@
-"""Taking stock after each point: whether it is progress, and whether it is the best."""
+"""Counting each point: whether it is progress, and whether it is the best so far."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ class Tally(NamedTuple):
     status: Array
 
 
-def strides(reading: Reading, context: Context, policy: Policy) -> Array:
+def is_long_step(reading: Reading, context: Context, policy: Policy) -> Array:
     """The distance left > the loose tolerance of max(|x|, |x0|), so that steps are not tiny."""
     tiny = policy.tolerances.loose * jnp.maximum(context.origin, reading.size)
     return (reading.distance > tiny) & ~reading.probing
@@ -36,7 +36,7 @@ def strides(reading: Reading, context: Context, policy: Policy) -> Array:
 def nears_singularity(reading: Reading, record: Record, eps: float) -> Array:
     """|f| <= eps |f0|, or the walls have steepened and the fall is under 1% of that so far.
 
-    Tiny steps into such a minimum, or such a funnel, set new lows for ever.
+    Tiny steps towards a singular minimum, or down a funnel, would count as progress for ever.
     """
     slow = record.lowest_value - reading.value <= CRAWL * (record.first_value - reading.value)
     funnel = records.has_steepened(reading.norm, record, eps) & slow
@@ -44,8 +44,10 @@ def nears_singularity(reading: Reading, record: Record, eps: float) -> Array:
 
 
 def falls_slightly(reading: Reading, record: Record, eps: float) -> Array:
-    """The fall is `slight`. Long steps that gain so little are on a tail, whose slope the check
-    must see before it fades."""
+    """The decrease is `slight`.
+
+    Long steps that gain so little are on a tail, which must be checked before its slope underflows.
+    """
     return record.lowest_value - reading.value <= records.slight(record, reading.value, eps)
 
 
@@ -68,7 +70,7 @@ def _lows(
     """Whether the value is a new low, and whether the norm is. A metric's has to halve."""
     value, norm = reading.value < record.lowest_value, reading.norm < record.lowest_norm
     if checked and not policy.momentum:
-        long = strides(reading, context, policy)
+        long = is_long_step(reading, context, policy)
         crawls = ~long & nears_singularity(reading, record, policy.eps)
         on_tail = long & short_wait & falls_slightly(reading, record, policy.eps)
         value = (record.lowest_value - reading.value > 0) & ~crawls & ~on_tail
@@ -76,11 +78,11 @@ def _lows(
     noisy = context.disturbance.has_settled
     gains = record.lowest_value - reading.value > context.disturbance.least_gain
     value, norm = value & (gains | ~noisy), norm & ~noisy
-    # The check reads the least norm before any that vanished.
+    # To recognise a tail, the check needs the least norm that was not exactly zero.
     return value, norm & (reading.norm > 0) if checked else norm
 
 
-def take_stock(
+def assess(
     policy: Policy, old: Tally, reading: Reading, limits: Limits, context: Context
 ) -> tuple[Tally, Array]:
     """The tally after a point, and whether that point is now the best.
@@ -99,7 +101,7 @@ def take_stock(
         old.record, reading, stands & ~(reading.probing & policy.momentum), *lows
     )
     if policy.momentum:
-        record = records.rested(record, context.disturbance.is_settling)
+        record = records.without_idle_steps(record, context.disturbance.is_settling)
 
     converged = stands & reading.is_finite & (reading.norm <= records.goal(limits, record))
     improves = is_better(reading, old.best, record, policy.eps) if policy.momentum else stands

@@ -28,6 +28,6 @@ def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, statu
         reading = Reading(one - 1e-9, *[one] * 5, yes, no, no)
         quiet = Disturbance(Noise.of(noise.init(one.dtype)), one)
         context = endings.Context(one, one, yes, quiet)
-        return tally.take_stock(policy, old, reading, records.Limits(None, 0, 99), context)[0]
+        return tally.assess(policy, old, reading, records.Limits(None, 0, 99), context)[0]
 
     assert after_ten_slight_falls(1.0).status == status

@@ -38,7 +38,7 @@ def left_unresolved(check: CheckState) -> Array:
     return trees.is_among(check.findings.shape, Shape.UNRESOLVED, Shape.TAIL)
 
 
-def is_hopeless(check: CheckState) -> Array:
+def is_last(check: CheckState) -> Array:
     """This is the third stall with no progress between. It takes the failures with this one."""
     return check.stalled & (check.failures.stalls >= STALLS)
 

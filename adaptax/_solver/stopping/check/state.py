@@ -27,11 +27,11 @@ class Stage(enum.IntEnum):
     """What the check's next gradient is for. Checkpoints hold these codes.
 
     It runs from CENTRE to NEWTON, by way of DIAGONAL and CG or of COLUMNS. On bounds it may add
-    CONE. A stage has the code of a `Phase` only if it makes the same probes.
+    CONE. Those that take a gradient share a code with a `Phase` only if they make its probes.
     """
 
-    IDLE = -1
-    DONE = -2
+    IDLE = 0
+    DONE = 1  # Until the solver has acted on the verdict.
     CENTRE = 3
     NOISE = 4
     DIAGONAL = Phase.DIAGONAL
