@@ -147,6 +147,17 @@ def test_answers_and_multipliers_in_any_units(name, dtype):
             )
 
 
+@pytest.mark.parametrize("name", ["unbounded without them", "an answer of zero"])
+def test_rounds_that_diverge_or_stop_moving_are_recovered_from(name):
+    """A named metric leaves the whole solve to the augmented Lagrangian."""
+    rng = np.random.default_rng(0)
+    for spread in [0, *[2] * 19]:
+        unit, weights, (scale, _) = 2 ** np.round(rng.normal(0, 3 * spread, (3, 2)))
+        result = solve(name, unit, scale, weights, metric="dense")
+        assert result.success, (unit, scale, weights)
+        assert_allclose(result.x / unit, SOLVED[name][4], rtol=1e-3, atol=1e-3)
+
+
 def test_failures_are_prompt_and_name_the_constraints(dtype):
     both, one = solve("contradictory"), solve("out of reach")
     assert both.status == one.status == Status.INFEASIBLE

@@ -114,7 +114,7 @@ def test_an_unbounded_linear_program_diverges_promptly(kind):
         )
 
     found = jax.vmap(solve)(a, c, ray, inside)
-    # In float32, about one in a hundred zigzags along a constraint instead.
+    # In float32, about one in a hundred zigzags along a constraint instead, or stalls there.
     statuses = found.status.tolist()
-    assert set(statuses) <= {Status.DIVERGED, Status.MAX_STEPS}
+    assert set(statuses) <= {Status.DIVERGED, Status.MAX_STEPS, Status.STALLED}
     assert statuses.count(Status.DIVERGED) >= 28

@@ -17,10 +17,8 @@ from adaptax._solver.stopping.check import noise as check
 from adaptax._solver.stopping.check.symptoms import Symptoms
 
 SETTLING = 150  # The steps that the step sizes under noise are given to find their level.
-GAIN = 0.03  # After those, a fall in value is progress only if it is this share of sigma^2 / L.
 BURIED = 4.0  # A gradient within this multiple of sigma is mostly noise.
 EXCESS = 30.0  # Random changes of this many times what rounding explains have another source.
-REFUTED = 0.01  # No gradient under noise is within this share of sigma.
 
 
 class Disturbance(NamedTuple):
@@ -34,18 +32,9 @@ class Disturbance(NamedTuple):
         return Disturbance(Noise.of(tuning.noise), tuning.baseline.curvature)
 
     @property
-    def is_settling(self) -> Array:
-        return self.noise.is_noisy & (self.noise.age < SETTLING)
-
-    @property
     def has_settled(self) -> Array:
         """From then on, any lasting lack of progress is a stall."""
         return self.noise.is_noisy & (self.noise.age >= SETTLING)
-
-    @property
-    def least_gain(self) -> Array:
-        sigma = trees.where(self.has_settled, self.noise.level, 0)
-        return GAIN * sigma * trees.divide(sigma, self.lipschitz)
 
     def dominates(self, norm: Array) -> Array:
         """Whether a gradient of this norm is too noisy for a metric to learn from."""
@@ -57,9 +46,7 @@ def exceeds_tolerance(state: SolverState, inner: InnerProduct) -> Array:
     found, x = Disturbance.of(state.optimizer.tuning), state.best.x
     size = jnp.maximum(inner.norm(x), lipschitz.start_size(state.optimizer.reach))
     hidden = trees.divide(found.noise.highest, found.lipschitz)
-    # A metric that has taken the gradient far below the noise has shown that there was none.
-    real = found.has_settled & (state.best.norm > REFUTED * found.noise.level)
-    return real & (hidden > tolerances.of(x).tight * size)
+    return found.has_settled & (hidden > tolerances.of(x).tight * size)
 
 
 def is_mostly_noise(state: SolverState, slope: Tree, seen: Symptoms, inner: InnerProduct) -> Array:

@@ -110,9 +110,8 @@ def has_come_to_rest(now: TerminationInputs) -> Array:
 
 
 def is_at_floor(now: TerminationInputs) -> Array:
-    """It `is_idle` where rounding or noise accounts for the norm. At x = 0, rounding is x0's."""
-    size = jnp.maximum(now.reading.size, now.context.reach * lipschitz.FIRST_STEP)
-    floor = records.near_floor(now.reading._replace(size=size), now.record, now.policy.eps)
+    """It `is_idle` where rounding or noise accounts for the norm."""
+    floor = records.near_floor(now.reading, now.record, now.policy.eps)
     return is_idle(now) & (floor | now.context.disturbance.has_settled)
 
 

@@ -12,8 +12,6 @@ from adaptax._arrays.trees import Flag
 from adaptax._metric import escalation
 from adaptax._metric.schedule import Plan, Stride
 from adaptax._metric.state import Phase
-from adaptax._momentum import lipschitz
-from adaptax._momentum.state import TuningState
 from adaptax._solver import states
 from adaptax._solver.states import SolverState
 from adaptax._solver.stopping import endings
@@ -74,9 +72,9 @@ class Review:
         return self.limits.max_steps - state.steps < endings.patience(2 * state.steps, False)
 
     def has_outgrown_heavy_ball(self, check: CheckState, method: Array) -> Array:
-        """Heavy ball has stalled or ended on a saddle, or this loop has no steps of its kind."""
-        unsuited = check.stalled | failure.has_escaped(check) | (not self.momentum)
-        return ~check.findings.minimum & (method == Phase.MOMENTUM) & unsuited
+        """Its check has failed, and it has stalled or this loop has no steps of its kind."""
+        failed = ~check.findings.minimum & (method == Phase.MOMENTUM)
+        return failed & (check.stalled | (not self.momentum))
 
     def _paced(self, state: SolverState, reading: Reading) -> tuple[SolverState, Array]:
         """Let the schedule see the step. Returns whether it wants the next method."""
@@ -150,12 +148,10 @@ class Review:
             (gives_up & found.plateau, Status.PLATEAU),
             (gives_up, Status.STALLED),
         ]
-        old = state.optimizer
+        optimizer = state.optimizer
         if self.learns:
-            change = self.has_outgrown_heavy_ball(check, old.method)
-            optimizer = escalation.escalate(self.plan, old, change)
-        else:
-            optimizer = old._replace(tuning=_cautious(state, failure.has_escaped(check)))
+            change = self.has_outgrown_heavy_ball(check, optimizer.method)
+            optimizer = escalation.escalate(self.plan, optimizer, change)
         state = state._replace(
             optimizer=optimizer,
             check=check,
@@ -164,11 +160,3 @@ class Review:
             status=trees.first_of(outcomes, Interim.RUNNING),
         )
         return states.restarted(state, np.True_, check.stalled & ~found.minimum)
-
-
-def _cautious(state: SolverState, escaped: Array) -> TuningState:
-    """A probe may have `escaped` to a steep wall. The step from there is held to the size of x0."""
-    old = state.optimizer.tuning
-    least = trees.clamp(state.best.norm / lipschitz.start_size(state.optimizer.reach))
-    steep = escaped & (least > old.lipschitz.constant)
-    return old._replace(lipschitz=trees.where(steep, lipschitz.init(least, True), old.lipschitz))

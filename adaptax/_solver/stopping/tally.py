@@ -75,9 +75,8 @@ def _lows(
         on_tail = long & short_wait & falls_slightly(reading, record, policy.eps)
         value = (record.lowest_value - reading.value > 0) & ~crawls & ~on_tail
         norm = (reading.norm < record.lowest_norm / 2) & ~on_tail
-    noisy = context.disturbance.has_settled
-    gains = record.lowest_value - reading.value > context.disturbance.least_gain
-    value, norm = value & (gains | ~noisy), norm & ~noisy
+    # Under noise, a low norm is only a lucky draw.
+    norm &= ~context.disturbance.has_settled
     # To recognise a tail, the check needs the least norm that was not exactly zero.
     return value, norm & (reading.norm > 0) if checked else norm
 
@@ -100,8 +99,6 @@ def assess(
     record = records.noted(
         old.record, reading, stands & ~(reading.probing & policy.momentum), *lows
     )
-    if policy.momentum:
-        record = records.without_idle_steps(record, context.disturbance.is_settling)
 
     converged = stands & reading.is_finite & (reading.norm <= records.goal(limits, record))
     improves = is_better(reading, old.best, record, policy.eps) if policy.momentum else stands

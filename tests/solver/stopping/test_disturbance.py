@@ -52,6 +52,21 @@ def test_ends_promptly_near_the_best_point_and_says_why(fun, options, reach):
         assert np.all(result.status == Status.STALLED) and adaptax.get_noise(result.state).all()
 
 
+def test_the_default_averages_noise_that_a_metric_could_not_learn_from():
+    """The gradient is costly, so the schedule favours a metric, which would end far higher."""
+    rng, n, size = np.random.default_rng(1), 30, 1e-5
+    left, right = (np.float32(np.linalg.qr(rng.normal(size=(m, n)))[0]) for m in (3 * n, n))
+    best, *starts = np.float32(rng.normal(size=(31, n)))
+
+    def fun(x):
+        a = left * jnp.geomspace(0.1, 1, n) ** 0.5 @ right
+        key, residuals = random.key(x.view(jnp.uint32).sum()), a @ (x - best)
+        return residuals @ residuals / 2, a.T @ residuals + size * random.normal(key, (n,))
+
+    result = jax.vmap(lambda x0: adaptax.minimize(fun, x0, value_and_grad=True))(np.array(starts))
+    assert np.exp(np.log(result.value).mean()) < 4.5 * size**2
+
+
 def squares(x):
     return jnp.sum(jax.jit(jnp.matmul)(A, x - BEST) ** 2)
 

@@ -182,6 +182,16 @@ def test_short_calls_end_as_one_long_call_does():
     assert result.status == whole.status != Status.MAX_STEPS
 
 
+def test_short_calls_of_a_named_method_end_on_a_plateau():
+    """Its state does not count the checks that failed in earlier calls."""
+    result, options = None, dict(method="hb", max_steps=3)
+    for _ in range(20):
+        if result is None or result.status == Status.MAX_STEPS:
+            state = None if result is None else result.state
+            result = minimize(lambda x: -jnp.exp(-x @ x), [30.0, 40.0], state=state, **options)
+    assert result.status == Status.PLATEAU
+
+
 def test_names_are_paths_in_the_start_for_each_status_of_a_batch():
     def fun(p, slope):
         return jnp.sum(jnp.sqrt(p["w"])) + slope * p["b"]

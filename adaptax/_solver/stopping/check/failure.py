@@ -45,8 +45,8 @@ def is_last(check: CheckState) -> Array:
 
 def with_baseline(check: CheckState, best: Point, record: Record) -> CheckState:
     """If there has been no earlier check to compare progress with, compare with the present."""
-    old = check.failures
-    now = old._replace(value=record.lowest_value, lowest=record.lowest_norm, highest=best.norm)
+    old, lowest = check.failures, jnp.minimum(record.lowest_norm, best.norm)
+    now = old._replace(value=record.lowest_value, lowest=lowest, highest=best.norm)
     return check._replace(failures=trees.where(old.value == jnp.inf, now, old))
 
 
