@@ -10,6 +10,7 @@ from adaptax._constrained.newton.program import INWARDS, Model, Program
 from adaptax._constrained.newton.state import Point, Units
 from adaptax._constrained.newton.system import Factored
 
+PUSH = 0.1  # How far inside the ends a run starts, as a share of each unit or range.
 FIRST_MU = 0.1  # In the objective's unit.
 CENTRING = 1e-4  # The least centring parameter sigma.
 LAG = 0.01  # mu stays above this share of the infeasibility, or the iterates would jam at an end.
@@ -25,10 +26,10 @@ class Direction(NamedTuple):
     dual: Array
 
 
-def start(program: Program, model: Model, units: Units, share: Array) -> Point:
-    """A point inside the ends by a share of its units or its range, and on the central path."""
+def start(program: Program, model: Model, units: Units) -> Point:
+    """A point inside the ends and on the central path."""
     lower, upper = program.ends
-    push = share * jnp.minimum(units.w, upper - lower)
+    push = PUSH * jnp.minimum(units.w, upper - lower)
     w = trees.clip(jnp.concatenate([model.x, model.c]), lower + push, upper - push)
     z = jnp.where(program.barred, FIRST_MU * units.f / program.gaps(w), 0)
     return Point(w, (z[0] - z[1])[program.n :], z)

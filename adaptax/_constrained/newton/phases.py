@@ -23,9 +23,9 @@ STARTS = 2  # and the most runs.
 ACTIVE_STEPS = 25  # The most on the active set in a row,
 PATIENCE = 3  # and those after which the loose tolerance will do.
 SHORT, STALL = 1e-3, 6  # So many steps in a row of at most this share of their length are a stall.
-# The second run starts nearer to x0. It also relaxes the constraints by a share of their
-# violation, so that linearisations which contradict the bounds do not jam it against them.
-PUSH, SECOND_PUSH, GIVE = 0.1, 0.01, 0.01
+# The second run relaxes the constraints by this share of their violation, so that
+# linearisations which contradict the bounds do not jam it against them.
+GIVE = 0.01
 RETREAT = 0.9  # The share of a step that is kept, if it led where something is not finite.
 FIRST_DELTA = 0.01  # The first step has no multipliers yet to give it the constraints' curvature.
 
@@ -59,8 +59,7 @@ class _Newton(NamedTuple):
 def start(program: Program, here: Here) -> Outcome:
     """Move inside the ends."""
     zero, none = jnp.zeros_like(here.model.value), jnp.zeros_like(here.state.age)
-    push = jnp.where(here.state.starts == 0, PUSH, SECOND_PUSH + zero)
-    point = barrier.start(program, here.model, here.state.units, push)
+    point = barrier.start(program, here.model, here.state.units)
     memory = here.state.memory._replace(
         filter=empty_filter(point.w, point.y), shift=zero, full=jnp.asarray(True), short=none
     )
@@ -105,26 +104,22 @@ def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -
     dx = along.step.w[: program.n]
     bend, square = program.space.sums(dx * (model.hessian @ dx), dx * dx)
     curvature = jnp.maximum(trees.divide(bend, square), 0)
-    # With relaxed constraints, full steps may fail to reduce the violation.
-    near, (now, before) = program.eps**0.4, (past.residual[:2] / units.w[program.n :]).sum(axis=1)
-    idle = (state.starts > 1) & (now > near**2) & (abs(now - before) < GIVE * now)
     memory = Memory(
         model.x,
         past,
         shift=jnp.where(delta > 0, delta, old.shift),
         full=trials == 1,
-        short=jnp.where((alpha < SHORT) | idle, old.short + 1, 0),
+        short=jnp.where(alpha < SHORT, old.short + 1, 0),
         lowest=jnp.where(square > 0, jnp.minimum(old.lowest, curvature), old.lowest),
         highest=jnp.maximum(old.highest, curvature),
     )
 
     # The error is that before the step, which squares it unless the Hessian was shifted. It can
     # also be small only because the units are still too large, so the second run relies on neither.
-    error = barrier.error(program, model, at, units)
+    error, near = barrier.error(program, model, at, units), program.eps**0.4
     small = error <= jnp.where((delta > 0) | (state.starts > 1), near**2, near**0.5)
     arrived = small & memory.full & (barrier.indecision(program, point, units) <= near)
-    away = abs(point.w[: program.n]).max() * program.eps**2 > 1 + abs(model.x).min()
-    failed = ~found | (memory.short >= STALL) | (state.age >= BARRIER_STEPS) | away
+    failed = ~found | (memory.short >= STALL) | (state.age >= BARRIER_STEPS)
     point = trees.where(arrived, barrier.crossover(program, point, units), point)
     again = failed & (state.starts < STARTS)
     w = jnp.where(again, at.w.at[: program.n].set(program.x0), at.w)
