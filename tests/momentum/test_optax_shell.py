@@ -126,7 +126,7 @@ def test_hb_solver_state_is_format_5():
     )
 
 
-@pytest.mark.parametrize(("n", "leaves"), [(2, 83), (200, 85)])
+@pytest.mark.parametrize(("n", "leaves"), [(2, 84), (200, 85)])
 def test_auto_state_is_format_5(n, leaves):
     state = adaptax.adaptive_auto().init(jnp.zeros(n))
     assert state.version == 5 and len(jax.tree.leaves(state)) == leaves

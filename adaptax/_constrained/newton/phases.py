@@ -104,19 +104,22 @@ def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -
     dx = along.step.w[: program.n]
     bend, square = program.space.sums(dx * (model.hessian @ dx), dx * dx)
     curvature = jnp.maximum(trees.divide(bend, square), 0)
+    # With relaxed constraints, full steps may fail to reduce the violation.
+    near, (now, before) = program.eps**0.4, (past.residual[:2] / units.w[program.n :]).sum(axis=1)
+    idle = (state.starts > 1) & (now > near**2) & (abs(now - before) < GIVE * now)
     memory = Memory(
         model.x,
         past,
         shift=jnp.where(delta > 0, delta, old.shift),
         full=trials == 1,
-        short=jnp.where(alpha < SHORT, old.short + 1, 0),
+        short=jnp.where((alpha < SHORT) | idle, old.short + 1, 0),
         lowest=jnp.where(square > 0, jnp.minimum(old.lowest, curvature), old.lowest),
         highest=jnp.maximum(old.highest, curvature),
     )
 
     # The error is that before the step, which squares it unless the Hessian was shifted. It can
     # also be small only because the units are still too large, so the second run relies on neither.
-    error, near = barrier.error(program, model, at, units), program.eps**0.4
+    error = barrier.error(program, model, at, units)
     small = error <= jnp.where((delta > 0) | (state.starts > 1), near**2, near**0.5)
     arrived = small & memory.full & (barrier.indecision(program, point, units) <= near)
     failed = ~found | (memory.short >= STALL) | (state.age >= BARRIER_STEPS)
