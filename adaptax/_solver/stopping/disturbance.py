@@ -32,6 +32,11 @@ class Disturbance(NamedTuple):
         return Disturbance(Noise.of(tuning.noise), tuning.baseline.curvature)
 
     @property
+    def is_settling(self) -> Array:
+        """No stall is declared yet. If a cycle was mistaken for noise, this lets it be undone."""
+        return self.noise.is_noisy & (self.noise.age < SETTLING)
+
+    @property
     def has_settled(self) -> Array:
         """From then on, any lasting lack of progress is a stall."""
         return self.noise.is_noisy & (self.noise.age >= SETTLING)

@@ -99,6 +99,8 @@ def assess(
     record = records.noted(
         old.record, reading, stands & ~(reading.probing & policy.momentum), *lows
     )
+    if policy.momentum:
+        record = records.without_idle_steps(record, context.disturbance.is_settling)
 
     converged = stands & reading.is_finite & (reading.norm <= records.goal(limits, record))
     improves = is_better(reading, old.best, record, policy.eps) if policy.momentum else stands
