@@ -72,9 +72,12 @@ class Review:
         return self.limits.max_steps - state.steps < endings.patience(2 * state.steps, False)
 
     def has_outgrown_heavy_ball(self, check: CheckState, method: Array) -> Array:
-        """Its check has failed, and it has stalled or this loop has no steps of its kind."""
-        failed = ~check.findings.minimum & (method == Phase.MOMENTUM)
-        return failed & (check.stalled | (not self.momentum))
+        """Its check has failed after a stall, or has found a lower point that its steps missed.
+
+        A loop that has no steps of heavy ball's kind leaves it after any check that fails.
+        """
+        unsuited = check.stalled | failure.has_escaped(check) | (not self.momentum)
+        return ~check.findings.minimum & (method == Phase.MOMENTUM) & unsuited
 
     def _paced(self, state: SolverState, reading: Reading) -> tuple[SolverState, Array]:
         """Let the schedule see the step. Returns whether it wants the next method."""
