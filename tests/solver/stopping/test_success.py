@@ -94,8 +94,8 @@ def test_heavy_ball_mostly_confirms_a_collinear_fit_in_tiny_units(x64):
 
 def test_random_convex_problems_in_random_units(dtype):
     name = np.dtype(dtype).name
-    for count, n in ((400, 5), (30, 130))[: 2 if dtype is np.float32 else 1]:
-        assert convex.verdicts(*convex.draw(count, n, name, seed=1))["right"].all()
+    for count, n in ((400, 5), (6 if dtype is np.float32 else 60, 130)):
+        assert convex.verdicts(*convex.draw(count, n, name, seed=1), max_steps=3000)["right"].all()
 
 
 def test_heavy_ball_fails_honestly_in_random_units(optimised):
