@@ -140,13 +140,13 @@ def _fits(window: Array, capacity: int) -> Array:
 
 def checked(window: Any) -> Window:
     """A checked window, with None for infinity. An array stays as it is, since it may be traced."""
-    if not isinstance(window, Array):
+    if not isinstance(window, Array | np.ndarray):
         window = None if isinstance(window, float | np.floating) and window == np.inf else window
         checks.window(window)
         return window
     if window.ndim:
         raise TypeError(f"window must be one number, got shape {window.shape}. Use jax.vmap.")
-    window = jnp.real(window)  # `inject_hyperparams` may have made it complex.
+    window = jnp.real(jnp.asarray(window))  # `inject_hyperparams` may have made it complex.
     if not checks.is_traced(window) and not _fits(window, checks.LONGEST_WINDOW):
         raise ValueError(f"window must be a whole number from 1, or infinity; got {window}.")
     return window

@@ -18,7 +18,7 @@ from released import states
 
 import adaptax
 
-RELEASES = {1: "b9ccd5d", 2: "0b089dd", 3: "c5a85d3", 4: "7d49c18"}
+RELEASES = {1: "b9ccd5d", 2: "0b089dd", 3: "c5a85d3", 4: "7d49c18", 5: "4edb028"}
 CASES = [(version, name) for version, runs in states.RUNS.items() for name in runs]
 
 

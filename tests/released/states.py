@@ -56,6 +56,15 @@ def optimizer(make, loss=loss, start=start):
     return run
 
 
+def rough_loss(x):
+    """Its gradient has noise of size 1, which is a function of x."""
+    return loss(x) + sum(jnp.sum(jnp.sin(1e6 * leaf)) for leaf in x.values()) / 1e6
+
+
+def far_start():
+    return dict(w=jnp.array([300.0, 2.0, -1e-3]), b=jnp.array(5.0))
+
+
 def stepper(method, loss=loss, start=start, **options):
     def run(state, steps):
         init, step = adaptax.stepper(method, **options)
@@ -138,8 +147,29 @@ RUNS = {
         newton=(minimizer(None, bounds=(-1.0, 5.0), constraints=[BUDGET, BALANCE]), 3),
         solve=(solver(None, *SYSTEM), 1),
     ),
+    5: dict(
+        hb_optimizer=(optimizer(adaptax.adaptive_hb), 9),
+        new_optimizer=(optimizer(adaptax.adaptive_hb, loss, far_start), 0),
+        noisy_optimizer=(optimizer(adaptax.adaptive_hb, rough_loss), 200),
+        published_optimizer=(optimizer(lambda: adaptax.adaptive_nag(80.0, safeguard=False)), 6),
+        injected_optimizer=(optimizer(optax.inject_hyperparams(adaptax.adaptive_hb)), 9),
+        estimator_optimizer=(
+            optimizer(lambda: adaptax.adaptive("nag", estimator=adaptax.rate_estimator(3))),
+            9,
+        ),
+        dense_optimizer=(optimizer(adaptax.adaptive_auto), 7),
+        limited_optimizer=(optimizer(adaptax.adaptive_auto, *WIDE), 70),
+        stepper=(stepper("item", window=None), 9),
+        dense_stepper=(stepper("auto"), 2),
+        hb_minimize=(minimizer("hb", *WIDE), 45),
+        dense_minimize=(minimizer(None), 5),
+        limited_bounds=(minimizer(None, *WIDE, bounds=(-1.0, 5.0)), 40),
+        newton=(minimizer(None, bounds=(-1.0, 5.0), constraints=[BUDGET, BALANCE]), 3),
+        constrained_hb=(minimizer("hb", constraints=BUDGET, rtol=1e-5), 14),
+        solve=(solver(None, *SYSTEM), 1),
+    ),
 }
-# Formats 3 and 4 held the check inside the optimiser. These are saved part of the way through one.
+# These are saved part of the way through a check, which formats 3 and 4 held inside the optimiser.
 IN_CHECK = dict(
     columns=minimizer(None, wide_loss, lambda: wide_start(60), bounds=(-1.0, 5.0)),
     diagonal=minimizer(None, rotated_loss, lambda: wide_start(140)),
