@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import optax
 
 from adaptax._arrays.space import Space
-from adaptax._metric import machine
+from adaptax._metric import machine, optax_shell
 from adaptax._metric.auto import auto_rule
 from adaptax._metric.iterate import Iterate
+from adaptax._momentum import packed
 from adaptax._problem.face import Face
 
 METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb"]
@@ -38,6 +39,11 @@ def train(optimizer, grad, params, steps, state=None, project=lambda x: x):
     state = optimizer.init(params) if state is None else state
     (params, state), path = jax.lax.scan(step, (params, state), length=steps)
     return params, state, path
+
+
+def opened(state):
+    """The method's own state, from an optax optimiser's."""
+    return packed.unpack(state, optax_shell.blank_of(state)).optimizer
 
 
 def machine_state(methods, x):

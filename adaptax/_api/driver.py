@@ -20,12 +20,12 @@ from adaptax._momentum import methods
 from adaptax._momentum.estimator import RateEstimator, Window
 from adaptax._momentum.method import Method
 from adaptax._momentum.rule import Rule
-from adaptax._momentum.state import AdaptiveState
+from adaptax._momentum.state import MomentumState
 from adaptax._problem.problem import Problem
 from adaptax._solver.call import Estimator, Settings, Start
 from adaptax._solver.report import traits
 from adaptax._solver.report.result import Result
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status
 
@@ -64,19 +64,19 @@ class Options(NamedTuple):
     max_steps: int
     history: bool
     progress: bool
-    state: SolverState | None
+    state: SolveState | None
     metric: str | None = None
     estimator: RateEstimator | None = None
 
     def rule(self) -> Rule | Auto:
         """The step that these options choose."""
         state = _inner(self.state)
-        if state is not None and not isinstance(state, SolverState):
+        if state is not None and not isinstance(state, SolveState):
             kind = type(self.state).__name__
             raise TypeError(f"state must be an earlier result's .state, got {kind}.")
         method, given = self.method, self.lipschitz is not None
         if method is None:
-            has_momentum = state is not None and isinstance(state.optimizer, AdaptiveState)
+            has_momentum = state is not None and isinstance(state.optimizer, MomentumState)
             tuned = given or self.safeguard is not True or self.estimator is not None
             method = "hb" if has_momentum or tuned else "auto"
         if method != "auto":

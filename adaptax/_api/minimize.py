@@ -24,7 +24,7 @@ from adaptax._momentum.method import Method
 from adaptax._problem import boundary
 from adaptax._problem.problem import Problem, Progress, slight_step
 from adaptax._solver.report.result import Result
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping import tolerances
 from adaptax._tracing.capture import Captured, capture
 
@@ -148,7 +148,7 @@ def minimize(
     stop_when: Callable | None = None,
     history: bool = False,
     progress: bool = False,
-    state: SolverState | None = None,
+    state: SolveState | None = None,
 ) -> Result:
     """Minimise a smooth function, with no learning rate and one gradient a step.
 

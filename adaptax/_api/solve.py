@@ -17,7 +17,7 @@ from adaptax._momentum.estimator import Window
 from adaptax._momentum.method import Method
 from adaptax._problem.problem import Problem, System
 from adaptax._solver.report.result import Result
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping import tolerances
 from adaptax._tracing.capture import capture
 
@@ -76,7 +76,7 @@ def solve(
     max_steps: int = driver.MAX_STEPS,
     history: bool = False,
     progress: bool = False,
-    state: SolverState | None = None,
+    state: SolveState | None = None,
 ) -> Result:
     """Solve A x = b for a symmetric positive definite A, at one product a step.
 

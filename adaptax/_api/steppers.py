@@ -10,13 +10,11 @@ from jax import Array
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric.auto import adaptive_auto, refuse_metric, refuse_tuning
-from adaptax._metric.state import AutoState
-from adaptax._momentum import methods, optax_shell
+from adaptax._momentum import methods, optax_shell, packed
 from adaptax._momentum.estimator import RateEstimator, Window
-from adaptax._momentum.following.trail import Following
 from adaptax._momentum.method import Method
+from adaptax._momentum.packed import PackedState
 from adaptax._momentum.rule import Rule, advance
-from adaptax._momentum.state import AdaptiveState
 from adaptax._momentum.update import weigh
 
 
@@ -24,7 +22,7 @@ class StepState(NamedTuple):
     """`x` is where to take the next gradient. Read the rest with `get_rate` and its kin."""
 
     x: Tree
-    optimizer: Following | AdaptiveState | AutoState
+    optimizer: PackedState
 
 
 class Stepper(NamedTuple):
@@ -125,10 +123,11 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
     rule = Rule(methods.resolve(method), window=1, safeguard=False, given=True)
 
     def update(
-        grad: Tree, state: AdaptiveState, x: Tree, *, mu: Scalar = mu, lipschitz: Scalar = lipschitz
+        grad: Tree, given: PackedState, x: Tree, *, mu: Scalar = mu, lipschitz: Scalar = lipschitz
     ) -> tuple:
-        checks.same_shapes("The gradient", grad, "the parameters", state.last_grad)
-        old = state.tuning
+        checks.same_shapes("The gradient", grad, "the parameters", given.last_grad)
+        whole = packed.unpack(given, packed.blank(False))
+        state, old = whole.optimizer, whole.optimizer.tuning
         mu, lipschitz = (trees.as_scalar(c, old.rate) for c in (mu, lipschitz))
         rate = rule.method.rate(mu / lipschitz)
         coefficients, memory = rule.method._at(rate, old.memory)
@@ -137,6 +136,7 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
             tuning=old._replace(lipschitz=bound, memory=memory, rate=rate, convexity=mu)
         )
         weights = weigh(coefficients, lipschitz, old.lipschitz.constant)
-        return advance(state, grad, weights)
+        change, state = advance(state, grad, weights)
+        return change, packed.pack(whole._replace(optimizer=state), packed.blank(False))
 
-    return _stepper(lambda x0: rule.init(x0, lipschitz), update)
+    return _stepper(lambda x0: optax_shell.first_state(rule, x0, lipschitz), update)

@@ -1,7 +1,6 @@
 """Argument checks. Traced values pass, since their values are not known yet."""
 
 import numbers
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -110,10 +109,9 @@ def parameters(params: Tree | None, updates: Tree) -> Tree | None:
         params = jax.tree.map(
             lambda g, x: None if g is None else x, updates, params, is_leaf=lambda g: g is None
         )
-        same_shapes("params", params, "the gradient", updates)
     except ValueError as error:
-        warnings.warn(f"params is not like the gradient, and is ignored. {error}", stacklevel=3)
-        return None
+        raise ValueError(f"params must have the structure of the gradient. {error}") from error
+    same_shapes("params", params, "the gradient", updates)
     return params
 
 

@@ -40,7 +40,11 @@ _branched: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
 
 
 def _scalars(tree: Tree) -> dict[int, Array]:
-    return {id(x): x for x in jax.tree.leaves(tree) if isinstance(x, Array) and x.ndim == 0}
+    return {
+        id(x): x
+        for x in jax.tree.leaves(tree)
+        if isinstance(x, Array) and x.ndim == 0 and isinstance(x.dtype, np.dtype)
+    }
 
 
 def _note(record: weakref.WeakValueDictionary, tree: Tree, known: Tree = None) -> None:
@@ -86,7 +90,7 @@ def fence(tree: T, known: Tree = None) -> T:
 
 def kernel(fun: Callable) -> Callable:
     """A function of scalars, whose results one kernel computes."""
-    return functools.wraps(fun)(lambda *arguments: fence(fun(*arguments), arguments))
+    return functools.wraps(fun)(lambda *given, **named: fence(fun(*given, **named), given))
 
 
 @jax.jit

@@ -90,10 +90,14 @@ class Space:
         return self.vector(self.tree(vector)) if narrow else vector
 
     def magnitudes(self, tree: Tree) -> Vector:
-        """The vector of absolute values. Both parts of a complex number get its modulus."""
+        """The vector of absolute values. Both parts of a complex number get its modulus.
+
+        An infinite entry, such as a masked logit, has no scale, and gets 1.
+        """
 
         def leaf(x: Array) -> Array:
-            return lax.complex(jnp.abs(x), jnp.abs(x)) if jnp.iscomplexobj(x) else jnp.abs(x)
+            size = jnp.where(jnp.isfinite(x), jnp.abs(x), 1)
+            return lax.complex(size, size) if jnp.iscomplexobj(x) else size
 
         return self.vector(jax.tree.map(leaf, tree))
 

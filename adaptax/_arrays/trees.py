@@ -22,6 +22,15 @@ def flatten(tree: Tree) -> tuple[list, Any]:
     return jax.tree.flatten(tree)
 
 
+def unboxed(tree: Tree) -> Tree:
+    """Without the boxes that a library such as NNX puts around arrays."""
+
+    def is_box(node: Any) -> bool:
+        return hasattr(node, "get_metadata") and len(jax.tree.leaves(node)) == 1
+
+    return jax.tree.map(lambda x: jax.tree.leaves(x)[0] if is_box(x) else x, tree, is_leaf=is_box)
+
+
 def shapes(tree: Tree) -> list[tuple[int, ...]]:
     """Those of the leaves."""
     return [leaf.shape for leaf in jax.tree.leaves(tree)]

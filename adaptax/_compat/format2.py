@@ -6,19 +6,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from adaptax._arrays import control, packing, trees
+from adaptax._arrays import packing, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
+from adaptax._compat import format5
 from adaptax._metric import machine
 from adaptax._metric.limited import LimitedMetric, Pairs
 from adaptax._metric.search import Search
 from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum import estimator
 from adaptax._momentum.estimator import EstimatorState
-from adaptax._momentum.state import AdaptiveState, initial
+from adaptax._momentum.state import MomentumState, initial
 
 # Its named tuples, by module. Those of heavy ball and of the estimator have not changed.
 FIELDS = {
@@ -42,9 +42,7 @@ CLASSES: dict[str, Any] = {
 
 def auto_state(version: Any, *fields: Any) -> AutoState:
     """Today's state from the fields that a pickle holds."""
-    convert = jax.jit(control.for_each(_converted, version))
-    with jax.enable_x64(jax.enable_x64.value or fields[2].dtype == np.float64):
-        return jax.tree.map(np.asarray, convert(*jax.tree.map(jnp.asarray, fields)))
+    return format5.converted(_converted, version, *fields)._replace(version=version)
 
 
 def from_fields(saved: Mapping, last_step: Tree, last_grad: Tree, tuning: Any) -> AutoState:
@@ -66,7 +64,7 @@ def _converted(last_step: Tree, last_grad: Tree, reach: jax.Array, learned: Any)
         momentum = initial(last_step, reach, None, estimator.init(5, reach.dtype), False)
         momentum = momentum._replace(last_grad=last_grad)
         return _dense(machine.init((Phase.DENSE,), momentum, Space(last_step, True)), learned)
-    momentum = AdaptiveState(reach, last_step, last_grad, learned.tuning, reach, jnp.asarray(False))
+    momentum = MomentumState(reach, last_step, last_grad, learned.tuning, reach, jnp.asarray(False))
     return _limited(machine.init((Phase.LIMITED,), momentum, Space(last_step, False)), learned)
 
 

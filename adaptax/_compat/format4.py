@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from adaptax._arrays.trees import Tree
+from adaptax._arrays.trees import Tree, unboxed
+from adaptax._compat import format5
 from adaptax._metric import inexact
 from adaptax._metric.probing.columns import Conjugation
 from adaptax._metric.probing.diagonal import Diagonal
@@ -18,17 +19,17 @@ from adaptax._metric.probing.difference import Line
 from adaptax._metric.region import TrustRegion
 from adaptax._metric.search import Search
 from adaptax._metric.state import AutoState
-from adaptax._momentum import noise
+from adaptax._momentum import backtrack, noise
 from adaptax._momentum.following.trail import Groups, Scaling
 from adaptax._momentum.lipschitz import LipschitzState
-from adaptax._momentum.state import TuningState
-from adaptax._solver.states import Block, SolverState
+from adaptax._momentum.state import TunerState
+from adaptax._solver.states import Block, SolveState
 from adaptax._solver.stopping.check.state import CheckState, Stage
 
 # Each class's old and new name for a field that `optax.tree.get` took for another link's.
 _RENAMED: dict[type, tuple[str, str]] = {
     LipschitzState: ("value", "constant"),
-    TuningState: ("mu", "convexity"),
+    TunerState: ("mu", "convexity"),
     Search: ("value", "objective"),
     Diagonal: ("scale", "scales"),
     Conjugation: ("done", "conjugated"),
@@ -36,9 +37,14 @@ _RENAMED: dict[type, tuple[str, str]] = {
 }
 # The fields that each class has gained, given one of its old scalars.
 _GAINED: dict[type, tuple[str, Callable[[Any], dict[str, Tree]]]] = {
-    TuningState: (
+    TunerState: (
         "rate",
-        lambda x: dict(baseline=noise.baseline(x.dtype), noise=noise.init(x.dtype)),
+        lambda x: dict(
+            baseline=noise.baseline(x.dtype),
+            noise=noise.init(x.dtype),
+            backtrack=backtrack.init(jnp.zeros((), x.dtype)),
+            steepest=jnp.zeros((), x.dtype),
+        ),
     ),
     Scaling: ("gain", lambda x: dict(groups=jnp.zeros(len(Groups._fields), x.dtype))),
     Conjugation: ("repeats", lambda x: dict(concave=jnp.zeros((), x.dtype))),
@@ -54,8 +60,8 @@ def upgraded(kind: type, saved: Mapping) -> Mapping:
         fields[new] = fields.pop(old)
     if kind in _GAINED and _GAINED[kind][0] in fields:
         name, make = _GAINED[kind]
-        fields = _made(make, fields[name]) | fields
-    if kind is SolverState and isinstance(old := fields["optimizer"], Mapping) and "check" in old:
+        fields = _made(make, unboxed(fields[name])) | fields
+    if kind is SolveState and isinstance(old := fields["optimizer"], Mapping) and "check" in old:
         fields["optimizer"], fields["check"] = _separated(old)
     return fields
 
@@ -80,11 +86,10 @@ def _separated(optimizer: Mapping) -> tuple[dict, dict | None]:
     return fields, check | dict(stage=stage, workspace=None)
 
 
-def with_room(estimator: Mapping, capacity: int) -> Mapping:
-    """An estimator's fields with a ring buffer of this capacity, as an injected window now has."""
-    old = np.asarray(estimator["log_ratios"])
-    room = [(0, 0)] * (old.ndim - 1) + [(0, max(capacity - old.shape[-1], 0))]
-    return {**estimator, "log_ratios": np.pad(old, room)}
+def with_room(ratios: Any, capacity: int) -> np.ndarray:
+    """A ring buffer with this capacity, as an injected window has."""
+    old = np.asarray(ratios)
+    return np.pad(old, [(0, 0)] * (old.ndim - 1) + [(0, max(capacity - old.shape[-1], 0))])
 
 
 def from_fields(kind: Any, *fields: Tree) -> Tree:
@@ -104,16 +109,17 @@ def check_fields(active: Tree, *rest: Tree) -> dict:
     return dict(zip(CheckState._fields[1:], rest, strict=False), active=active)
 
 
-def auto_state(*fields: Tree) -> AutoState | Checked:
+def auto_state(*fields: Tree) -> Any:
     """From the pickled fields of "auto", the last of which was its check."""
     own, check = _separated(dict(zip([*AutoState._fields, "check"], fields, strict=True)))
-    return Checked(AutoState(**own), CheckState(**check)) if check else AutoState(**own)
+    state = AutoState(**own)
+    return Checked(state, CheckState(**check)) if check else format5.standalone(state)
 
 
-def solver_state(x: Tree, optimizer: Any, *rest: Tree) -> SolverState:
-    """From the pickled fields of a solver, which had no block."""
+def solver_state(x: Tree, optimizer: Any, *rest: Tree) -> SolveState:
+    """From the pickled fields of a solver, which had no block before format 5."""
     optimizer, check = optimizer if isinstance(optimizer, Checked) else (optimizer, None)
-    block = None
+    optimizer, block = format5.held(optimizer), None
     if hasattr(optimizer, "tuning"):
         block = _made(lambda x: Block.first(jnp.zeros((), x.dtype)), optimizer.reach)
-    return SolverState._make([x, optimizer, *rest, block, check])
+    return SolveState._make([x, optimizer, *rest, block, check][: len(SolveState._fields)])

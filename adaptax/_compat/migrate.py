@@ -11,17 +11,17 @@ import numpy as np
 from adaptax._arrays import control
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
-from adaptax._compat import format2, format4
+from adaptax._compat import format2, format4, format5
 from adaptax._constrained.newton import state as newton
 from adaptax._constrained.newton.state import NewtonState, Stage
 from adaptax._constrained.state import ConstrainedState, InteriorState
-from adaptax._metric import layout, optax_shell
+from adaptax._metric import layout
 from adaptax._metric.state import AutoState
 from adaptax._momentum.estimator import CAPACITY, EstimatorState
-from adaptax._momentum.following import trail
-from adaptax._momentum.state import FORMAT, AdaptiveState
+from adaptax._momentum.packed import PackedState
+from adaptax._momentum.state import FORMAT, MomentumState
 from adaptax._solver.report.result import History
-from adaptax._solver.states import Block, SolverState
+from adaptax._solver.states import Block, SolveState
 from adaptax._solver.stopping.check import state as checks
 
 
@@ -30,7 +30,7 @@ def migrate(restored: Any, template: Tree) -> Tree:
 
     Args:
         restored: What orbax restores when it is given no template: dictionaries, lists and arrays.
-            Or an unpickled state, if an optimiser from an earlier release is to follow `params`.
+            Or an unpickled state.
         template: A tree like the one that was saved, as this release makes it. For an optimiser
             that is what `init` gives, and for a solver the `state` of the same call with
             `max_steps=0`. It may hold any number of states, among other things.
@@ -67,25 +67,28 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     if isinstance(saved, Mapping):
         saved = format4.upgraded(type(like), saved)
     if isinstance(like, EstimatorState) and like.log_ratios.shape[-1] == CAPACITY:
-        saved = format4.with_room(saved, CAPACITY)
+        saved = {**saved, "log_ratios": format4.with_room(saved["log_ratios"], CAPACITY)}
+    roomy = isinstance(like, PackedState) and getattr(like.ratios, "shape", ())[-1:] == (CAPACITY,)
+    if roomy and "ratios" in saved:
+        saved = {**saved, "ratios": format4.with_room(saved["ratios"], CAPACITY)}
     if isinstance(like, History) and isinstance(saved, Mapping):
         saved = dict.fromkeys(History.NAMES, np.full(np.shape(like.rate), np.nan)) | dict(saved)
-    if isinstance(like, SolverState) and isinstance(saved, Mapping):
+    if isinstance(like, SolveState) and isinstance(saved, Mapping):
         block = like.block and Block.first(jnp.zeros(like.steps.shape))
         check = like.check and checks.forgotten(like.check, jnp.asarray(True))
         saved = dict(block=block, check=check) | {k: v for k, v in saved.items() if v is not None}
-    if isinstance(like, trail.Following) and isinstance(saved, Mapping) and "trail" not in saved:
-        return _followed(_rebuilt(saved, like.optimizer, path))
+    if isinstance(like, PackedState) and isinstance(saved, Mapping) and "numbers" not in saved:
+        return _packed(saved, like, path)
     if isinstance(like, AutoState) and isinstance(saved, Mapping) and "learned" in saved:
         return _from_format2(saved, like, path)
     if isinstance(like, InteriorState) and isinstance(saved, Mapping) and "newton" not in saved:
         old = jax.tree.map(jnp.asarray, _rebuilt(saved, like.lagrangian, path))
         return InteriorState(_handed_over(old), old)
-    if isinstance(like, AdaptiveState | AutoState | trail.Following | NewtonState):
-        version = np.asarray(_child(saved, "version", path))
-        if np.any(version > FORMAT):
+    if isinstance(like, MomentumState | AutoState | PackedState | NewtonState):
+        version = _child(saved, "version", path)
+        if np.any(np.asarray(jax.tree.leaves(version)) > FORMAT):
             raise ValueError(f"{path} was saved by a later release of adaptax. Upgrade to open it.")
-        saved = {**saved, "version": np.full_like(version, FORMAT)}
+        saved = {**saved, "version": jax.tree.map(lambda v: np.full_like(v, FORMAT), version)}
     if jax.tree_util.all_leaves([like]):
         if isinstance(saved, Mapping) or np.shape(saved) != np.shape(like):
             found = "a dictionary" if isinstance(saved, Mapping) else f"shape {np.shape(saved)}"
@@ -102,10 +105,23 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     return jax.tree.unflatten(structure, parts)
 
 
-def _followed(state: Tree) -> trail.Following:
-    """An optimiser's state of format 1 or 3, with no point known."""
-    wrap = optax_shell.following if isinstance(state, AutoState) else trail.following
-    return control.for_each(wrap, state.version)(jax.tree.map(jnp.asarray, state))
+def _packed(saved: Mapping, like: PackedState, path: str) -> PackedState:
+    """From an optimiser's state of formats 1 to 5."""
+    if isinstance(saved.get("version"), Mapping):  # NNX saves each array in a box.
+        saved = jax.tree.map(lambda box: jax.tree.leaves(box)[0], saved, is_leaf=_is_box)
+    parts = format5.unpacked(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like))
+    own, layers = parts.optimizer, {}
+    if isinstance(own, AutoState) and own.dense:
+        own = own._replace(diagonal=None)
+    if "trail" in saved:
+        layers = _rebuilt(saved, dict(trail=parts.trail, region=parts.region), path)
+        saved, path = saved["optimizer"], f"{path}['optimizer']"
+    new = format5.in_loop(_rebuilt(saved, own, path), **layers, follows=like.point is not None)
+    return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(new))
+
+
+def _is_box(node: Any) -> bool:
+    return isinstance(node, Mapping) and list(node) == ["value"] and hasattr(node["value"], "shape")
 
 
 def _handed_over(old: ConstrainedState) -> NewtonState:
@@ -147,7 +163,8 @@ def _from_format2(saved: Mapping, like: AutoState, path: str) -> AutoState:
     tuning = "tuning" in learned and _rebuilt(learned["tuning"], like.tuning, f"{path}['learned']")
     state = format2.from_fields(saved, last_step, last_grad, tuning)
     if not tuning:
-        state = state._replace(tuning=like.tuning)
+        empty = jax.tree.map(np.zeros_like, like.tuning.estimator)
+        state = state._replace(tuning=state.tuning._replace(estimator=empty))
     if not set(state.metrics) <= set(like.metrics):
         raise ValueError(
             f"{path} holds another metric than the template. Leave metric out of that."

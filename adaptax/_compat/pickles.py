@@ -7,19 +7,19 @@ from functools import partial
 from typing import Any
 
 from adaptax._api.steppers import StepState
-from adaptax._compat import format2, format4
-from adaptax._metric import auto, dense, limited, search
+from adaptax._compat import format2, format4, format5
+from adaptax._metric import dense, limited, search
 from adaptax._metric.probing import columns, diagonal, difference
 from adaptax._metric.probing.mirror import Mirror
 from adaptax._metric.region import TrustRegion
 from adaptax._metric.state import Pace
-from adaptax._momentum import estimator, methods, optax_shell
+from adaptax._momentum import estimator
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._momentum.following.trail import Scaling
 from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.safeguard import SafeguardState
-from adaptax._momentum.state import AdaptiveState, TuningState
+from adaptax._momentum.state import MomentumState, TunerState
 from adaptax._solver.report.diagnosis import Diagnosis
 from adaptax._solver.report.result import History, Result
 from adaptax._solver.stopping.check.state import Failures, Findings, NewtonCG, NoiseSample
@@ -37,16 +37,22 @@ def _now(name: str, kind: type) -> type:
     return _named(name, partial(format4.from_fields, kind))
 
 
+def _method(name: str, make: Callable) -> type:
+    """The same for a method's state, which may have been all of an optax optimiser's."""
+    return _named(name, lambda *fields: format5.standalone(make(*fields)))
+
+
+_MOMENTUM = _method("AdaptiveState", MomentumState)
 _AUTO = _named("QuasiNewtonState", format4.auto_state)
 _CHECK = _named("Check", format4.check_fields)
 _COLUMNS = _now("Columns", columns.Conjugation)
 _NOISE = _now("Noise", NoiseSample)
 _SOLVER = _named("SolverState", format4.solver_state)
-_TUNING = _now("Tuning", TuningState)
+_TUNING = _now("Tuning", TunerState)
 
 _FORMAT_1: dict[str, list[Any]] = {
     "_estimator": [estimator.EstimatorState],
-    "_kernel": [AdaptiveState, _TUNING],
+    "_kernel": [_MOMENTUM, _TUNING],
     "_lipschitz": [LipschitzState],
     "_loop": [_SOLVER],
     "_method": [Coefficients, Method],
@@ -55,16 +61,7 @@ _FORMAT_1: dict[str, list[Any]] = {
     "_steppers": [StepState],
     "_stopping": [Point, Record],
 }
-# A saved configuration can name a public function, as a state names its classes.
 _FORMATS_2_AND_3: dict[str, list[Any]] = {
-    "_methods.aor_hb": [methods.aor_hb.adaptive_aor_hb],
-    "_methods.auto": [auto.adaptive_auto],
-    "_methods.c2m": [methods.c2m.adaptive_c2m],
-    "_methods.gd": [methods.gd.adaptive_gd],
-    "_methods.hb": [methods.hb.adaptive_hb],
-    "_methods.item": [methods.item.adaptive_item],
-    "_methods.nag": [methods.nag.adaptive_nag],
-    "_methods.tmm": [methods.tmm.adaptive_hnag, methods.tmm.adaptive_tmm],
     "_solver.check.state": [_CHECK, Failures, Findings, NewtonCG],
     "_solver.diagnosis": [Diagnosis],
     "_solver.phased": [Mirror],
@@ -78,14 +75,13 @@ _FORMATS_2_AND_3: dict[str, list[Any]] = {
     "_step.auto.iterate": [_NOISE],
     "_step.auto.limited": [limited.LimitedMetric, limited.Pairs],
     "_step.auto.search": [search.Search],
-    "_step.auto.state": [_named("AutoState", format2.auto_state), Pace, _AUTO],
+    "_step.auto.state": [_method("AutoState", format2.auto_state), Pace, _AUTO],
     "_step.conjugate": [ConjugateState],
-    "_step.estimator": [estimator.EstimatorState, estimator.rate_estimator],
+    "_step.estimator": [estimator.EstimatorState],
     "_step.lipschitz": [LipschitzState],
     "_step.method": [Coefficients, Method],
     "_step.safeguard": [SafeguardState],
-    "_step.state": [AdaptiveState, _TUNING],
-    "_step.transform": [optax_shell.adaptive],
+    "_step.state": [_MOMENTUM, _TUNING],
 }
 _FORMAT_4: dict[str, list[Any]] = {
     "_metric.iterate": [_NOISE],
@@ -98,6 +94,11 @@ _FORMAT_4: dict[str, list[Any]] = {
     "_solver.steps.mirror": [Mirror],
     "_solver.stopping.check.state": [_CHECK],
 }
+_FORMAT_5: dict[str, list[Any]] = {
+    "_momentum.following.trail": [_named("Following", format5.following)],
+    "_momentum.state": [_MOMENTUM, _now("TuningState", TunerState)],
+    "_solver.states": [_SOLVER],
+}
 
 
 def register() -> None:
@@ -106,7 +107,7 @@ def register() -> None:
         f"_step.auto.{name}": [format2.CLASSES[kind] for kind in classes]
         for name, classes in format2.FIELDS.items()
     }
-    for table in (_FORMAT_1, _FORMATS_2_AND_3, _FORMAT_4, retired):
+    for table in (_FORMAT_1, _FORMATS_2_AND_3, _FORMAT_4, _FORMAT_5, retired):
         for name, held in table.items():
             path = f"adaptax.{name}"
             module = sys.modules.setdefault(path, types.ModuleType(path))

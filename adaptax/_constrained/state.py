@@ -8,7 +8,7 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.newton.state import NewtonState
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping.status import Interim
 
 
@@ -35,7 +35,7 @@ class Outer(NamedTuple):
 class ConstrainedState(NamedTuple):
     """All that such a solve needs to go on. Its format is that of the inner optimiser."""
 
-    inner: SolverState
+    inner: SolveState
     outer: Outer
 
 

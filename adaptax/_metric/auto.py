@@ -1,24 +1,21 @@
 """The method that also learns a metric."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays import checks, trees
-from adaptax._arrays.space import Space, count, is_whole
+from adaptax._arrays import checks
+from adaptax._arrays.space import count, is_whole
 from adaptax._arrays.trees import Tree
-from adaptax._metric import machine, optax_shell, schedule
-from adaptax._metric.state import AutoState, Phase
+from adaptax._metric import optax_shell, schedule
+from adaptax._metric.state import Phase
 from adaptax._momentum.estimator import Window
-from adaptax._momentum.following.trail import Following
 from adaptax._momentum.methods.hb import HB
 from adaptax._momentum.optax_shell import Optimizer
+from adaptax._momentum.packed import PackedState
 from adaptax._momentum.rule import Rule
-
-# A state that an earlier release saved has no trail and no trust region.
-State: TypeAlias = Following | AutoState
 
 METRICS = dict(dense=Phase.DENSE, limited=Phase.LIMITED)
 
@@ -93,31 +90,22 @@ def adaptive_auto(*, window: Window = 5, metric: str | None = None) -> Optimizer
     """
     rule = auto_rule(window, metric)
 
-    def init(params: Tree) -> Following:
+    def init(params: Tree) -> PackedState:
         checks.inexact("params", params)
         params = jax.tree.map(jnp.asarray, params)
-        momentum, whole = rule.momentum.init(params), is_whole(params)
+        whole = is_whole(params)
         few = whole and count(params) <= schedule.FEW
         methods = rule.named(whole) or ((Phase.DENSE,) if few else (Phase.MOMENTUM, Phase.LIMITED))
-        if jax.tree.leaves(params):
-            state = optax_shell.following(machine.init(methods, momentum, Space(params, whole)))
-            return state._replace(trail=state.trail._replace(point=trees.combine((1, params))))
-        # With nothing to learn, one leaf stands in for each part, and is a prefix of any layout.
-        state = optax_shell.following(
-            machine.init((Phase.MOMENTUM,), momentum, Space(params, whole))
-        )
-        parts = dict.fromkeys(("dense", "columns", "limited", "diagonal"), state.reach)
-        return state._replace(optimizer=state.optimizer._replace(**parts))
+        methods = methods if jax.tree.leaves(params) else (Phase.MOMENTUM,)
+        return optax_shell.first_state(rule.momentum, methods, whole, params)
 
     def update(
-        updates: Tree, state: State, params: Tree | None = None, **extra_args: Any
-    ) -> tuple[Tree, State]:
+        updates: Tree, state: PackedState, params: Tree | None = None, **extra_args: Any
+    ) -> tuple[Tree, PackedState]:
         checks.same_shapes("The gradient", updates, "the parameters", state.last_grad)
         if not jax.tree.leaves(updates):
             return updates, state
         value = extra_args.get("value")
-        if not isinstance(state, Following):
-            return optax_shell.unguarded(rule.momentum, state, updates)
         # Anything but one number is meant for another link.
         value = value if checks.is_scalar(value) else None
         return optax_shell.update(

@@ -13,10 +13,11 @@ from jax import Array
 from adaptax._arrays import control, matrices, trees
 from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Flag
 from adaptax._metric import broyden, kernels, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.search import Decision, Search
-from adaptax._momentum import lipschitz
+from adaptax._momentum import backtrack, lipschitz
 
 
 class DenseMetric(NamedTuple):
@@ -74,8 +75,19 @@ def observe(
     fall, curvature, square, free = at.space.sums(
         -at.face.slope * old.column, z * u, trees.divide(z, old.length) ** 2, at.face.free
     )
-    predicted, end_slope = fall * old.length, trees.divide(curvature, fall) - 1
-    decision = kernels.judge_step(line, trial, predicted, end_slope, at.space.eps)
+    step = search.Slopes(
+        fall * old.length,
+        trees.divide(curvature, fall) - 1,
+        trees.divide(trees.sqrt(square) * old.length, fall),
+    )
+    decision = kernels.judge_step(
+        line, trial, step, at.space.eps, unscaled=~old.scaled, looked=not at.absolute
+    )
+    # Shrinking M is a change of the variables w, after which the usual update applies.
+    shrink = trees.where(decision.sufficient, _shrinking(line, step, at.drifts), 1)
+    root, line = jnp.sqrt(shrink), line._replace(length=line.length / shrink)
+    old = old._replace(column=root * old.column, length=old.length / root)
+    z, curvature, square = root * z, root * curvature, shrink**2 * square
 
     # With no upward curvature there is nothing to match, and M is stretched along the step.
     # A step that only a bound has shortened says nothing against M's full length.
@@ -93,9 +105,11 @@ def observe(
         r = trees.select(learns & curved, secant - u, 0)
         (a,) = at.space.sums(r * r)
         across, growth = kernels.scaling(a, trees.where(learns & curved, b, 1), free)
-        turned = growth * (trees.divide(across - 1, a) * (old.factor @ r) - across * old.column)
+        turned = growth * (
+            trees.divide(across - 1, a) * root * (old.factor @ r) - across * old.column
+        )
         terms = [((along - growth) * old.column, u), (turned, r)]
-    first = decision.accepted & ~old.scaled
+    first, growth = decision.accepted & ~old.scaled, root * growth
 
     def first_growth(growth: Array) -> Array:
         scale = _first_scale(old, at.space, trial.face.slope)
@@ -122,7 +136,20 @@ def observe(
         # rounding error. Nothing is learned from such a step, so it would be repeated for ever.
         singular = at.branch.given(decision.sufficient & (fall < 0))
         new = singular.apply(uncorrelated, new, factor.size)
-    return new, decision, predicted
+    return new, decision, step.predicted
+
+
+def _shrinking(line: Search, step: search.Slopes, drifts: Flag) -> Array:
+    """The factor on all of M, where one secant has to speak for the directions that it missed.
+
+    A first step's does, since M's scale was a guess. So does each under a drift, since they all lie
+    along one path, while the curvature may be rising everywhere.
+    """
+    curvature = jnp.maximum(abs(step.end_slope + 1), backtrack.SLIGHT)
+    least = float(jnp.finfo(curvature.dtype).eps)  # Any shorter step is lost to rounding.
+    factor, first = trees.clip(line.length / curvature, least, 1), search.is_first(line)
+    rising = drifts & (step.end_slope > -1)
+    return trees.where(first, factor, trees.where(rising, jnp.maximum(factor, 0.25), 1))
 
 
 def _first_scale(old: DenseMetric, space: Space, slope: Array) -> Array:
@@ -149,7 +176,7 @@ def forgotten(old: DenseMetric) -> DenseMetric:
 def _units(sizes: Array) -> Array:
     """The sizes. A variable that starts at zero gets the mean of the others, or 1 if less."""
     total, sized = LOCAL.sums(lambda x: (x, (x > 0).astype(x.dtype)), sizes)
-    mean = trees.where(sized > 0, jnp.minimum(trees.divide(total, sized), 1), 1)
+    mean = trees.where(sized > 0, trees.clip(trees.divide(total, sized), lipschitz.SMALLEST, 1), 1)
     return trees.select(sizes > 0, sizes, mean)
 
 

@@ -1,7 +1,8 @@
-"""What keeps the metric of an optax optimiser from learning rounding or noise.
+"""What keeps the metric of an optax optimiser from learning a secant that cannot be believed.
 
-A step s within the rounding of x teaches nothing. And when the norm stops falling, a step is tested
-as in `noise`: if the gradient is noisy the metric is dropped, and heavy ball takes over.
+A step s may be too long, as in `backtrack`, or within the rounding of x. When the norm stops
+falling or the curvature leaps, a step is tested as in `retest`. Under noise heavy ball then takes
+over, and under a `drift` the metric is kept.
 """
 
 from typing import NamedTuple
@@ -12,17 +13,20 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
-from adaptax._arrays.trees import Scalar
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import search
+from adaptax._metric.drift import Drift
 from adaptax._metric.iterate import Trial
 from adaptax._metric.state import Phase, State
-from adaptax._momentum import lipschitz, noise
-from adaptax._momentum.noise import Baseline, Noise, Observation
+from adaptax._momentum import backtrack, lipschitz, noise, retest
+from adaptax._momentum.noise import Baseline, Noise
+from adaptax._momentum.secant import Sizes
 
-ROUNDINGS = 16.0  # A step of fewer roundings of x than this shows no curvature.
+ROUNDINGS = 4.0  # A step of fewer roundings of x than this shows no curvature.
+CANCELLED = 0.85  # A sum that has fallen to this power of eps, of its terms, is rounding error.
 PATIENCE = 20.0  # The steps with no fall in the norm before a first test. Each test doubles them.
 FADING = 0.9  # The share of the highest curvature so far that each step keeps.
+SURPRISE = 300.0  # A curvature of this many times that one is tested at once.
 
 
 class Stall(NamedTuple):
@@ -38,44 +42,77 @@ def init(like: Array) -> Stall:
     return Stall(jnp.zeros_like(like), jnp.full_like(like, PATIENCE), jnp.zeros_like(like))
 
 
+class Watch(NamedTuple):
+    """What is known of the gradient's source."""
+
+    drift: Array
+    tested: Array  # Whether the last step has been tested already.
+    greatest: Vector  # The greatest size of each entry of the gradient so far.
+
+
+def watch(like: Array, vector: Vector) -> Watch:
+    """Nothing."""
+    drift, tested = jnp.full_like(like, Drift.NONE, jnp.int32), jnp.zeros_like(like, bool)
+    return Watch(drift, tested, trees.zeros_like(vector))
+
+
 class StepReading(NamedTuple):
     """What a step s, over which the gradient changed by y, shows."""
 
+    sizes: Sizes
+    weighted: backtrack.Gradients  # Each entry by |s_i| / |s|, so that no variable's unit matters.
     end_slope: Array  # As in `search.judge`.
-    change: Array  # |y|.
-    weighted: Array  # The sum of |s_i y_i| over |s|, in which no variable's unit matters.
     rounded: Array  # Whether s is within the rounding of x, or is so wherever y is large.
+    greatest: Array  # `Watch.greatest` and x, weighted likewise.
+    size: Array
+
+    @property
+    def curvature(self) -> Array:
+        return trees.divide(self.sizes.change, self.sizes.length)
 
 
-def read(before: State, trial: Trial, space: Space, x: Vector) -> StepReading:
+def read(before: State, trial: Trial, space: Space, x: Vector, greatest: Vector) -> StepReading:
     """That of a step which the state `before` proposed, and which led to a point like x."""
     unit = trees.where(trial.norm > 0, trial.norm, 1)
-    direction, y = vec.divide(trial.step, trial.length), trial.change / unit
-    blur = ROUNDINGS * space.eps * abs(x)
-    fall, curvature, square, sharp, blurred, clear = space.sums(
-        *(-direction * before.last_grad, direction * trial.change, y * y),
-        *(abs(trial.step * y), blur * abs(y), abs(trial.step) > blur),
+    direction, y = vec.divide(trial.step, trial.length), trial.change
+    blur = ROUNDINGS * space.eps * x
+    fall, along, square, blurred, clear, old, change, new, *scales = space.sums(
+        *(-direction * before.last_grad, direction * y, (y / unit) ** 2),
+        *(blur * abs(y), abs(trial.step) > blur),
+        *(abs(direction * v) for v in (before.last_grad, y, trial.face.slope, greatest, x)),
     )
-    rounded = trial.finite & ((sharp < blurred) | (clear == 0))
     return StepReading(
-        trees.divide(curvature, fall) - 1,
-        unit * trees.sqrt(square),
-        unit * trees.divide(sharp, trial.length),
-        rounded,
+        Sizes(unit * trees.sqrt(square), along, trial.length, trial.length),
+        backtrack.Gradients(old, change, trees.where(trial.norm == 0, 0, trees.clamp(new))),
+        trees.divide(along, fall) - 1,
+        trial.finite & ((change * trial.length < blurred) | (clear == 0)),
+        *scales,
     )
+
+
+def is_lost(state: State, secant: StepReading, steepest: Array, eps: float) -> Array:
+    """Whether the gradient along the step is only the rounding error of what it once was.
+
+    Such a slope can be steady, and would lead for ever along a direction that has no effect. After
+    a start on a steep wall its terms are smaller than they were, as the curvature now shows.
+    """
+    size = jnp.maximum(secant.size, lipschitz.start_size(state.reach))
+    share = trees.divide(jnp.minimum(state.tuning.baseline.curvature * size, steepest), steepest)
+    error, (before, _, after) = eps**CANCELLED * secant.greatest, secant.weighted
+    return (before <= share * error) & (after <= noise.FALL * error) & (secant.sizes.length > 0)
 
 
 def past_rounding(
-    old: Stall, before: State, trial: Trial, secant: StepReading
+    old: Stall, before: State, trial: Trial, secant: StepReading, lost: Array
 ) -> tuple[Stall, Array]:
     """After a step that is `rounded`, the next one's multiple of the quasi-Newton step.
 
     M may just be too small, so steps grow until one changes the slope. If that too is within
-    rounding, the gradient is as small as it can be made, and steps stay short.
+    rounding, or the gradient is `lost`, it is as small as it can be made, and steps stay short.
     """
     flat = (secant.end_slope < -0.5) & (trial.norm > 0)
     floor = trees.where(flat, old.floor, jnp.maximum(old.floor, trial.norm))
-    settled = trial.norm <= noise.FALL * floor
+    settled = (trial.norm <= noise.FALL * floor) | lost
     longest = trees.where(settled, jnp.full_like(floor, 0.5), 1e12)
     return old._replace(floor=floor), jnp.minimum(search.EXPANSION * before.search.length, longest)
 
@@ -84,10 +121,9 @@ def watched(
     old: Stall, base: Baseline, trial: Trial, secant: StepReading
 ) -> tuple[Stall, Baseline]:
     """Take in a step that is not `rounded`. The baseline has the curvature before a stall."""
-    unset = base.curvature >= trees.largest(base.curvature.dtype)
+    unset = base.is_unset
     falls = unset | (trial.norm < base.norm / noise.FALL)
-    idle = trees.where(falls, 0, old.idle + 1)
-    curvature = trees.clamp(trees.divide(secant.change, trial.length))
+    idle, curvature = trees.where(falls, 0, old.idle + 1), trees.clamp(secant.curvature)
     highest = trees.where(unset, curvature, jnp.maximum(curvature, FADING * base.curvature))
     new = Baseline(
         trees.where(falls, trial.norm, base.norm),
@@ -97,57 +133,85 @@ def watched(
 
 
 class Turn(NamedTuple):
-    """What is to be done about the last step."""
+    """What is to be done about the last step. Unless it `counts`, the metric does not see it."""
 
+    counts: Array
     rounded: Array  # Accept it but learn nothing,
     length: Array  # and make the next this multiple of the quasi-Newton step.
-    tests: Array  # Leave the metric and the line search as they are,
-    keep: Array  # and make the next step this multiple of it.
-    found: Array  # Whether that test has found noise.
+    keep: Array  # The multiple of it to look at next.
+    tests: Array  # Whether it begins a test, or belongs to one.
+    repeats: Array  # Whether it measures a drift.
     busy: Array  # Whether heavy ball is testing for noise, or stepping under it.
-    end_slope: Array
 
 
 def assess(
-    state: State, old: Stall, trial: Trial, secant: StepReading, small: Array
-) -> tuple[State, Stall, Turn]:
-    """Decide whether the last step is one to learn from. Rounding may explain a `small` norm."""
-    line, tuning = state.search, state.tuning
-    busy = Noise.of(tuning.noise).stage != noise.Stage.EXACT
-    learning = (state.phase == state.method) & (state.method != Phase.MOMENTUM)
+    state: State,
+    old: Stall,
+    known: Watch,
+    trial: Trial,
+    secant: StepReading,
+    steepest: Array,
+    eps: float,
+) -> tuple[State, Stall, Watch, Turn]:
+    """Decide whether the last step is one to learn from."""
+    line, tuning, first = state.search, state.tuning, search.is_first(state.search)
+    busy, repeats = Noise.of(tuning.noise).stage != noise.Stage.EXACT, known.drift == Drift.REPEAT
+    learning = (state.phase == state.method) & (state.method != Phase.MOMENTUM) & ~repeats
     searching = learning & ~busy & (line.backtracks >= 0) & trial.finite
-    rounded, clear = searching & secant.rounded, searching & ~secant.rounded
-    # Noise can shrink the steps to the size of rounding before it has been tested for.
-    collapsed = rounded & (trial.norm > small)
-    begins = (clear | collapsed) & (old.idle >= old.patience)
-    begins &= (line.backtracks == 0) & (secant.change > noise.FLAT * trial.norm)
-    rounded &= ~begins
+    still = searching & (trial.length > 0) & (known.drift == Drift.NONE)
+    # A first step that a test has cleared, and that was then rejected, is short enough.
+    doubted = still & ~(first & known.tested)
+    look = backtrack.look(tuning.backtrack, secant.weighted, first, doubted)
+    holds = learning & look.holds
+    searching &= ~holds
+    lost = is_lost(state, secant, steepest, eps)
+    blurred = secant.rounded | lost
+    rounded, clear = searching & blurred & ~first, searching & ~blurred
 
-    settled, length = past_rounding(old, state, trial, secant)
+    # Noise can shrink the steps to the size of rounding, and pass for a floor that rounding sets.
+    collapsed = rounded & (trial.norm > eps**0.5 * steepest)
+    # It can also pass for what is lost after a far start, but it shows the usual curvature.
+    collapsed |= rounded & ~secant.rounded & (secant.curvature > tuning.baseline.curvature / 30)
+    stalled = (clear | collapsed) & (old.idle >= old.patience) & (line.backtracks == 0)
+    surprised = secant.curvature / SURPRISE > tuning.baseline.curvature
+    surprised |= first & tuning.backtrack.is_settled
+    surprised &= still & ~holds & ~known.tested
+    begins = (stalled | surprised) & (secant.sizes.change > noise.FLAT * trial.norm)
+    rounded &= ~begins
+    clear &= ~begins | tuning.baseline.is_unset
+
+    settled, length = past_rounding(
+        old._replace(floor=trees.where(collapsed, 0, old.floor)), state, trial, secant, lost
+    )
     new, base = trees.where(
         clear, watched(old, tuning.baseline, trial, secant), (old, tuning.baseline)
     )
     new = trees.where(rounded, settled._replace(idle=trees.plus(old.idle, collapsed)), new)
-    new = new._replace(patience=trees.where(begins, 2 * old.idle, old.patience))
+    new = new._replace(patience=trees.where(begins & stalled, 2 * old.idle, old.patience))
+    known = known._replace(tested=begins | (known.tested & (busy | holds | first)))
+    looked = trees.where(learning & ~busy & ~begins, look.state, tuning.backtrack)
     state = state._replace(
         search=line._replace(backtracks=trees.where(rounded, -1, line.backtracks)),
-        tuning=tuning._replace(baseline=base),
+        tuning=tuning._replace(baseline=base, backtrack=looked),
     )
-    tests, one, no = begins | (learning & busy), jnp.ones_like(length), jnp.zeros_like(busy)
-    return state, new, Turn(rounded, length, tests, one, no, busy & ~learning, secant.end_slope)
+    tests, keep = begins | (learning & busy & ~holds), trees.where(holds, look.keep, 1)
+    counts = ~tests & ~holds & ~repeats
+    return state, new, known, Turn(counts, rounded, length, keep, tests, repeats, busy & ~learning)
 
 
-def test(state: State, trial: Trial, secant: StepReading) -> tuple[Scalar, Noise]:
-    """Begin a test or end one. Returns the multiple of the last step to keep."""
-    old, size = Noise.of(state.tuning.noise), lipschitz.start_size(state.reach)
+def test(
+    state: State, trial: Trial, secant: StepReading, steepest: Array
+) -> tuple[retest.Finding, Baseline]:
+    """Begin a test or go on with it. A curvature that proves true becomes the baseline."""
+    old, base = Noise.of(state.tuning.noise), state.tuning.baseline
+    scales = retest.Scales(lipschitz.start_size(state.reach), steepest)
     # Noise in one stiff variable can fill |y| and still leave a metric all that it needs.
-    change = trees.where(trial.finite, secant.weighted, jnp.inf)
-    seen = Observation(change, trial.length, state.tuning.baseline, size)
-    ends = old.stage == noise.Stage.TEST
+    seen = retest.Observation(secant.weighted.change, secant.sizes, trial.finite, base, scales)
     # The rounding of x itself makes the gradient jump, and must not count as a rise in L.
-    curvature = trees.where(secant.rounded, 0, trees.divide(secant.change, trial.length))
-    begun = noise.begin_test(seen, curvature)
-    return trees.where(ends, noise.end_test(old, seen, secant.change), begun)
+    found = retest.advance(old, seen, trees.where(secant.rounded, 0, secant.curvature))
+    cleared = (old.stage == noise.Stage.TEST) & (found.noise.stage == noise.Stage.EXACT)
+    highest = jnp.maximum(base.curvature, trees.where(cleared, old.lipschitz, 0))
+    return found, base._replace(curvature=highest)
 
 
 def handed_over(state: State, condition: Array, norm: Array) -> State:

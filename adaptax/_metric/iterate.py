@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.branches import ALWAYS, Branch
 from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
 from adaptax._problem.face import Face
 
@@ -22,6 +24,7 @@ class Iterate(NamedTuple):
     value: Any = None  # None for an optax optimiser.
     absolute: bool = False  # If not, x is taken for the origin, since an optimiser does not see it.
     precondition: Callable[[Vector], Vector] | None = None
+    drifts: Flag = np.False_  # Whether the objective changes at every step.
     branch: Branch = ALWAYS  # That on which the phase runs, for work that it seldom needs.
 
     @property

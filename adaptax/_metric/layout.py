@@ -13,7 +13,7 @@ from adaptax._metric.state import AutoState
 def space_of(state: AutoState) -> Space:
     """The space that a state's metric was made in, however its parameters are sharded now."""
     like, inner = state.last_step, InnerProduct.giving(state.reach)
-    if state.diagonal is None:
+    if state.limited is None:
         return Space(like, True, inner)
     apart = jax.eval_shape(Space(like, False).vector, like)
     return Space(like, trees.shapes(apart) != trees.shapes(state.diagonal.scales), inner)

@@ -96,7 +96,11 @@ def observe(
     # A step that was lost to rounding is lengthened, and one that bounds turned uphill is rejected.
     end_slope = trees.where((fall > 0) | (ss == 0), trees.divide(sy, fall) - 1, 3)
     predicted = trees.divide(fall, unit)
-    decision = kernels.judge_step(line, trial, predicted, end_slope, space.eps)
+    step = search.Slopes(predicted, end_slope, trees.divide(trees.sqrt(yy) * trees.sqrt(ss), fall))
+    decision = kernels.judge_step(
+        line, trial, step, space.eps, unscaled=old.gain == 0, looked=not at.absolute
+    )
+
     learns = decision.sufficient & (sy > 0) & (scaled_yy > 0) & jnp.isfinite(ss + yy + scaled_yy)
     flat = decision.sufficient & ~learns & ((fall > 0) | ((ss == 0) & (trial.norm > 0)))
     longer = jnp.minimum(line.length * search.EXPANSION, 1 / space.eps**2)

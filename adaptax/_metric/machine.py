@@ -20,7 +20,7 @@ from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, diagonal, difference, probes
 from adaptax._metric.probing.request import Caller
 from adaptax._metric.state import AutoState, Halves, Phase, Report, State
-from adaptax._momentum.state import FORMAT, AdaptiveState
+from adaptax._momentum.state import FORMAT, MomentumState
 from adaptax._problem.face import Face
 
 S = TypeVar("S")  # A state that has a `phase`.
@@ -28,7 +28,7 @@ S = TypeVar("S")  # A state that has a `phase`.
 
 def init(
     methods: tuple[Phase, ...],
-    momentum: AdaptiveState,
+    momentum: MomentumState,
     space: Space,
     precondition: Callable | None = None,
 ) -> State:

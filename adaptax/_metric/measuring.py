@@ -10,7 +10,7 @@ from adaptax._metric.probing import columns, probes
 from adaptax._metric.probing.difference import CLEAR, Shape
 from adaptax._metric.probing.request import Accuracy, Caller, Outcome, Request
 from adaptax._metric.schedule import HANDFUL, WINDOW
-from adaptax._metric.state import Phase, State, WithDense, WithLimited
+from adaptax._metric.state import Phase, State, WithDense
 from adaptax._momentum.lipschitz import FIRST_STEP
 
 
@@ -51,13 +51,15 @@ def request(state: State, at: Iterate) -> Request:
     )
 
 
-def after_diagonal(state: WithLimited, at: Iterate, trial: Trial, outcome: Outcome) -> State:
-    """Tell the limited metric of new scales, and after the last probe go back to the method."""
-    measured = outcome.done & (outcome.shape == Shape.OPEN) & (state.method == Phase.LIMITED)
-    return state._replace(
-        phase=trees.where(outcome.done, state.method, state.phase),
-        limited=limited.rescaled(state.limited, at.space, state.diagonal.scales, measured),
-    )
+def after_diagonal(state: State, at: Iterate, trial: Trial, outcome: Outcome) -> State:
+    """Tell the metric of new scales, and after the last probe go back to the method."""
+    measured, scales = outcome.done & (outcome.shape == Shape.OPEN), state.workspace.diagonal.scales
+    state = state._replace(phase=trees.where(outcome.done, state.method, state.phase))
+    if state.limited:
+        measured &= state.method == Phase.LIMITED
+        return state._replace(limited=limited.rescaled(state.limited, at.space, scales, measured))
+    factor = trees.select(measured, jnp.diag(scales), state.dense.factor)
+    return state._replace(dense=state.dense._replace(factor=factor))
 
 
 def after_column(state: WithDense, at: Iterate, trial: Trial, outcome: Outcome) -> State:

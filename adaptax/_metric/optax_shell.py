@@ -1,29 +1,35 @@
 """An optax optimiser's shell over the phases of "auto". Points are measured from the iterate."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import branches, fences, trees
+from adaptax._arrays import branches, fences, mesh, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import ALWAYS, Branch
+from adaptax._arrays.branches import Branch
 from adaptax._arrays.space import Space, count
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._metric import escalation, inexact, layout, machine, region, schedule, search
-from adaptax._metric.inexact import Stall, Turn
+from adaptax._metric import drift, escalation, inexact, layout, machine, region, schedule, search
+from adaptax._metric.drift import Drift
+from adaptax._metric.inexact import StepReading, Turn, Watch
 from adaptax._metric.iterate import Iterate, Trial
+from adaptax._metric.probing import diagonal
 from adaptax._metric.region import TrustRegion
 from adaptax._metric.schedule import Plan
 from adaptax._metric.state import Phase, State
-from adaptax._momentum import stored
-from adaptax._momentum.following import follow, trail
+from adaptax._momentum import optax_shell, packed
+from adaptax._momentum.following import follow
 from adaptax._momentum.following.motion import Motion
-from adaptax._momentum.following.trail import Departure, Following
+from adaptax._momentum.following.trail import Departure
 from adaptax._momentum.noise import Noise
+from adaptax._momentum.packed import PackedState, Unpacked
+from adaptax._momentum.retest import Finding
 from adaptax._momentum.rule import Rule
+from adaptax._momentum.state import MomentumState
+from adaptax._momentum.update import Weights
 from adaptax._problem.face import Face
 
 
@@ -36,40 +42,56 @@ class Arrival(NamedTuple):
     motion: Motion | None = None
 
 
-def following(state: State) -> Following:
-    """An optimiser's state around that of "auto", with no point known."""
-    return stored.closed(
-        _with_bounds(stored.finite, trail.following(state, region.init(state.reach)))
-    )
+def around(state: State) -> Unpacked:
+    """A state of "auto", before its first update in a loop."""
+    if state.dense and not state.diagonal:  # Under a drift it needs these probes too.
+        state = state._replace(diagonal=mesh.alike(diagonal.init(state.dense.sizes), state.reach))
+    vector = state.diagonal.scales if state.diagonal else None
+    layers = region.init(state.reach), inexact.watch(state.reach, vector)
+    trust, watch = mesh.alike(layers, state.reach)
+    return packed.around(state)._replace(region=trust, watch=watch)
 
 
-def _with_bounds(convert: Callable, state: Following) -> Following:
-    """Convert the scalars that can be infinite."""
+@functools.cache
+def blank(metrics: tuple[Phase, ...]) -> Unpacked:
+    """The `packed.blank` of a state that has room for these metrics."""
 
-    def converted(part: Any, *fields: str) -> Any:
-        return part and part._replace(**{name: convert(getattr(part, name)) for name in fields})
+    def make(momentum: MomentumState) -> Unpacked:
+        space = Space(momentum.last_step, True)
+        return around(machine.init(metrics or (Phase.MOMENTUM,), momentum, space))
 
-    old, probe = state.optimizer, converted(state.optimizer.difference, "long", "other")
-    new = old._replace(
-        pace=converted(old.pace, "first", "lowest", "speed"),
-        search=converted(old.search, "objective", "noise", "radius"),
-        limited=converted(old.limited, "lowest"),
-        difference=probe._replace(line=converted(probe.line, "limit")),
-    )
-    return state._replace(optimizer=new)
+    return jax.eval_shape(make, packed.blank(False).optimizer)
 
 
-def opened(state: Following) -> Following:
-    """The state as the maths needs it."""
-    return _with_bounds(stored.unbounded, stored.opened(state))
+def blank_of(state: PackedState) -> Unpacked:
+    """What the state of any optax optimiser is unpacked by."""
+    if state.metric is None:
+        return optax_shell.blank_of(state)
+    if not isinstance(state.metric, dict):
+        return blank(())
+    return blank((Phase.DENSE,) if "factor" in state.metric else (Phase.LIMITED,))
+
+
+def pack(state: Unpacked) -> PackedState:
+    """With nothing to learn, one leaf stands in for the metric, and is a prefix of any layout."""
+    new = packed.pack(state, blank(state.optimizer.metrics))
+    return new._replace(metric=new.metric or state.optimizer.reach)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def first_state(rule: Rule, methods: tuple[Phase, ...], whole: bool, params: Tree) -> PackedState:
+    """The state before any gradient."""
+    state = around(machine.init(methods, rule.init(params), Space(params, whole)))
+    state = state._replace(trail=state.trail._replace(point=trees.combine((1, params))))
+    return pack(state)
 
 
 @jax.jit
 def update(
-    rule: Rule, given: Following, grad: Tree, params: Tree | None, value: Scalar | None
-) -> tuple[Tree, Following]:
+    rule: Rule, given: PackedState, grad: Tree, params: Tree | None, value: Scalar | None
+) -> tuple[Tree, PackedState]:
     """Follow the parameters, take in the gradient there, and name the next point."""
-    old = fences.fence(opened(given), given)
+    old = packed.unpack(given, blank_of(given))
     state, track, trust, motion = old.optimizer, old.trail, old.region, None
     grad = trees.cast_like(grad, state.last_grad)
     value = None if value is None else trees.as_scalar(value, state.reach)
@@ -80,101 +102,121 @@ def update(
         taken, motion, track = follow.arrive(track, params, state, grad)
         state = state._replace(last_step=taken)
         state, trust = fences.kernel(region.recovered)(state, trust, motion)
-    change, state, trust, departure = _step(rule, state, trust, Arrival(grad, value, x, motion))
+    at = Arrival(grad, value, x, motion)
+    change, state, trust, watch, departure = _step(rule, state, trust, old.watch, at)
     if params is None:
         track = track._replace(point=trees.where(departure.accepted, x, track.point))
-    change, track = follow.leave(track, params, change, departure)
-    new = _with_bounds(stored.finite, Following(old.version, state, track, trust))
-    return change, stored.closed_like(given, old, new)
-
-
-@jax.jit
-def unguarded(rule: Rule, state: State, grad: Tree) -> tuple[Tree, State]:
-    """The step of a state that has no trail and no trust region, as earlier releases saved it."""
-    change, state, _, _ = _step(rule, state, None, Arrival(trees.cast_like(grad, state.last_grad)))
-    return change, state
+    new = Unpacked(state, track, old.refusals, trust, watch)
+    change, new = follow.leave(new, params, change, departure)
+    return change, pack(new)
 
 
 def _step(
-    rule: Rule, state: State, trust: TrustRegion | None, at: Arrival
-) -> tuple[Tree, State, TrustRegion | None, Departure]:
-    space, phases = layout.space_of(state), machine.phases(state)
+    rule: Rule, state: State, trust: TrustRegion, watch: Watch, at: Arrival
+) -> tuple[Tree, State, TrustRegion, Watch, Departure]:
+    space, phases, old = layout.space_of(state), machine.phases(state), trust
     x, stepped = space.vector(state.last_step), state.phase == state.method
     state = state._replace(last_step=x, last_grad=space.vector(state.last_grad))
-    trial = machine.trial_at(_iterate(state, space), x, Face(space.vector(at.grad)), at.value)
-    going, old = ALWAYS, trust
-    if trust:
-        secant = inexact.read(state, trial, space, space.magnitudes(at.x))
-        trial = region.believed(trust, trial, space.eps)
-        state, stall, turn = _assess(state, trust, trial, secant, space.eps)
-        trust, going = trust._replace(stall=stall), Branch(~turn.tests)
-        stepped &= ~turn.tests & ~turn.rounded & ~turn.busy
+    iterate = _iterate(state, space, watch)
+    trial = machine.trial_at(iterate, x, Face(space.vector(at.grad)), at.value)
+    norm = jnp.where(trial.finite, trial.norm, jnp.nan)
+    # A probe that finds no gradient at all has gone too far, or was skipped.
+    trial = trial._replace(finite=trial.finite & (stepped | (trial.norm > 0)))
+    secant = inexact.read(state, trial, space, space.magnitudes(at.x), watch.greatest)
+    state, trust, watch, turn, test = _assess(state, trust, watch, trial, secant, space.eps)
 
-    before = state
-    state, report = machine.observe(phases, before, _iterate(before, space, going), trial)
-    state = state._replace(
-        last_grad=vec.where(report.accepted, trial.face.slope, state.last_grad),
-        search=search.for_optimizer(state.search, before.search, trial, report.accepted),
+    before, believed = state, region.believed(trust, trial, space.eps)
+    state, report = machine.observe(
+        phases, before, iterate._replace(branch=Branch(turn.counts)), believed
     )
-    if trust:
-        state, trust = _resize(state, trust, before, trial, report.accepted, turn)
-    departure = Departure(report.accepted, trial.length, jnp.zeros_like(trial.length))
+    line = search.for_optimizer(state.search, before.search, trial, report.accepted)
+    state, trust = _resize(
+        state._replace(search=line), trust, before, secant, report.accepted, turn
+    )
+
+    accepted = report.accepted | (trial.finite & (turn.repeats | test.weights.accepted))
+    ahead = trial.face.slope + vec.where(turn.repeats | test.drifts, trial.change, 0)
+    state = state._replace(last_grad=vec.where(accepted, ahead, state.last_grad))
+    state = drift.resumed(state, test.changed, test.drifts & (watch.drift == Drift.NONE))
+    departure = Departure(accepted, norm, trial.length, jnp.zeros_like(trial.length))
     state, departure = _momentum_step(rule, state, trial, at.motion, departure)
 
-    plan, norm = _plan(state, space), jnp.where(trial.finite, trial.norm, jnp.nan)
+    plan = _plan(state, space)
+    stepped &= turn.counts & ~turn.rounded & ~turn.busy
     stride = schedule.Stride(norm, stepped, departure.accepted)
     state = escalation.escalate(plan, *escalation.review(plan, state, stride))
-    if trust:
-        state = inexact.handed_over(state, turn.found, trial.norm)
-        norm = trees.where(departure.accepted, trial.norm, 0)
-        state, trust = fences.fence(region.renewed(state, trust, norm, turn.found), (before, old))
+    noisy = turn.tests & test.noise.is_noisy
+    state = inexact.handed_over(state, noisy, trial.norm)
+    norm = trees.where(departure.accepted, trial.norm, 0)
+    state, trust = region.renewed(state, trust, norm, noisy)
+    turns = drift.advanced(watch.drift, test.drifts, turn.counts, secant.sizes.change == 0)
+    watch = watch._replace(drift=trees.where(state.method == Phase.MOMENTUM, Drift.NONE, turns))
+    state, trust, watch = fences.fence((state, trust, watch), (before, old))
 
     # A metric starts after heavy ball's last step, since a zero update would look like convergence.
-    going = going.given(before.method != Phase.MOMENTUM) if trust else going
-    state, step = machine.propose(phases, state, _iterate(state, space, going), state.last_step)
-    if trust:
-        state, trust, step = region.confined(state, trust, turn.keep * step, space)
+    returns = watch.drift == Drift.REPEAT
+    proposes = (turn.counts | turn.repeats | test.changed) & (before.method != Phase.MOMENTUM)
+    iterate = _iterate(state, space, watch)._replace(branch=Branch(proposes & ~returns))
+    keep = trees.where(returns, 0, turn.keep * test.weights.momentum)
+    other = keep * state.last_step - test.weights.correction * trial.change
+    other -= test.weights.step * vec.where(trial.finite, trial.face.slope, 0)
+    state, step = machine.propose(phases, state, iterate, other)
+    state, trust, step = region.confined(state, trust, step, keep, iterate.branch.taken, space)
     step = space.rounded(step)
+    watch = watch._replace(
+        greatest=vec.maximum(watch.greatest, abs(lax.stop_gradient(state.last_grad)))
+    )
     state = state._replace(last_step=space.tree(step), last_grad=space.tree(state.last_grad))
-    return space.tree(vec.where(departure.accepted, step, step - x)), state, trust, departure
+    return space.tree(vec.where(departure.accepted, step, step - x)), state, trust, watch, departure
 
 
 def _assess(
-    state: State, trust: TrustRegion, trial: Trial, secant: inexact.StepReading, eps: float
-) -> tuple[State, Stall, Turn]:
+    state: State, trust: TrustRegion, watch: Watch, trial: Trial, secant: StepReading, eps: float
+) -> tuple[State, TrustRegion, Watch, Turn, Finding]:
     """`inexact.assess` as one kernel, and any test on a branch of its own."""
-    slope, small = secant.end_slope, eps**0.5 * trust.steepest
     trial, secant = lax.stop_gradient((trial, secant))
-    state, stall, turn = fences.kernel(inexact.assess)(state, trust.stall, trial, secant, small)
+    known = trust.stall, watch, trial, secant, trust.steepest, eps
+    state, stall, watch, turn = fences.kernel(inexact.assess)(state, *known)
 
     def test(old: tuple) -> tuple:
-        keep, now = fences.fence(inexact.test(state, trial, secant))
-        return keep, jnp.stack(now)
+        found, base = fences.fence(
+            inexact.test(*lax.stop_gradient((state, trial, secant, trust.steepest)))
+        )
+        return found._replace(noise=jnp.stack(found.noise)), base
 
-    keep, array = Branch(turn.tests).apply(test, (turn.keep, state.tuning.noise))
-    turn = turn._replace(keep=keep, found=turn.tests & Noise.of(array).is_noisy, end_slope=slope)
-    return state._replace(tuning=state.tuning._replace(noise=array)), stall, turn
+    tuning, no = state.tuning, jnp.zeros_like(turn.tests)
+    zero, one = jnp.zeros_like(turn.keep), jnp.ones_like(turn.keep)
+    idle = Finding(Weights(one, zero, zero, one, no, one), tuning.noise, no, no)
+    found, base = Branch(turn.tests).apply(test, (idle, tuning.baseline))
+    state = state._replace(tuning=tuning._replace(noise=found.noise, baseline=base))
+    return (
+        state,
+        trust._replace(stall=stall),
+        watch,
+        turn,
+        found._replace(noise=Noise.of(found.noise)),
+    )
 
 
 def _resize(
-    state: State, old: TrustRegion, before: State, trial: Trial, accepted: Array, turn: Turn
+    state: State, old: TrustRegion, before: State, secant: StepReading, accepted: Array, turn: Turn
 ) -> tuple[State, TrustRegion]:
     """The trust region and the line search, after a step."""
-    resized, suspect = fences.kernel(region.resized)(old, trial.length, turn.end_slope, before)
+    step = secant.sizes.length
+    resized, suspect = fences.kernel(region.resized)(old, step, secant.end_slope, before)
     moved = accepted & (before.search.backtracks >= 0)
     new = trees.where(moved, resized, old)
-    # A step lost to rounding must not shrink the region. After noise, the region starts small.
-    room = search.EXPANSION * lax.stop_gradient(trial.length)
+    # A step lost to rounding must not shrink the region.
+    room = search.EXPANSION * lax.stop_gradient(step)
     radius = trees.where(turn.rounded, jnp.maximum(old.radius, room), new.radius)
-    radius = trees.where(Noise.of(state.tuning.noise).is_noisy & (room < jnp.inf), room, radius)
     length = trees.where(turn.rounded, turn.length, state.search.length)
     state = state._replace(search=state.search._replace(length=length))
     return region.corrected(state, moved & suspect), new._replace(radius=radius)
 
 
-def _iterate(state: State, space: Space, branch: Branch = ALWAYS) -> Iterate:
-    origin = trees.zeros_like(state.last_step)
-    return Iterate(space, origin, Face(state.last_grad), origin, branch=branch)
+def _iterate(state: State, space: Space, watch: Watch) -> Iterate:
+    origin, drifts = trees.zeros_like(state.last_step), watch.drift != Drift.NONE
+    return Iterate(space, origin, Face(state.last_grad), origin, drifts=drifts)
 
 
 def _plan(state: State, space: Space) -> Plan:

@@ -58,6 +58,7 @@ def observe_limited(state: WithLimited, at: Iterate, trial: Trial) -> tuple[Stat
 
 def _on_step(trial: Trial, decision: Decision, predicted: Array, times: Array | float) -> Report:
     """The report on a step, of which so many `times` are thought to be left."""
+    times /= decision.share
     return Report.of(predicted, decision.accepted)._replace(
         distance=trees.where(decision.sufficient, times * trial.length, jnp.inf),
         decrease=trees.where(decision.sufficient, times * predicted, jnp.inf),

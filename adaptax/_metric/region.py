@@ -14,12 +14,13 @@ from adaptax._metric.inexact import Stall
 from adaptax._metric.iterate import Trial
 from adaptax._metric.schedule import WINDOW
 from adaptax._metric.state import Phase, State
-from adaptax._momentum import lipschitz, noise
+from adaptax._momentum import backtrack, lipschitz, noise
 from adaptax._momentum.following.motion import Motion
-from adaptax._momentum.state import TuningState
+from adaptax._momentum.state import TunerState
 
 GROWTH = 2.0  # At twice this, steps that cross a valley can grow without end.
 SHRINKING = 0.4  # At 1 / GROWTH they can cross it back and forth for ever.
+FADING = 0.5  # The share of an unused radius that a step keeps, where no value vouches for it.
 STEEP = 0.01  # A gradient with this share of the greatest norm so far is far from vanishing.
 OVERSHOOT = 0.1  # The upward slope, as a share of the first, with which a step may end and grow.
 FLAT = 0.25  # A step is flat if it meets less than this share of the curvature that M predicted.
@@ -38,7 +39,7 @@ class TrustRegion(NamedTuple):
 
 
 def init(reach: Array) -> TrustRegion:
-    """As wide as x0 is long."""
+    """As wide as x0 is long, until the first step has shown what can be believed."""
     zeros = (jnp.zeros_like(reach) for _ in range(3))
     return TrustRegion._make([lipschitz.start_size(reach), *zeros, inexact.init(reach)])
 
@@ -72,7 +73,7 @@ def recovered(state: State, old: TrustRegion, motion: Motion) -> tuple[State, Tr
     return state.restarted(motion.bent), trees.where(bent, new, old)
 
 
-def _cautious(state: State, length: Array) -> TuningState:
+def _cautious(state: State, length: Array) -> TunerState:
     """Heavy ball's scalars. If it has yet to run, its first step is held to this `length`."""
     old = state.tuning.lipschitz
     caution = trees.clamp(jnp.maximum(old.constant, trees.divide(state.reach, length)))
@@ -98,10 +99,15 @@ def resized(
 ) -> tuple[TrustRegion, Array]:
     """The region after an accepted step, and whether M is now suspect.
 
-    A step that ends downhill cannot have crossed a convex valley, so the region may grow. But a
+    A step that ends downhill cannot have crossed a convex valley, so the region may grow. It
+    grows fast after the first step, and after one cut short that met the curvature predicted. But a
     clipped gradient shows too little curvature, and M learned from it can point uphill.
     """
-    grown = jnp.maximum(old.radius, GROWTH * length)
+    first, t = search.is_first(before.search), before.search.length
+    fast = first | ((end_slope + 1 > t / 4) & (t < 1))
+    growth = jnp.maximum(GROWTH, trees.where(fast, backtrack.growth(end_slope + 1, 0), 0))
+    kept = trees.where(search.has_values(before.search), old.radius, FADING * old.radius)
+    grown = jnp.maximum(trees.where(first, 0, kept), growth * length)
     radius = trees.where(end_slope <= OVERSHOOT, grown, SHRINKING * length)
     flat = end_slope + 1 < FLAT * jnp.minimum(before.search.length, 1)
     widens = radius > jnp.maximum(old.radius, init(before.reach).radius)
@@ -116,7 +122,7 @@ def renewed(state: State, old: TrustRegion, norm: Array, noisy: Array) -> tuple[
     The metric is also forgotten when the gradient has just been found to be `noisy`.
     """
     first, steepest = init(state.reach), jnp.maximum(old.steepest, norm)
-    short = old.asked < float(jnp.finfo(norm.dtype).eps) ** (2 / 3) * first.radius
+    short = old.asked < float(jnp.finfo(norm.dtype).eps) ** (5 / 6) * first.radius
     stalled = (
         (state.method != Phase.MOMENTUM) & (state.pace.speed == 0) & (state.pace.window >= WINDOW)
     )
@@ -130,15 +136,21 @@ def renewed(state: State, old: TrustRegion, norm: Array, noisy: Array) -> tuple[
 
 
 def confined(
-    state: State, old: TrustRegion, step: Vector, space: Space
+    state: State, old: TrustRegion, step: Vector, keep: Array, proposed: Array, space: Space
 ) -> tuple[State, TrustRegion, Vector]:
-    """Shorten a metric's step to the radius. Probes and heavy ball have lengths of their own."""
-    (length,), radius = space.norms(step), jnp.maximum(old.radius, space.eps * state.reach)
+    """Shorten a step that a metric has `proposed` to the radius. Others have lengths of their own.
+
+    The line search is told of that, or else of the multiple of its last step to `keep`.
+    """
+    least = jnp.maximum(space.eps * state.reach, float(jnp.finfo(space.dtype).tiny) ** 0.4)
+    (length,), radius = space.norms(step), jnp.maximum(old.radius, least)
     searching = (state.phase == state.method) & (state.method != Phase.MOMENTUM)
-    too_long = searching & (length > radius)
+    too_long = searching & proposed & (length > radius)
     share = trees.where(too_long, radius, 1) / trees.where(too_long, length, 1)
-    state = state._replace(search=state.search._replace(length=share * state.search.length))
+    factor = trees.where(proposed | (keep == 0), share, keep)
+    state = state._replace(search=state.search._replace(length=factor * state.search.length))
     if state.dense:
-        state = state._replace(dense=state.dense._replace(length=share * state.dense.length))
-    asked = trees.where(searching & (state.search.backtracks > 0), old.asked, share * length)
+        state = state._replace(dense=state.dense._replace(length=factor * state.dense.length))
+    anew = proposed & ~(searching & (state.search.backtracks > 0))
+    asked = trees.where(anew | (state.method == Phase.MOMENTUM), share * length, old.asked)
     return state, old._replace(radius=radius, asked=asked), share * step

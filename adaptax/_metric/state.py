@@ -19,7 +19,7 @@ from adaptax._metric.probing.difference import Difference, Shape
 from adaptax._metric.probing.mirror import Mirror
 from adaptax._metric.probing.workspace import ColumnsT, DenseT, DiagonalT, Workspace
 from adaptax._metric.search import Search
-from adaptax._momentum.state import AdaptiveState, TuningState
+from adaptax._momentum.state import MomentumState, TunerState
 
 LimitedT = TypeVar("LimitedT", bound=LimitedMetric | None, covariant=True)
 
@@ -54,11 +54,11 @@ class AutoState(NamedTuple, Generic[DenseT, ColumnsT, LimitedT, DiagonalT]):
     version: Array
     last_step: Tree  # From the iterate to the next point.
     last_grad: Tree  # At the iterate.
-    reach: Array  # The length of the first step.
+    reach: Array  # 1% of |x0|, or 0.01 from the origin.
     method: Array
     phase: Array
     pace: Pace
-    tuning: TuningState  # Heavy ball's.
+    tuning: TunerState  # Heavy ball's.
     search: Search
     difference: Difference
     dense: DenseT
@@ -72,12 +72,12 @@ class AutoState(NamedTuple, Generic[DenseT, ColumnsT, LimitedT, DiagonalT]):
         """The metrics that it has room for."""
         return (Phase.LIMITED,) * bool(self.limited) + (Phase.DENSE,) * bool(self.dense)
 
-    def momentum(self) -> AdaptiveState:
+    def momentum(self) -> MomentumState:
         """The state of its heavy ball."""
         vectors = self.last_step, self.last_grad
-        return AdaptiveState(self.version, *vectors, self.tuning, self.reach, jnp.asarray(False))
+        return MomentumState(self.version, *vectors, self.tuning, self.reach, jnp.asarray(False))
 
-    def with_momentum(self, new: AdaptiveState) -> "AutoState":
+    def with_momentum(self, new: MomentumState) -> "AutoState":
         return self._replace(last_step=new.last_step, last_grad=new.last_grad, tuning=new.tuning)
 
     @property

@@ -1,7 +1,7 @@
-"""Estimators that are not a static choice: a user's own, and ours with a traced window."""
+"""Choices that are not static: a user's own method or estimator, and a traced window."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,8 @@ from jax.typing import DTypeLike
 from adaptax._arrays import checks, trees
 from adaptax._momentum import estimator
 from adaptax._momentum.estimator import EstimatorState, RateEstimator
+from adaptax._momentum.method import Method
+from adaptax._tracing.description import Description
 
 
 @functools.cache
@@ -48,12 +50,14 @@ def _wrapped_init(own: Callable, dtype: DTypeLike) -> Wrapped:
     return Wrapped(state, jnp.zeros((), jnp.int32), jnp.zeros((), dtype), jnp.zeros((), dtype))
 
 
-def _wrapped_update(own: Callable, state: Wrapped, norm: Array, steps: None) -> Wrapped:
+def _wrapped_update(
+    own: Callable, least: Array, state: Wrapped, norm: Array, steps: None
+) -> Wrapped:
     new = own(state.own, norm)
     checks.same_shapes("What the estimator's update returns", new, "its state", state.own)
     rate = trees.as_scalar(new.rate, state.rate)
     # The ratio of two zero norms is NaN, and is ignored.
-    rate = trees.where(jnp.isnan(rate), state.rate, rate)
+    rate = trees.where(jnp.isnan(rate), state.rate, jnp.maximum(rate, least.astype(rate.dtype)))
     seen = jnp.asarray(optax.safe_increment(state.seen))
     return Wrapped(trees.cast_like(new, state.own), seen, norm, rate)
 
@@ -65,7 +69,9 @@ class Dynamic(NamedTuple):
     update: Callable  # (state, norm, steps) -> state
 
 
-def chosen(window: Any, own: Any, stacked: bool) -> tuple[int | None, Dynamic | None]:
+def chosen(
+    window: Any, own: Any, stacked: bool, safeguard: bool
+) -> tuple[int | None, Dynamic | None]:
     """The static window and the dynamic estimator, if any, that a user's arguments stand for."""
     window = estimator.checked(window)
     if own is None and not isinstance(window, Array):
@@ -79,8 +85,25 @@ def chosen(window: Any, own: Any, stacked: bool) -> tuple[int | None, Dynamic | 
         )
     if not isinstance(window, Array) and window != 5:
         raise ValueError("Pass window or estimator, not both.")
+    least = np.float32(0 if safeguard else -np.inf)  # The safeguard holds a rate in [0, 1).
     functions = (
         Partial(_wrapped_init, Partial(own.init)),
-        Partial(_wrapped_update, Partial(own.update)),
+        Partial(_wrapped_update, Partial(own.update), least),
     )
     return None, Dynamic(*functions)
+
+
+def code_of(method: Method, dynamic: Dynamic | None = None) -> Hashable:
+    """What a user's method and estimator compute now, or None if there is neither.
+
+    `jit` knows a function only as an object, and would miss a change in a value that it reads.
+    """
+    functions = method.rate, method.mu, method.coefficients
+    if not dynamic and all(getattr(f, "__module__", "").startswith("adaptax.") for f in functions):
+        return None
+
+    def everything(x: Array) -> tuple:
+        estimate = dynamic and dynamic.update(dynamic.init(x.dtype), x, None)
+        return method.rate(x), method.mu(x), method._at(x, x), estimate
+
+    return Description(jax.make_jaxpr(everything)(np.zeros((), jnp.result_type(float))), True)

@@ -7,12 +7,13 @@ from jax import Array, lax
 
 from adaptax._arrays import trees
 from adaptax._momentum import lipschitz, noise, safeguard, update
+from adaptax._momentum.backtrack import Look
 from adaptax._momentum.estimator import EstimatorState
 from adaptax._momentum.following.motion import Motion
 from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.method import Method
 from adaptax._momentum.secant import Secant
-from adaptax._momentum.state import TuningState
+from adaptax._momentum.state import TunerState
 from adaptax._momentum.update import Weights
 
 
@@ -26,37 +27,61 @@ class Evidence(NamedTuple):
     fresh: Array  # Whether there is no momentum to go on with.
 
 
+def is_first(old: TunerState) -> Array:
+    """Whether the last step was the first, whose length was only a guess."""
+    return (old.estimator.seen == 1) & old.lipschitz.probing
+
+
+def tracked(
+    old: TunerState, secant: Secant, reach: Array, stale: Array, steps: Array | None
+) -> LipschitzState:
+    """L after a secant. If that is `stale`, steps grow again from the length of the last."""
+    bound, last_norm = old.lipschitz, old.estimator.norm
+    factor = lipschitz.lowering(bound, secant, last_norm, old.backtrack.share < 1)
+    new = lipschitz.track(
+        bound, secant, reach, old.estimator.seen == 0, factor * bound.constant, steps
+    )
+    # L sinks while steps are lost to rounding. That must not meet a gradient which then leaps.
+    leaps = (secant.high == 0) & (secant.norm > safeguard.OVERSHOOT * last_norm)
+    leaps &= ~old.baseline.is_unset
+    constant = jnp.maximum(new.constant, trees.where(leaps, old.baseline.curvature, 0))
+    return new._replace(constant=constant, probing=new.probing | stale)
+
+
 def step(
-    method: Method, old: TuningState, evidence: Evidence, fixed: bool, steps: Array | None
-) -> tuple[Weights, TuningState]:
-    """Choose the next step. `fixed` says that the user set this step's L.
+    method: Method, old: TunerState, evidence: Evidence, fixed: bool, steps: Array | None
+) -> tuple[Weights, TunerState]:
+    """Choose the step from a point that is accepted. `fixed` says that the user set its L.
 
     `steps` have been taken since the last choice, if that is more than one.
     """
     span = 1.0 if steps is None else steps.astype(old.rate.dtype)
-    secant, verdict, bound, estimate, fresh = evidence
+    secant, _, bound, estimate, fresh = evidence
     count = old.estimator.seen.astype(estimate.rate.dtype)
-    rho = safeguard.limit(method, estimate.rate, secant, count)
+    grown = secant.norm / noise.FALL > old.baseline.norm
+    rho = safeguard.limit(method, estimate.rate, secant, count, grown)
     mu = _smoothed(old.convexity / bound.constant, method.mu(rho), count / span)
     coefficients, memory = method._at(rho, old.memory)
 
     coefficients, guard, stuck = safeguard.temper(old.safeguard, coefficients, secant, span)
     if not fixed:
-        bound = trees.where(stuck, lipschitz.double(bound), bound)
+        bound = trees.where(stuck, lipschitz.double(bound, old.lipschitz.highest), bound)
     plain = fresh | bound.probing | stuck
     coefficients, memory = update.plain_if(plain, coefficients), trees.where(plain, 1, memory)
-    weights = update.weigh(coefficients, bound.constant, None)
-    afresh = fresh | old.lipschitz.probing
-    base = noise.rebased(old.baseline, *lax.stop_gradient((secant.norm, bound.constant)), afresh)
-    rates = method.rate(mu), mu * bound.constant
-    new = TuningState(estimate, bound, guard, memory, *rates, base, old.noise)
+    seen, constant = lax.stop_gradient((secant, bound.constant))
+    return update.weigh(coefficients, bound.constant, None), old._replace(
+        estimator=estimate,
+        lipschitz=bound,
+        safeguard=guard,
+        memory=memory,
+        rate=method.rate(mu),
+        convexity=mu * bound.constant,
+        baseline=noise.rebased(old.baseline, seen, constant, old.lipschitz.probing),
+        steepest=jnp.maximum(old.steepest, seen.norm),
+    )
 
-    retreated = _retreated(old, secant.norm, verdict.keep)
-    weights = update.hold(weights, verdict.retreat, verdict.keep)
-    return weights, trees.where(verdict.retreat, retreated, new)
 
-
-def followed(old: TuningState, secant: Secant, motion: Motion) -> tuple[TuningState, Secant]:
+def followed(old: TunerState, secant: Secant, motion: Motion) -> tuple[TunerState, Secant]:
     """Measure progress by the whole loop's residual, and read nothing from a faint step.
 
     The watchdog starts again where the last step's progress was not the method's doing.
@@ -89,7 +114,7 @@ def _smoothed(before: Array, now: Array, count: Array) -> Array:
     return jnp.minimum(before + (now - before) * 4 / (count + 4), 1) ** 2
 
 
-def _retreated(old: TuningState, norm: Array, keep: Array) -> TuningState:
+def retreated(old: TunerState, norm: Array, keep: Array) -> TunerState:
     """The scalars after refusing a point with this norm, and keeping a share of the step to it."""
     finite = norm < jnp.inf
     raised = old.lipschitz._replace(
@@ -97,7 +122,15 @@ def _retreated(old: TuningState, norm: Array, keep: Array) -> TuningState:
     )
     return old._replace(
         lipschitz=trees.where(old.estimator.seen == 0, old.lipschitz, raised),
+        # At the edge of the domain, a rise in L is no sign of noise.
+        baseline=trees.where(finite, old.baseline, noise.baseline(norm.dtype)),
         safeguard=old.safeguard._replace(
             trust=jnp.zeros_like(norm), refused=trees.where(finite, norm, trees.largest(norm.dtype))
         ),
     )
+
+
+def looked(old: TunerState, secant: Secant, look: Look) -> TunerState:
+    """The scalars after a gradient that a `look` back along the step does not let in."""
+    short = lipschitz.shortened(old.lipschitz, secant, look.keep)
+    return old._replace(lipschitz=trees.where(is_first(old) & look.doubts, short, old.lipschitz))

@@ -7,12 +7,12 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
+from adaptax._momentum import backtrack
 from adaptax._momentum.secant import Secant
 
-FIRST_STEP = 0.01  # As a share of |x0|, or in absolute terms from the origin.
-GENTLEST = 1e8  # The most by which it is shortened, so as to spare a small variable.
+FIRST_STEP = 0.01  # As a share of a variable's size, or in absolute terms from zero.
+SMALLEST = 1e-8  # A variable counts as at least this share of |x0|, or of 1 if that is less.
 MARGIN = 1.05  # A secant is a lower bound on L, and heavy ball runs at the edge of stability.
-LEAP = 10.0  # The most by which a step's length is rescaled on one reading.
 PATIENCE = 5.0  # Steps between attempts to halve L, and the factor by which that wait grows.
 
 
@@ -21,7 +21,7 @@ class LipschitzState(NamedTuple):
 
     constant: Array
     probing: Array  # No secant has come near the estimate yet.
-    highest: Array  # The highest curvature of this stretch of steps.
+    highest: Array  # The highest curvature of this stretch of steps, or while probing the last.
     waited: Array  # Steps into the stretch.
     patience: Array  # The stretch's length.
     on_trial: Array  # The last stretch halved the estimate, and no secant has objected.
@@ -40,7 +40,7 @@ def init(value: Array, probing: Array | bool) -> LipschitzState:
 
 
 def reach(size: Array) -> Array:
-    """The length of the first step from a point of norm `size`."""
+    """1% of a point's norm, which is the length of the published form's first step."""
     return FIRST_STEP * trees.where((size > 0) & (size < jnp.inf), size, 1)
 
 
@@ -49,12 +49,12 @@ def start_size(reach: Array) -> Array:
     return reach / FIRST_STEP
 
 
-def caution(reach: Array, smallest: Array, n: Array) -> Array:
-    """The factor by which the first step is shortened, to spare the smallest of n variables.
+def first_length(n: Array, reciprocals: Array) -> Array:
+    """That which moves n variables by 1% of the harmonic mean of their sizes.
 
-    An even share of that step then moves the variable by at most half of itself.
+    No huge variable can raise that mean much, and a small one is spared.
     """
-    return jnp.clip(trees.divide(2 * reach, smallest * jnp.sqrt(n)), 1, GENTLEST)
+    return FIRST_STEP * jnp.sqrt(n) * n / reciprocals
 
 
 def first_guess(norm: Array, length: Array) -> Array:
@@ -69,39 +69,62 @@ def fix(state: LipschitzState, value: Scalar) -> LipschitzState:
     )
 
 
+def signed(secant: Secant) -> Array:
+    """The curvature met, with the margin, over L. It is negative unless the slope rose."""
+    seen = MARGIN * trees.where(secant.high < jnp.inf, secant.high, 0)
+    return trees.where(secant.low > 0, seen, -seen)
+
+
+def shortened(state: LipschitzState, secant: Secant, keep: Array) -> LipschitzState:
+    """The estimate for a first step that is cut to a share. Its secant is kept for comparison."""
+    constant = trees.clamp(state.constant / keep)
+    return state._replace(constant=constant, highest=signed(secant) * state.constant)
+
+
+def lowering(state: LipschitzState, secant: Secant, last_norm: Array, short: Array) -> Array:
+    """The factor on L, while probing, for the longest step that the secants so far vouch for.
+
+    After a step that was cut `short` they also vouch for the long one, if it agreed. Where the
+    objective curves downwards, a step changes the gradient by at most half, and probing goes on.
+    """
+    change, leap = signed(secant), jnp.full_like(last_norm, backtrack.LEAP)
+    agreed = trees.where(short, leap / backtrack.SHARE, leap)
+    growth = backtrack.growth(change, state.highest / state.constant, agreed)
+    return jnp.maximum(trees.divide(secant.norm, last_norm) / growth, -2 * change)
+
+
 def track(
     state: LipschitzState,
     secant: Secant,
     reach: Array,
     first: Array,
-    stale: Array | bool,
+    lowest: Array,
     steps: Array | None = None,
 ) -> LipschitzState:
-    """The estimate after a gradient, which is the `first`, or ends a `stale` step, or neither."""
-    # The first gradient has no secant. That of a zero or stale gradient is ignored.
-    blind = first | stale | (secant.norm == 0)
-    state = trees.where(blind, state, _update(state, secant.high, steps))
-    guess = first_guess(secant.norm, reach / state.constant)  # Until now the value is `caution`.
-    return state._replace(
-        constant=trees.where(first & state.probing, guess, state.constant),
-        probing=state.probing | stale,
-    )
+    """The estimate after a gradient, which may be the `first`. A probe lowers it to `lowest`."""
+    # The first gradient has no secant, and that of a zero gradient is ignored.
+    state = trees.where(first | (secant.norm == 0), state, _update(state, secant, lowest, steps))
+    guess = first_guess(secant.norm, reach / state.constant)  # Until now it held that ratio.
+    return state._replace(constant=trees.where(first & state.probing, guess, state.constant))
 
 
-def _update(state: LipschitzState, secant: Array, steps: Array | None) -> LipschitzState:
-    """Take in a curvature, given as a multiple of the estimate.
+def _update(
+    state: LipschitzState, secant: Secant, lowest: Array, steps: Array | None
+) -> LipschitzState:
+    """Take in a curvature.
 
     The estimate rises at once. It falls fast while probing, and afterwards by halves, after a
     whole stretch of steps that saw nothing above half of it. A halving that has to be undone
     costs momentum, so it makes the next stretch longer.
     """
-    seen = MARGIN * trees.where(secant < jnp.inf, secant, 0) * state.constant
-    probing = state.probing & (seen < state.constant / LEAP)
+    met = signed(secant) * state.constant
+    seen = abs(met)
+    probing = state.probing & (seen < lowest)
     undone = state.on_trial & (seen > state.constant)
     patience = trees.where(undone, state.patience * PATIENCE, state.patience)
     waited = state.waited + (1 if steps is None else steps.astype(seen.dtype))
     highest = jnp.maximum(state.highest, seen)
-    value = jnp.maximum(seen, trees.where(state.probing, state.constant / LEAP, state.constant))
+    value = jnp.maximum(seen, trees.where(state.probing, lowest, state.constant))
 
     over, on_trial = waited >= patience, state.on_trial & ~undone
     halve = over & (highest < value / 2)
@@ -109,22 +132,23 @@ def _update(state: LipschitzState, secant: Array, steps: Array | None) -> Lipsch
     return LipschitzState(
         constant=trees.clamp(trees.where(halve, value / 2, value)),
         probing=probing,
-        highest=trees.where(fresh, 0, highest),
+        highest=trees.where(probing, met, trees.where(fresh, 0, highest)),
         waited=trees.where(fresh, 0, waited),
         patience=patience,
         on_trial=trees.where(over, halve, on_trial),
     )
 
 
-def double(state: LipschitzState) -> LipschitzState:
+def double(state: LipschitzState, highest: Array) -> LipschitzState:
     """Raise the estimate to break a cycle, and wait longer before halving it back into one.
 
     A norm can also stand still on a long, winding way down. If no curvature came near the estimate,
-    that is the likelier cause, and the estimate stays.
+    that is the likelier cause, and the estimate stays. `highest` is from before the last secant,
+    which may have ended a stretch.
     """
     raised = state._replace(
         constant=trees.clamp(2 * state.constant),
         patience=jnp.minimum(state.patience * PATIENCE, jnp.finfo(state.constant.dtype).max),
         on_trial=jnp.zeros_like(state.on_trial),
     )
-    return trees.where(state.highest >= state.constant / 2, raised, state)
+    return trees.where(jnp.maximum(state.highest, highest) >= state.constant / 2, raised, state)

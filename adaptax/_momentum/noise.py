@@ -1,4 +1,4 @@
-"""Telling noise from curvature, and the step to take under noise. See docs/maintainers/noise.md.
+"""When to suspect noise, and the step to take under it. See docs/maintainers/noise.md.
 
 Here g is the gradient, v the last step and y the change in the gradient over it. Noise keeps y from
 shrinking with v, so it reads as a curvature that grows without limit.
@@ -14,16 +14,14 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
-from adaptax._momentum.lipschitz import LEAP
-from adaptax._momentum.secant import Sizes
+from adaptax._momentum.backtrack import LEAP
+from adaptax._momentum.secant import Secant, Sizes
 from adaptax._momentum.update import Weights
 
 RISE = 16.0  # Noise is suspected when L has risen by this factor,
 CREEP = 3.0  # or by this one when the watchdog fires, since rounding raises L slowly,
 FALL = 4.0  # unless the norm has fallen by this one meanwhile.
 FLAT = 0.02  # A y below this share of L |v|, or of |g|, is too small to matter, whatever it is.
-SHARE = 1 / 300  # The share of the suspect step over which y is measured again.
-FINE = 2.0**-7  # A jump in the gradient is rounding if it is below this share of L |x|.
 
 SPAN = 8.0  # At age t, a mean gives its newest term the weight SPAN / (OFFSET + t).
 OFFSET = 68.0
@@ -32,6 +30,8 @@ LEAD = 6.0  # The least ratio of the mean gradient's step size to the newest gra
 BALANCE = 0.8  # The |m|^2 to aim for, as a share of what noise alone would give.
 EDGE = 1.5  # Step size times curvature reads at most 1 under noise, and 2 at the edge of stability.
 OUTLIER = 4.0  # A sample of the noise counts as at most this many times its level.
+CLEAR = 16.0  # A mean gradient with this many times the |m|^2 that noise would give is a signal.
+YOUNG = 300.0  # Noise is doubted up to this age. From twice that, a signal means a new minimum.
 SILENCE = 1 / 300  # The noise has stopped when its recent variance is this share of sigma^2.
 SURGE = 16.0  # A rise in sigma by this factor may be an instability, so it needs a new test.
 
@@ -40,7 +40,11 @@ class Baseline(NamedTuple):
     """What a rise in L is measured from."""
 
     norm: Array  # The gradient's, when it last fell by FALL.
-    curvature: Array  # The least L since then.
+    curvature: Array  # L then.
+
+    @property
+    def is_unset(self) -> Array:
+        return self.curvature >= trees.largest(self.curvature.dtype)
 
 
 def baseline(dtype: np.dtype) -> Baseline:
@@ -48,10 +52,15 @@ def baseline(dtype: np.dtype) -> Baseline:
     return Baseline(*(jnp.full((), trees.largest(dtype), dtype) for _ in Baseline._fields))
 
 
-def rebased(old: Baseline, norm: Array, lipschitz: Array, afresh: Array) -> Baseline:
-    """Take in a gradient's norm, and the L that goes with it."""
-    lowest = Baseline(old.norm, jnp.minimum(lipschitz, old.curvature))
-    return trees.where(afresh | (norm < old.norm / FALL), Baseline(norm, lipschitz), lowest)
+def rebased(old: Baseline, secant: Secant, lipschitz: Array, probing: Array) -> Baseline:
+    """Take in a secant, and the L that goes with it.
+
+    Once L has been found, a change in it counts only if the norm falls too. Otherwise it may come
+    of noise, or of steps that are lost to rounding. So may a lucky fall, so its rise is limited.
+    """
+    progress = (secant.norm < old.norm / FALL) | (probing & (lipschitz < old.curvature))
+    new = Baseline(secant.norm, FALL * jnp.minimum(lipschitz / FALL, old.curvature))
+    return trees.where(progress & (secant.high > 0), new, old)
 
 
 def has_risen(base: Baseline, curvature: Array, stuck: Array | bool) -> Array:
@@ -65,6 +74,8 @@ class Stage(enum.IntEnum):
     EXACT = 0  # The method's own step.
     TEST = 1  # It ends a small share of a suspect step.
     NOISY = 2
+    ONWARD = 3  # It ends a second step as short.
+    REPEAT = 4  # It is taken at the same point again.
 
 
 class Noise(NamedTuple):
@@ -131,67 +142,22 @@ def absorbing(share: Array, proposed: Array, taken: Array) -> Array:
     return jnp.where(share < 1, trees.combine((1 - share, proposed), (share, taken)), taken)
 
 
-class Observation(NamedTuple):
-    """What is known of the last step."""
-
-    change: Array  # The size of y, in any norm.
-    length: Array  # |v|.
-    base: Baseline
-    size: Array  # Stands for |x|.
-
-
-def _blank(like: Array, stage: Stage) -> Noise:
-    zero = jnp.zeros_like(like)
-    return Noise._make(zero for _ in Noise._fields)._replace(stage=zero + stage.value)
-
-
-def begin_test(suspect: Observation, lipschitz: Array) -> tuple[Scalar, Noise]:
-    """Go most of the way back along a step. Returns the multiple of it to keep.
-
-    That is a long move. A short step onwards could look like convergence to the caller.
-    """
-    return SHARE, _blank(lipschitz, Stage.TEST)._replace(
-        level=suspect.change,
-        length=suspect.length,
-        lipschitz=lipschitz,
-    )
-
-
-def is_random(test: Noise, short: Observation) -> Array:
-    """y has not shrunk with the step."""
-    return short.change > test.level / 4
-
-
-def is_rounded(test: Noise, short: Observation) -> Array:
-    """y has shrunk far more than the step, so the gradient moves in jumps, and they have raised L.
-
-    A sharp bend looks the same, but its jump is no small share of L |x|.
-    """
-    jumps = short.change < test.level * trees.divide(short.length, test.length) / 8
-    small = test.level / short.size < FINE * short.base.curvature
-    return jumps & small & has_risen(short.base, test.lipschitz, stuck=True)
-
-
-def end_test(test: Noise, short: Observation, change: Array) -> tuple[Scalar, Noise]:
-    """Return to the step's end. If there is noise, L is put back to what it was before the rise.
-
-    `change` is |y| over the short step.
-    """
-    # A loop that clips updates may not have let the step be shortened.
-    valid = (short.length < test.length / 10) & (short.change < jnp.inf)
-    found = valid & (is_random(test, short) | is_rounded(test, short))
-    lipschitz = trees.clamp(short.base.curvature)
-    level = jnp.maximum(test.level, change) / 2**0.5
-    noisy = _blank(lipschitz, Stage.NOISY)._replace(
+def begun(level: Array, lipschitz: Array) -> Noise:
+    """The state in which steps under noise of this level begin."""
+    return at_stage(Stage.NOISY, level)._replace(
         level=level,
         lowest=level,
         highest=level,
-        recent=jnp.ones_like(lipschitz),
+        recent=jnp.ones_like(level),
         lipschitz=lipschitz,
         eta=LEAD / 4 / lipschitz,
     )
-    keep = trees.where(short.length > 0, trees.divide(test.length, short.length), 1)
-    return keep, trees.where(found, noisy, _blank(lipschitz, Stage.EXACT))
+
+
+def at_stage(stage: Stage, like: Array) -> Noise:
+    """With nothing else known."""
+    zero = jnp.zeros_like(like)
+    return Noise._make(zero for _ in Noise._fields)._replace(stage=zero + stage.value)
 
 
 def _retuned(old: Noise, sizes: Sizes, norm: Array) -> Noise:
@@ -202,15 +168,19 @@ def _retuned(old: Noise, sizes: Sizes, norm: Array) -> Noise:
 
     # Noise holds the loss about eta sigma^2 / 4 above its least. That is lowered while the mean
     # gradient m is smaller than noise alone would make it, |m|^2 = sigma^2 w / 2, and else raised.
-    signal = jnp.minimum(sizes.momentum / old.eta / sigma, 1e6) ** 2
+    signal = jnp.minimum(sizes.momentum / trees.clamp(old.eta * sigma), 1e6) ** 2
     excess = trees.clip(2 * signal / (w * BALANCE), math.exp(-1.5), math.exp(3))
     eta = old.eta / growth * excess ** (w / 2)
+    moved = (2 * signal > CLEAR * w) & (old.age > 2 * YOUNG)
+    # Old means would take as long to follow a minimum that has moved, so the age is wound back.
+    youth = trees.where(moved, jnp.full_like(w, 1 - RECENT), 1)
+    eta /= youth
     # The best step size for a single gradient with so much signal is always safe.
     eta = jnp.maximum(eta, signal / (1 + signal) / old.lipschitz)
 
     # With a the weight of g in v, a y.v / v.v > EDGE is a sign of instability. Then L is raised,
     # and otherwise it is lowered slowly for as long as it is what limits alpha.
-    v = jnp.minimum(sizes.length / old.step_size(1) / sigma, 1e6)
+    v = jnp.minimum(sizes.length / trees.clamp(old.step_size(1) * sigma), 1e6)
     sample = trees.clip(v * (trees.clip(sizes.along / sigma, -1e6, 1e6) - EDGE * v), -2, 2)
     strain = old.strain + RECENT * (sample - old.strain)
     unstable, limits = strain > 0, (old.alpha * old.lipschitz > 0.99) & (norm > 0)
@@ -225,12 +195,19 @@ def _retuned(old: Noise, sizes: Sizes, norm: Array) -> Noise:
         level=sigma * jnp.sqrt(growth),
         lowest=jnp.minimum(old.lowest, sigma),
         highest=jnp.maximum(old.highest, sigma),
-        age=old.age + 1,
+        age=youth * old.age + 1,
         recent=(old.recent + RECENT * (variance - old.recent)) / growth,
         strain=strain,
-        lipschitz=factor * trees.where(unstable, 1 / old.alpha, old.lipschitz),
+        lipschitz=youth * factor * trees.where(unstable, 1 / old.alpha, old.lipschitz),
         eta=eta / jnp.maximum(factor, 1),
     )
+
+
+def is_smooth(old: Noise, new: Noise, sizes: Sizes, norm: Array) -> Array:
+    """g is twice its recent changes, and its mean is no accident. So they are not noise."""
+    mean = sizes.momentum / trees.clamp(old.eta * old.level)
+    recent = new.level * trees.sqrt(new.recent)
+    return (norm / 2 > jnp.maximum(sizes.change, recent)) & (mean > 1.5 * jnp.sqrt(old.weight))
 
 
 def step(old: Noise, sizes: Sizes, norm: Array) -> tuple[Weights, Noise]:
@@ -249,6 +226,7 @@ def step(old: Noise, sizes: Sizes, norm: Array) -> tuple[Weights, Noise]:
     rescale = momentum * (old.alpha / eta) / w
     weights = Weights(momentum, alpha, eta * w, rescale, jnp.asarray(True), jnp.ones_like(w))
     lasts = (new.recent > SILENCE) & (new.level / SURGE < new.lowest)
+    lasts &= ~(begun & (old.age < YOUNG) & is_smooth(old, new, sizes, norm))
     stage = trees.where(lasts, old.stage, Stage.EXACT)
     new = new._replace(retreats=jnp.zeros_like(stage))
     return weights, new._replace(stage=stage, lipschitz=lipschitz, alpha=alpha, eta=eta)

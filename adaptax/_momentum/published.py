@@ -5,13 +5,13 @@ from adaptax._momentum import update
 from adaptax._momentum.estimator import EstimatorState
 from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.method import Method
-from adaptax._momentum.state import TuningState
+from adaptax._momentum.state import TunerState
 from adaptax._momentum.update import Weights
 
 
 def step(
-    method: Method, old: TuningState, estimate: EstimatorState, bound: LipschitzState
-) -> tuple[Weights, TuningState]:
+    method: Method, old: TunerState, estimate: EstimatorState, bound: LipschitzState
+) -> tuple[Weights, TunerState]:
     """Choose step k + 1, given the `estimate` that has seen the norm of the residual r_k = -g(x_k).
 
     The weights stand for x_{k+1} = x_k + alpha r_k / L + beta (x_k - x_{k-1}), in `update.move`.

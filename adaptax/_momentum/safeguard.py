@@ -8,7 +8,7 @@ from jax import Array
 
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
-from adaptax._momentum import lipschitz
+from adaptax._momentum import backtrack, lipschitz
 from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.secant import Secant
 
@@ -16,6 +16,7 @@ MU_SLACK = 5.0  # mu is not believed to lie further than this below the curvatur
 WARM_UP = 2.0  # The rate at step k is at most 1 - WARM_UP / (k + WARM_UP).
 RECOVERY = 0.1  # The share of lost trust that each calm step wins back.
 PROMISE = 8.0  # The e-folds of expected progress within which the norm has to halve.
+GROWING = 1.03  # A rate above this is steady growth.
 OVERSHOOT = 10.0  # A step is taken back if it multiplies the norm by this and proves L far too low.
 
 
@@ -48,16 +49,20 @@ def judge(state: SafeguardState, secant: Secant, last_norm: Array, first: Array)
     overshot = ~first & (secant.norm > OVERSHOOT * last_norm) & (secant.high > 2)
     # A retreat at least halves the step, so after a true overshoot the norm falls well below 3/4.
     stale = finite & overshot & (secant.norm > 0.75 * state.refused)
-    keep = 1 / trees.where(finite, jnp.clip(secant.high, 2, lipschitz.LEAP), lipschitz.LEAP)
+    keep = 1 / trees.where(finite, jnp.clip(secant.high, 2, backtrack.LEAP), backtrack.LEAP)
     return Verdict(~finite | (overshot & ~stale), keep, stale)
 
 
-def limit(method: Method, rate: Array, secant: Secant, count: Array) -> Array:
+def limit(method: Method, rate: Array, secant: Secant, count: Array, grown: Array) -> Array:
     """Cap the estimated rate.
 
     With too much momentum a method converges at just the rate it assumed, so an overestimate
-    confirms itself. The curvature along the step is independent evidence against it.
+    confirms itself. The curvature along the step is independent evidence against it. And a
+    norm that has `grown`, and goes on growing where nothing curves upwards, is not converging
+    slowly. So it gets no momentum.
     """
+    runs_away = grown & (rate > GROWING) & (secant.low == 0) & (secant.high > 0)
+    rate = trees.where(runs_away, 0, rate)
     lowest_mu = jnp.maximum(secant.low / MU_SLACK, jnp.finfo(rate.dtype).eps ** 2)
     return jnp.minimum(jnp.minimum(rate, method.rate(lowest_mu)), count / (count + WARM_UP))
 

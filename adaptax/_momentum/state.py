@@ -7,13 +7,14 @@ from jax import Array
 
 from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._momentum import lipschitz, noise, safeguard
+from adaptax._momentum import backtrack, lipschitz, noise, safeguard
+from adaptax._momentum.backtrack import Backtrack
 from adaptax._momentum.noise import Baseline
 
-FORMAT = 5  # Checkpoints hold this layout. A change needs a new number and a migration.
+FORMAT = 6  # Checkpoints hold this layout. A change needs a new number and a migration.
 
 
-class TuningState(NamedTuple):
+class TunerState(NamedTuple):
     """The scalars from which a step's coefficients come."""
 
     estimator: Any  # An `EstimatorState`, or a user's that is `Wrapped`.
@@ -24,6 +25,8 @@ class TuningState(NamedTuple):
     convexity: Array  # mu.
     baseline: Baseline
     noise: Array  # The fields of a `Noise`.
+    backtrack: Backtrack
+    steepest: Array  # The greatest norm of the gradient so far.
 
     def distance(self, norm: Array) -> Array:
         """A bound on the distance to the minimum from a gradient of this norm, if mu is right."""
@@ -34,25 +37,25 @@ class TuningState(NamedTuple):
         )
 
 
-class AdaptiveState(NamedTuple):
+class MomentumState(NamedTuple):
     """An optimiser's state: two parameter-sized trees and a few scalars."""
 
     version: Array
     last_step: Tree  # From the last accepted gradient point to the next one.
     last_grad: Tree
-    tuning: TuningState
-    reach: Array  # The length of the first step, when L is not given.
+    tuning: TunerState
+    reach: Array  # 1% of |x0|, or 0.01 from the origin.
     lookahead: Array  # Whether the method's iterate differs from the gradient point.
 
 
 def initial(
     zeros: Tree, reach: Array, given: Scalar | None, estimate: Any, lookahead: bool
-) -> AdaptiveState:
+) -> MomentumState:
     """The state before any gradient. `given` is the user's L, if any."""
     dtype = reach.dtype
     # Adding zero gives the state a buffer of its own, which it may donate.
     first = jnp.ones((), dtype) if given is None else trees.as_scalar(given, reach) + 0
-    tuning = TuningState(
+    tuning = TunerState(
         estimate,
         lipschitz.init(first, probing=given is None),
         safeguard.init(dtype),
@@ -61,8 +64,10 @@ def initial(
         convexity=jnp.zeros((), dtype),
         baseline=noise.baseline(dtype),
         noise=noise.init(dtype),
+        steepest=jnp.zeros((), dtype),
+        backtrack=backtrack.init(jnp.zeros((), dtype)),
     )
-    return AdaptiveState(
+    return MomentumState(
         version=jnp.asarray(FORMAT, jnp.int32),
         last_step=zeros,
         last_grad=trees.zeros_like(zeros),

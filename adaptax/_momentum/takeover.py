@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._momentum import lipschitz, noise, safeguard, update
+from adaptax._momentum import lipschitz, noise, retest, safeguard, update
 from adaptax._momentum.guarded import Evidence
-from adaptax._momentum.noise import Baseline, Noise, Observation, Stage
+from adaptax._momentum.noise import Baseline, Noise, Stage
 from adaptax._momentum.secant import Sizes
-from adaptax._momentum.state import TuningState
+from adaptax._momentum.state import TunerState
 from adaptax._momentum.update import Weights
 
 
@@ -25,13 +25,13 @@ class Shared(NamedTuple):
     patience: Array
 
 
-def shared(state: TuningState) -> tuple:
+def shared(state: TunerState) -> tuple:
     """The fields of `Shared`, with the noise as one array."""
     bound, norms = state.lipschitz, (state.estimator.norm, state.safeguard.refused)
     return state.noise, state.baseline, *norms, bound.constant, bound.patience
 
 
-def merged(state: TuningState, parts: tuple) -> TuningState:
+def merged(state: TunerState, parts: tuple) -> TunerState:
     """The inverse of `shared`."""
     array, baseline, norm, refused, constant, patience = parts
     return state._replace(
@@ -43,7 +43,7 @@ def merged(state: TuningState, parts: tuple) -> TuningState:
     )
 
 
-def is_due(old: TuningState, evidence: Evidence) -> Array:
+def is_due(old: TunerState, evidence: Evidence) -> Array:
     """There is noise, a test for it, or a rise in L that calls for one."""
     secant, verdict, bound, _, fresh = evidence
     blind = fresh | old.lipschitz.probing | verdict.retreat | (secant.high < noise.FLAT)
@@ -53,36 +53,46 @@ def is_due(old: TuningState, evidence: Evidence) -> Array:
 
 
 def step(
-    own: Weights, old: Shared, evidence: Evidence, sizes: Sizes, reach: Array
+    own: Weights, old: Shared, evidence: Evidence, sizes: Sizes, scales: retest.Scales
 ) -> tuple[Weights, Shared]:
     """The step to take in place of the method's `own`."""
     (norm, _, _), verdict, before = evidence.secant, evidence.verdict, old.noise
-    seen = Observation(sizes.change, sizes.length, old.baseline, lipschitz.start_size(reach))
-    begins, finite = before.stage == Stage.EXACT, norm < jnp.inf
-    averages = before.is_noisy & ~verdict.retreat
-
-    test = trees.where(
-        begins,
-        noise.begin_test(seen, evidence.bound.constant),
-        noise.end_test(before, seen, sizes.change),
-    )
-    keep, paused = trees.where(before.is_noisy, noise.retreat(before, finite), test)
+    finite = norm < jnp.inf
+    seen = retest.Observation(sizes.change, sizes, finite, old.baseline, scales)
+    test = retest.advance(before, seen, evidence.bound.constant)
     # A jump in the parameters is left out of the running mean.
     alpha = trees.where(evidence.fresh, 0, before.alpha)
     weights, now = noise.step(before._replace(alpha=alpha), sizes, norm)
-    weights, now = update.hold(weights, ~averages, keep), trees.where(averages, now, paused)
+    keep, paused = noise.retreat(before, finite)
+    averaged = (
+        update.hold(weights, verdict.retreat, keep),
+        trees.where(verdict.retreat, paused, now),
+    )
+    weights, now = trees.where(before.is_noisy, averaged, (test.weights, test.noise))
+
     # A jump voids a test, and a change of objective voids what is known of the noise.
     void = finite & trees.where(before.is_noisy, verdict.stale, evidence.fresh)
     exact = before._replace(stage=jnp.zeros_like(alpha))
     weights, now = trees.where(void, (own, exact), (weights, now))
 
-    noisy = before.is_noisy | now.is_noisy
+    # Whatever raised L was not curvature, so L is put back.
+    undone = before.is_noisy | now.is_noisy | test.changed
+    constant = trees.where(undone, now.lipschitz, old.lipschitz)
     # A projection leaves a test's moves unchanged, so their norms include the active entries.
     pressed = (before.stage == Stage.TEST) & finite & (norm > noise.FALL * old.norm)
-    last = jnp.maximum(trees.where(weights.accepted | pressed, norm, old.norm), now.detected)
-    constant = trees.where(noisy, now.lipschitz, old.lipschitz)
-    # After a test that found no noise, L must rise by the same factor again before the next.
-    base = Baseline(last, trees.where(noisy, constant, before.lipschitz))
+    last = jnp.maximum(
+        trees.where((weights.accepted & (before.is_noisy | void)) | pressed, norm, old.norm),
+        now.detected,
+    )
+    # After a test that found nothing, L must rise by the same factor again before the next.
+    base = Baseline(
+        last,
+        trees.where(
+            undone,
+            constant,
+            jnp.sqrt(before.lipschitz) * jnp.sqrt(trees.clamp(old.baseline.curvature)),
+        ),
+    )
     refused = trees.where(finite & before.is_noisy & verdict.retreat, norm, old.refused)
     return weights, Shared(
         noise=now,
@@ -90,5 +100,5 @@ def step(
         norm=last,
         refused=trees.where(weights.accepted, trees.largest(norm.dtype), refused),
         lipschitz=constant,
-        patience=trees.where(noisy, lipschitz.PATIENCE, old.patience),
+        patience=trees.where(undone, lipschitz.PATIENCE, old.patience),
     )

@@ -29,7 +29,7 @@ from adaptax._solver.report.diagnosis import Diagnosis, Trouble
 from adaptax._solver.report.journal import Journal
 from adaptax._solver.report.result import History
 from adaptax._solver.resume import resume
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.steps import phases
 from adaptax._solver.steps.blocks import LONGEST, Blocks
 from adaptax._solver.steps.dispatch import MomentumSteps, PhaseSteps
@@ -56,7 +56,7 @@ class Start(NamedTuple):
 
     x0: Tree
     lipschitz: Scalar | None
-    state: Any  # A `SolverState` or None; or with constraints, a state that holds one.
+    state: Any  # A `SolveState` or None; or with constraints, a state that holds one.
     estimator: Estimator | None = None
 
 
@@ -132,7 +132,7 @@ class Call:
         scratch = Scratch.of(self.problem, self.x0, state.best.value) if self.checked else Scratch()
         self.first = Carry(state, scratch, self.journal.open(space.dtype), Trouble.none(self.x0))
 
-    def _first_state(self, start: Start) -> SolverState:
+    def _first_state(self, start: Start) -> SolveState:
         given, space = start.state, self.space
         momentum = self.rule.init(self.x0, start.lipschitz, metric=self.metric, inner=space.inner)
         optimizer: Tree = momentum
@@ -176,8 +176,10 @@ class Call:
         momentum &= Phase.MOMENTUM in self.plan.methods
         plain = not self.auto and not self.checked
         iterative = isinstance(n := count(space.like), int) and n > schedule.FEW
+        valued = not self._given.opaque or self._given.penalty is not None
+        tolerance = tolerances.of(space.like)
         policy = Policy(
-            self.rule.safeguard, space.eps, tolerances.of(space.like), not plain, learns, iterative
+            self.rule.safeguard, space.eps, tolerance, not plain, learns, iterative, valued
         )
         metrics &= learns
         review = self._review(momentum, metrics)
@@ -205,7 +207,7 @@ class Call:
         found = diagnosis.diagnose(state, self.x0, face.slope, held, *evidence, self.space.inner)
         return found._replace(faults=diagnosis.as_codes(self.unpack(found.faults)))
 
-    def finish(self, carry: Carry) -> tuple[SolverState, History | None, Diagnosis]:
+    def finish(self, carry: Carry) -> tuple[SolveState, History | None, Diagnosis]:
         """The state as users get it, the history and the diagnosis."""
         state, old, check = carry.state, carry.state.optimizer, carry.state.check
         if self.auto:

@@ -13,7 +13,7 @@ from adaptax._momentum.conjugate import ConjugateState
 from adaptax._problem.problem import System
 from adaptax._solver.report.journal import Journal, Notes
 from adaptax._solver.report.result import History
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.record import Limits, Point
 from adaptax._solver.stopping.status import Interim, Status
@@ -32,7 +32,7 @@ class _Descent(NamedTuple):
 
 
 class _Round(NamedTuple):
-    state: SolverState
+    state: SolveState
     curved: Array
     notes: Notes
 
@@ -46,19 +46,19 @@ def relative_to(b: Tree, limits: Limits, inner: InnerProduct) -> Limits:
 def run(
     system: System,
     x0: Tree,
-    state: SolverState | None,
+    state: SolveState | None,
     limits: Limits,
     inner: InnerProduct,
     history: int = 0,
     progress: bool = False,
     work: Work | None = None,
-) -> tuple[SolverState, History | None]:
+) -> tuple[SolveState, History | None]:
     """Solve until |b - A x| is within the limits, which only a true residual can confirm."""
     size = inner.norm(system.b)
     precondition = system.precondition or (lambda r: r)
     record, zero = records.init(size), jnp.zeros((), jnp.int32)
     best = Point(x0, record.lowest_value, record.lowest_norm)
-    fresh = SolverState(
+    fresh = SolveState(
         x0, conjugate.init(x0, size), best, record, zero, zero, zero + Interim.RUNNING
     )
     if state is not None:
@@ -125,7 +125,7 @@ def run(
         end = scheduler.run(Job(descend, lambda now: jnp.where(now.going, 0, ENDED), work), start)
         evals = trees.plus(was.grad_evals, running) + (end.steps - was.steps)
         best = trees.where(better, point, was.best)
-        state = SolverState(end.x, end.optimizer, best, record, end.steps, evals, status)
+        state = SolveState(end.x, end.optimizer, best, record, end.steps, evals, status)
         return _Round(state, end.curved, end.notes)
 
     start = _Round(fresh, jnp.asarray(True), journal.open(size.dtype))

@@ -16,7 +16,7 @@ from adaptax._solver.report import estimates
 from adaptax._solver.report.diagnosis import Trouble
 from adaptax._solver.report.journal import Journal, Notes
 from adaptax._solver.report.result import History
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.steps.dispatch import MomentumSteps, PhaseSteps, can_take, decide
 from adaptax._solver.steps.phases import Scratch
 from adaptax._solver.stopping.reading import Evaluation, Reading
@@ -28,7 +28,7 @@ from adaptax._sweeps.scheduler import ENDED, Job, Work
 class Carry(NamedTuple):
     """What the loop carries. Only the state is saved."""
 
-    state: SolverState
+    state: SolveState
     scratch: Scratch
     notes: Notes
     trouble: Trouble
@@ -76,9 +76,7 @@ class Loop:
         return trees.where(can_take(self.steps.review, carry.state), kind, ENDED)
 
 
-def _evaluate(
-    problem: Problem, state: SolverState, enabled: Flag
-) -> tuple[SolverState, Evaluation]:
+def _evaluate(problem: Problem, state: SolveState, enabled: Flag) -> tuple[SolveState, Evaluation]:
     """The objective at the state's point, which on a bound may take a second gradient."""
     inner = InnerProduct.giving(state.optimizer.reach)
     value, grad, twice = boundary.evaluate(problem, state.x, inner)
@@ -87,7 +85,7 @@ def _evaluate(
     return state, Evaluation(state.x, value, grad)
 
 
-def _stopped(problem: Problem, state: SolverState, enabled: Flag) -> SolverState:
+def _stopped(problem: Problem, state: SolveState, enabled: Flag) -> SolveState:
     """The user's `stop_when`, which yields to any ending but running out of steps."""
     if problem.stop_when is None:
         return state
@@ -98,7 +96,7 @@ def _stopped(problem: Problem, state: SolverState, enabled: Flag) -> SolverState
     )
 
 
-def _entry(state: SolverState, reading: Reading) -> History:
+def _entry(state: SolveState, reading: Reading) -> History:
     """A check's gradients repeat the best point's."""
     norm = trees.where(reading.checking, state.best.norm, reading.norm)
     value = trees.where(reading.checking, state.best.value, reading.value)

@@ -26,7 +26,7 @@ _MOMENTUM: Any = np.int32(Phase.MOMENTUM)
 
 
 class Parts(NamedTuple):
-    """An `AdaptiveState` or an `AutoState`, and the check unless the solve stops on `rtol`."""
+    """An `MomentumState` or an `AutoState`, and the check unless the solve stops on `rtol`."""
 
     optimizer: Any
     check: Stored | None

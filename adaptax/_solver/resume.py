@@ -9,7 +9,7 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._problem import boundary
 from adaptax._problem.problem import Problem, gradient_mapping
-from adaptax._solver.states import SolverState, restarted
+from adaptax._solver.states import SolveState, restarted
 from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.check import state as checks
 from adaptax._solver.stopping.record import Limits, Point
@@ -18,9 +18,7 @@ from adaptax._solver.stopping.status import Interim, Status
 ROUNDINGS = 64.0  # Two compilations of one objective may disagree by about this many.
 
 
-def resume(
-    problem: Problem, state: SolverState, x0: Tree, limits: Limits, eps: float
-) -> SolverState:
+def resume(problem: Problem, state: SolveState, x0: Tree, limits: Limits, eps: float) -> SolveState:
     """Make a finished state run again. Success always rests on a fresh gradient.
 
     If the best point's value has changed so has the problem, and only what was learned is kept.
@@ -47,7 +45,7 @@ def resume(
     )
 
 
-def renewed(state: SolverState) -> SolverState:
+def renewed(state: SolveState) -> SolveState:
     """The start of a solve of a problem much like the last, from its best point."""
     yes = jnp.asarray(True)
     state = _again(state, yes, ~yes, yes)
@@ -56,7 +54,7 @@ def renewed(state: SolverState) -> SolverState:
     return state._replace(record=record, status=jnp.full_like(state.status, Interim.RUNNING))
 
 
-def _again(state: SolverState, again: Array, doubt: Array, forget: Array) -> SolverState:
+def _again(state: SolveState, again: Array, doubt: Array, forget: Array) -> SolveState:
     """Evaluate the best point `again`, and `forget` any check and any noise."""
     state = restarted(state, again, doubt)
     optimizer, best = state.optimizer, state.best
@@ -70,7 +68,7 @@ def _again(state: SolverState, again: Array, doubt: Array, forget: Array) -> Sol
     )
 
 
-def _evaluate(problem: Problem, state: SolverState, x: Tree) -> tuple[Array, Array]:
+def _evaluate(problem: Problem, state: SolveState, x: Tree) -> tuple[Array, Array]:
     """The value, and the norm of the slope."""
     value, grad, _ = boundary.evaluate(problem, x, InnerProduct.giving(state.optimizer.reach))
     slope = problem.face_at(x, grad).slope
@@ -79,7 +77,7 @@ def _evaluate(problem: Problem, state: SolverState, x: Tree) -> tuple[Array, Arr
     return value, InnerProduct.giving(value).norm(slope)
 
 
-def _refer(problem: Problem, state: SolverState, x0: Tree) -> SolverState:
+def _refer(problem: Problem, state: SolveState, x0: Tree) -> SolveState:
     """Let `rtol` and the check refer to x0, as they would in a solve from there."""
     value, norm = _evaluate(problem, state, x0)
     record = state.record._replace(first_value=value, first_norm=norm)

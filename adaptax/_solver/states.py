@@ -38,7 +38,7 @@ class Block(NamedTuple):
         return Block._make([*zeros, *(jnp.full_like(like, n, jnp.int32) for n in (1, 0))])
 
 
-class SolverState(NamedTuple, Generic[Optimizer]):
+class SolveState(NamedTuple, Generic[Optimizer]):
     """All that a solve needs to go on."""
 
     x: Tree  # The next point for a momentum method, and otherwise the last one evaluated.
@@ -55,19 +55,19 @@ class SolverState(NamedTuple, Generic[Optimizer]):
     def parts(self) -> Parts:
         return Parts(self.optimizer, self.check)
 
-    def with_parts(self, new: Parts) -> "SolverState":
+    def with_parts(self, new: Parts) -> "SolveState":
         return self._replace(**new._asdict())
 
 
-def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolverState:
+def start(x0: Tree, optimizer: Optimizer, like: Array) -> SolveState:
     """The state before the first gradient, whose numbers are `like` this one."""
     record = records.init(like)
     counters = (jnp.asarray(n, jnp.int32) for n in (-1, 0, Interim.RUNNING))
     best = Point(x0, record.lowest_value, record.lowest_norm)
-    return SolverState._make([x0, optimizer, best, record, *counters, Block.first(like), None])
+    return SolveState._make([x0, optimizer, best, record, *counters, Block.first(like), None])
 
 
-def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
+def restarted(state: SolveState, condition: Flag, doubt: Array) -> SolveState:
     """Where `condition` holds, go back to the best point with no momentum.
 
     What was learned is kept, but with `doubt` L may fall as fast as it does at the start.
@@ -94,7 +94,7 @@ def restarted(state: SolverState, condition: Flag, doubt: Array) -> SolverState:
     )
 
 
-def map_vectors(fun: Callable, state: SolverState) -> SolverState:
+def map_vectors(fun: Callable, state: SolveState) -> SolveState:
     """Apply `fun` to each tree that is shaped like x."""
 
     def vector(v: Tree) -> Tree:
@@ -104,12 +104,12 @@ def map_vectors(fun: Callable, state: SolverState) -> SolverState:
     return state._replace(x=fun(state.x), best=state.best._replace(x=fun(state.best.x)))
 
 
-def saved(state: SolverState) -> SolverState:
+def saved(state: SolveState) -> SolveState:
     """The state as it is checkpointed, with a preconditioner's vectors as plain pairs."""
     return _map_memory(lambda v: tuple(v) if isinstance(v, Lifted) else v, state)
 
 
-def loaded(state: SolverState, like: SolverState) -> SolverState:
+def loaded(state: SolveState, like: SolveState) -> SolveState:
     """The inverse of `saved`, in the dtypes of `like`. A check that does not fit is dropped."""
     fits = trees.shapes(state.check) == trees.shapes(like.check)
     whole = state if fits else state._replace(check=like.check)
@@ -124,7 +124,7 @@ def loaded(state: SolverState, like: SolverState) -> SolverState:
     return restarted(new, jnp.asarray(state.check.active), jnp.asarray(False))
 
 
-def _map_memory(fun: Callable, state: SolverState) -> SolverState:
+def _map_memory(fun: Callable, state: SolveState) -> SolveState:
     old = state.optimizer
     new = old._replace(last_step=fun(old.last_step), last_grad=fun(old.last_grad))
     return state._replace(optimizer=new)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import AS_USERS, quadratic, train
+from helpers import AS_USERS, opened, quadratic, train
 from numpy.testing import assert_allclose
 
 import adaptax
@@ -58,8 +58,9 @@ def test_long_norms_keep_their_digits(shape, dtype):
     optimizer = adaptax.adaptive_hb()
     state = optimizer.update(slope, optimizer.init(3 * slope))[1]
     norm = math.sqrt(np.sum(np.float64(slope) ** 2))
-    assert_allclose(state.tuning.estimator.norm, norm, rtol=30 * np.finfo(dtype).eps)
-    assert_allclose(adaptax.get_lipschitz(state), 100 / 3, rtol=60 * np.finfo(dtype).eps)
+    assert_allclose(opened(state).tuning.estimator.norm, norm, rtol=30 * np.finfo(dtype).eps)
+    length = 0.03 * math.sqrt(slope.size) / np.mean(1 / np.float64(slope))
+    assert_allclose(adaptax.get_lipschitz(state), norm / length, rtol=60 * np.finfo(dtype).eps)
 
 
 def many_leaves():

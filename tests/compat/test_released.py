@@ -44,8 +44,8 @@ def shapes(run):
 
 # These were saved during a probe, which is made again, or go on to probes, which have changed.
 PROBING = "medium_minimize", "limited_probing", "limited_bounds"
-# These go on with heavy ball, which is now tuned once for a block of steps.
-IN_BLOCKS = "limited_bounds", "constrained_hb"
+# These go on with steps whose lengths are now chosen otherwise.
+RETUNED = "limited_bounds", "constrained_hb", "constrained"
 
 
 @pytest.mark.parametrize(("version", "name"), CASES)
@@ -56,14 +56,14 @@ def test_a_state_resumes_as_it_did(version, name):
     assert jax.tree.structure(migrated) == jax.tree.structure(template)
     # Arrays that orbax has placed on a device are compiled for again, so only optimisers get those.
     placed = migrated if name.endswith("optimizer") else jax.device_get(migrated)
-    probing = name == "dense_stepper" or (version == 2 and name in PROBING)
+    probing = name in ("dense_stepper", "new_optimizer") or (version == 2 and name in PROBING)
     for state in (saved(version)["states"][name], placed):
         x = run(state, 150 if probing else states.STEPS)[0]
         if probing:
             answer = dict(w=np.ones_like(x["w"]), b=-1.0 if name == "limited_bounds" else -2.0)
             chex.assert_trees_all_close(x, answer, atol=1e-3)
         else:
-            close = dict(rtol=0.05, atol=5e-3) if name in IN_BLOCKS else dict(rtol=1e-4)
+            close = dict(rtol=0.05, atol=5e-3) if name in RETUNED else dict(rtol=1e-4)
             chex.assert_trees_all_close(x, saved(version)["later"][name], **close)
 
 
@@ -76,6 +76,8 @@ def test_orbax_and_pickle_open_to_the_same_numbers(version):
             jax.tree.leaves_with_path(migrated), jax.tree.leaves(held), strict=True
         ):
             if getattr(path[-1], "name", None) != "version":
+                # The greatest number stands for infinity.
+                leaf, twin = np.nan_to_num(leaf, nan=np.nan), np.nan_to_num(twin, nan=np.nan)
                 np.testing.assert_array_equal(leaf, twin, jax.tree_util.keystr(path))
 
 
@@ -98,7 +100,7 @@ def test_a_pickle_of_format_4_runs_in_a_scan_and_finds_noise(name):
     make = adaptax.adaptive_auto if "dense" in name else adaptax.adaptive_hb
 
     def grad(x):
-        return jax.tree.map(lambda g, x: g + jnp.sin(1e6 * x), jax.grad(states.loss)(x), x)
+        return jax.tree.map(lambda g, x: g + jnp.sin(1e9 * x), jax.grad(states.loss)(x), x)
 
     x, state, _ = train(optax.chain(make()), grad, x, 1000, state)
     assert adaptax.get_noise(state) > 0.5 and states.loss(x) < 0.05

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from helpers import quadratic, train
+from helpers import opened, quadratic, train
 from numpy.testing import assert_allclose
 from sklearn import datasets, linear_model
 
@@ -161,7 +161,7 @@ def test_a_named_metric_is_used_at_any_size(n, metric):
     assert_allclose(adaptax.get_iterate(state, x), 1, atol=1e-4)
     stepping = adaptax.stepper("auto", metric=metric).init(s).optimizer
     solving = jax.eval_shape(lambda: minimize(quadratic, s, args=1.0, metric=metric, rtol=0.1))
-    for held in (state, stepping, solving.state.optimizer):
+    for held in (opened(state), opened(stepping), solving.state.optimizer):
         assert (bool(held.dense), bool(held.limited)) == (metric == "dense", metric == "limited")
 
 

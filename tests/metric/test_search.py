@@ -17,7 +17,8 @@ def judge(change, end_slope, backtracks=0, value=0.0, noise=0.0):
     """The decision on a step that predicts a fall of 1."""
     old = search.init(np.float64)._replace(objective=value, noise=noise, backtracks=backtracks)
     trial = Trial(None, None, None, value + change, 1.0, jnp.asarray(True), 1.0, 1.0)
-    return search.judge(old, trial, jnp.asarray(1.0), end_slope, 2.0**-52)
+    step = search.Slopes(jnp.asarray(1.0), end_slope, abs(end_slope + 1))
+    return search.judge(old, trial, step, 2.0**-52, unscaled=jnp.asarray(False), looked=False)
 
 
 def test_a_step_must_achieve_some_of_its_predicted_fall():

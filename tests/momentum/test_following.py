@@ -243,9 +243,13 @@ def test_a_stepper_follows_a_projected_x(method):
 def test_a_value_rejects_a_step_that_the_gradients_would_accept():
     optimizer, x = adaptax.adaptive_auto(), jnp.ones(1)
     update = jax.jit(optimizer.update)
-    change, state = update(jnp.ones(1), optimizer.init(x), x, value=5.0)
-    for value, kept in ((4.995, x + change), (6.0, x), (jnp.nan, x)):
-        back, new = update(jnp.full(1, 0.5), state, x + change, value=value)
+    state = optimizer.init(x)
+    for _ in range(5):  # Past the first step, which gradients alone have to vouch for.
+        kept, (change, state) = x, update(x, state, x, value=x[0] ** 2 / 2)
+        x = x + change
+    x, true = kept, (kept[0] + change[0]) ** 2 / 2
+    for value, kept in ((true, x + change), (6.0, x), (jnp.nan, x)):
+        back, new = update(x + change, state, x + change, value=value)
         assert_allclose(adaptax.get_iterate(new, x + change + back), kept, rtol=1e-6)
 
 
@@ -284,14 +288,12 @@ def test_in_an_nnx_optimizer():
     assert_allclose([leaf.item() for leaf in jax.tree.leaves(found)], [0, best], rtol=1e-4)
 
 
-def test_params_may_be_a_whole_equinox_model_and_unlike_ones_are_ignored():
+def test_params_may_be_a_whole_equinox_model():
     model, optimizer = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0)), adaptax.adaptive_hb()
     arrays = eqx.filter(model, eqx.is_array)
     updates, state = optimizer.update(arrays, optimizer.init(arrays), model)
-    chex.assert_trees_all_equal(state.trail.point, arrays)
-    with pytest.warns(UserWarning, match="params is not like the gradient"):
-        ignored = optimizer.update(arrays, optimizer.init(arrays), jnp.ones(3))[0]
-    chex.assert_trees_all_close(ignored, updates)
+    chex.assert_trees_all_equal(state.point, arrays)
+    chex.assert_trees_all_close(optimizer.update(arrays, optimizer.init(arrays))[0], updates)
 
 
 @pytest.mark.parametrize("make", [adaptax.adaptive_nag, adaptax.adaptive_auto])

@@ -58,10 +58,7 @@ def points(make, misled, dtype):
     for _ in range(STEPS):
         if misled:
             noise = jnp.asarray(rng.normal(0.3, 1, (COUNT, 1)) * np.ones(5), dtype)
-            tuning = state.tuning._replace(
-                estimator=state.tuning.estimator._replace(log_ratios=noise)
-            )
-            state = state._replace(optimizer=state.optimizer._replace(tuning=tuning))
+            state = state._replace(ratios=noise)
         change, state = step(F.grad(path[-1]).astype(dtype), state, path[-1], bound)
         path.append(path[-1] + np.asarray(change))
     return np.float64(path)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from helpers import METHODS
+from helpers import METHODS, opened
 from jax import lax, random
 from numpy.testing import assert_allclose
 
@@ -76,7 +76,7 @@ def run(optimizer, grad, x0, key, after=lambda x: x, steps=STEPS):
         x, state = carry
         update, state = optimizer.update(grad(x, random.fold_in(key, k), k), state, x)
         x = after(optax.apply_updates(x, update))
-        return (x, state), (x, Noise.of(state.tuning.noise).stage)
+        return (x, state), (x, Noise.of(opened(state).tuning.noise).stage)
 
     return lax.scan(step, (x0, optimizer.init(x0)), jnp.arange(steps))
 

@@ -10,6 +10,7 @@ from helpers import METHODS, train
 from numpy.testing import assert_allclose
 
 import adaptax
+from adaptax._metric import optax_shell
 
 S = np.linspace(1, 20, 6, dtype=np.float32)
 
@@ -43,7 +44,7 @@ def test_mixed_trees_keep_their_types(make):
     assert not any(leaf.weak_type for leaf in jax.tree.leaves(new))
     assert updates["a"].dtype == jnp.bfloat16 and updates["b"] < 0
     ones = optax.tree.map_params(optimizer, jnp.ones_like, state)
-    assert ones.last_step["b"] == ones.trail.point["b"] == 1
+    assert ones.last_step["b"] == ones.point["b"] == 1
     assert jax.jit(optimizer.update, donate_argnums=1)(params, state)[0]["b"] == updates["b"]
 
 
@@ -106,19 +107,28 @@ def test_hnag_is_triple_momentum():
     assert_allclose(*paths)
 
 
-def test_hb_state_is_format_5():
+def layout(state):
+    """The names of the fields that a state packs, in their order."""
+    leaves = jax.tree.leaves_with_path(optax_shell.blank_of(state))
+    return " ".join(getattr(path[-1], "name", "bend") for path, _ in leaves)
+
+
+def test_hb_state_is_format_6():
     """Checkpoints depend on these names: a change needs a new version and a migration."""
-    leaves = jax.tree.leaves_with_path(adaptax.adaptive_hb().init(0.0))
-    assert leaves[0][1] == 5
-    assert " ".join(path[-1].name for path, _ in leaves) == (
-        "version version last_step last_grad log_ratios seen norm earlier_norm rate constant "
-        "probing highest waited patience on_trial trust mark promised refused memory rate "
-        "convexity norm curvature noise reach lookahead point known direct length step_size factor "
-        "gain drag groups"
+    state = adaptax.adaptive_hb().init(0.0)
+    assert state.version == 6
+    assert (
+        " ".join(state._fields) == "version last_step last_grad point numbers counts ratios metric"
+    )
+    assert layout(state) == (
+        "version last_step last_grad log_ratios seen norm earlier_norm rate constant probing "
+        "highest waited patience on_trial trust mark promised refused memory rate convexity norm "
+        "curvature noise share looks fallback change landed steepest reach lookahead point known "
+        "direct length step_size factor gain drag groups refusals"
     )
 
 
-def test_hb_solver_state_is_format_5():
+def test_hb_solver_state_is_format_6():
     state = adaptax.minimize(jnp.square, 1.0, method="hb", rtol=1e-3).state._replace(optimizer=None)
     assert " ".join(path[-1].name for path, _ in jax.tree.leaves_with_path(state)) == (
         "x x value norm first_value first_norm lowest_value lowest_norm idle troubled steps "
@@ -126,9 +136,9 @@ def test_hb_solver_state_is_format_5():
     )
 
 
-@pytest.mark.parametrize(("n", "leaves"), [(2, 84), (200, 85)])
-def test_auto_state_is_format_5(n, leaves):
+@pytest.mark.parametrize(("n", "leaves"), [(2, 18), (200, 12)])
+def test_auto_state_is_format_6(n, leaves):
     state = adaptax.adaptive_auto().init(jnp.zeros(n))
-    assert state.version == 5 and len(jax.tree.leaves(state)) == leaves
+    assert state.version == 6 and len(jax.tree.leaves(state)) == leaves
     shaped = optax.tree.map_params(adaptax.adaptive_auto(), jnp.ones_like, state)
     assert shaped.last_step.all()

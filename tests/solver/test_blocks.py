@@ -30,6 +30,8 @@ def test_the_history_replays_the_steps(x64):
     path = [np.zeros(N)]
     for k in range(101):
         x = path[-1]
+        if k == 2:  # The first step is looked back along.
+            x = path[0] + (x - path[0]) * history.momentum[1]
         if not np.isclose(values[k], loss(x), rtol=1e-9, atol=0):  # A block was taken back.
             x = min(path[-17:], key=lambda x: abs(loss(x) - values[k]))
         grad = S * (x - TARGET)

@@ -28,7 +28,7 @@ def solve(request, x64):
 
 def test_resumes_as_if_never_stopped(solve):
     whole = solve()
-    for steps in (5, int(whole.steps) - 2):
+    for steps in (5, int(whole.steps) - 18):  # The last block may meet the goal at any step.
         part = solve(max_steps=steps)
         assert (part.status, part.steps, part.grad_evals) == (Status.MAX_STEPS, steps, steps + 1)
         assert_allclose(part.grad_norm, np.linalg.norm(solve.spectrum * (part.x - 1)), rtol=1e-9)

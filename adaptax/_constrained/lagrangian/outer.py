@@ -30,7 +30,7 @@ from adaptax._solver.report.diagnosis import Diagnosis
 from adaptax._solver.report.estimates import Estimates
 from adaptax._solver.report.result import History
 from adaptax._solver.resume import renewed
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status, reported
@@ -41,7 +41,7 @@ LONG_ROUND = 100  # The steps after which a round is looked at, or as many as al
 class Solved(NamedTuple):
     """What the loop carries, and returns."""
 
-    inner: SolverState
+    inner: SolveState
     outer: Outer
     history: History | None
     diagnosis: Diagnosis
@@ -90,7 +90,7 @@ class _Loop:
             least = trees.as_scalar(limits.rtol, jnp.zeros((), self.space.dtype))
             self.tolerance = jax.tree.map(lambda t: jnp.maximum(t, least), self.tolerance)
 
-    def _round(self, outer: Outer, state: SolverState | None, steps: Array) -> tuple:
+    def _round(self, outer: Outer, state: SolveState | None, steps: Array) -> tuple:
         """The arguments of a minimisation of L."""
         problem = augmented(
             self.problem, self.ranges, self.start.x0, outer.multipliers, outer.penalty
@@ -102,7 +102,7 @@ class _Loop:
             limits = limits._replace(rtol=0.0, atol=limits.atol + limits.rtol * outer.steepest)
         return problem, self.start._replace(state=state), limits
 
-    def begin(self, given: ConstrainedState | SolverState | None, y: Vector) -> Solved:
+    def begin(self, given: ConstrainedState | SolveState | None, y: Vector) -> Solved:
         """The first carry. A state that was cut short goes on, and any other is a warm start."""
         x, zero = self.space.vector(self.start.x0), jnp.zeros((), self.space.dtype)
         outer = self.space.inner.own(states.init(x, self.ranges.lower, zero))

@@ -104,6 +104,9 @@ def observe_column(
     shape = trees.first_of(shapes, shape)
     # A pivot that is not confirmed is taken to be no less than its rounding error.
     floor = trees.select(confirm, 0, at.space.eps**0.5 * found.uncoupled)
+    if not at.absolute:
+        # Such long probes cannot tell a narrow valley from a direction that has no effect at all.
+        floor = trees.where(found.conjugate, floor, found.uncoupled)
     column = trees.one_hot(len(p), columns.current(old.columns, at.face.free)), p
     left, factor = columns.absorb(
         old.columns, factor, column, product, found, (shape, again, floor)
@@ -124,7 +127,7 @@ def propose_diagonal(old: ForDiagonal, at: Iterate, request: Request) -> tuple[F
     length = eps**0.5 * trees.where(sizes > 0, sizes, inverse) / n
     if not at.absolute:
         (newton,) = at.space.norms(s * at.face.slope)
-        length = jnp.maximum(length, NOTICED * newton / jnp.sqrt(n))
+        length = trees.where(newton > 0, NOTICED * newton / jnp.sqrt(n), length)
     length = trees.where(old.difference.length > 0, old.difference.length, length)
     size = vec.minimum(length * s, eps**0.25 * request.span)
     move = at.face.only_free(size * diagonal.signs(old.diagonal, 64 * request.seed))

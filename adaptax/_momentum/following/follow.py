@@ -19,6 +19,9 @@ from adaptax._momentum.following import motion
 from adaptax._momentum.following.motion import Motion, Sums, Vectors
 from adaptax._momentum.following.trail import Departure, Trail, extended
 from adaptax._momentum.noise import Noise
+from adaptax._momentum.packed import Unpacked
+
+RETREATS = 20  # Each keeps a tenth of the step, so that after this many none is left in any dtype.
 
 
 def _vectors(trail: Trail, params: Tree, proposed: Tree, grad: Tree = None) -> Vectors:
@@ -35,6 +38,9 @@ def changed(trail: Trail, params: Tree, proposed: Tree) -> Array:
     flags = [mask.any() for mask in masks]
     flags = [inner.total(f.astype(jnp.int32)) > 0 if inner.shards(f) else f for f in flags]
     return functools.reduce(operator.or_, flags)
+
+
+_unfolded_leaf = jax.jit(motion.unfolded)
 
 
 @jax.jit
@@ -59,7 +65,12 @@ def arrive(trail: Trail, params: Tree, state: Any, grad: Tree) -> tuple[Tree, Mo
         old: tuple, enabled: Array, trail: Trail, params: Tree, grad: Tree, array: Array
     ) -> tuple:
         step, _, groups = old
-        trail, vectors = _grouped(trail, groups), _vectors(trail, params, step, grad)
+        trail = _grouped(trail, groups)
+        turned, longest = lax.stop_gradient(motion.bearing(trail, _vectors(trail, params, step)))
+        params = jax.tree.map(
+            functools.partial(_unfolded_leaf, turned, longest), params, trail.point, step
+        )
+        vectors = _vectors(trail, params, step, grad)
         new = fences.fence(motion.regrouped(*lax.stop_gradient((trail, vectors))))
         trail = _grouped(trail, jnp.where(enabled, jnp.stack(new), groups))
         sums = motion.measure(trail, vectors)
@@ -83,11 +94,18 @@ def _grouped(trail: Trail, groups: Any) -> Trail:
 
 
 def leave(
-    old: Trail, params: Tree | None, update: Tree, departure: Departure
-) -> tuple[Tree, Trail]:
-    """The update that the loop will turn into this one, and the trail after it."""
-    weight, trail = 1 / old.response.gain, extended(old, params, departure)
+    old: Unpacked, params: Tree | None, update: Tree, departure: Departure
+) -> tuple[Tree, Unpacked]:
+    """The update that the loop will turn into this one, and the state after it.
+
+    An optimiser that has nowhere left to retreat to says so with NaN.
+    """
+    refusals = trees.where(departure.norm < jnp.inf, 0, jnp.minimum(old.refusals + 1, RETREATS))
+    weight = trees.where(refusals < RETREATS, 1 / old.trail.response.gain, jnp.nan)
+    trail = extended(old.trail, params, departure)
     if params is None:
-        return jax.tree.map(lambda u: _update_leaf(weight, u, None), update), trail
-    weight, trail = fences.fence((weight, trail), old)
-    return jax.tree.map(functools.partial(_update_leaf, weight), update, trail.point), trail
+        change = jax.tree.map(lambda u: _update_leaf(weight, u, None), update)
+    else:
+        weight, trail = fences.fence((weight, trail), old)
+        change = jax.tree.map(functools.partial(_update_leaf, weight), update, trail.point)
+    return change, old._replace(trail=trail, refusals=refusals)

@@ -48,9 +48,13 @@ def _rounding(trail: Trail, x: Array, u: Array) -> Array:
 
 
 def departs(trail: Trail, x: Array, point: Array, u: Array, share: float = 0.0) -> Array:
-    """The entries where x - point differs from u by more than rounding and a `share` of u."""
+    """The entries where x - point differs from u by more than rounding and a `share` of u.
+
+    An infinite entry never does.
+    """
     rounding = _rounding(trail, x, u)
-    return trail.known & ~(abs(x - point - u) <= (rounding + share * abs(u) if share else rounding))
+    allowed = rounding + share * abs(u) if share else rounding
+    return trail.known & (abs(x - point - u) > allowed)
 
 
 def _factors(v: Array, u: Array) -> Array:
@@ -83,6 +87,32 @@ class Vectors(NamedTuple):
         """Apply `departs` or `taken`."""
         arrays = zip(self.x, self.point, self.proposed, strict=True)
         return [fun(trail, *three, *rest) for three in arrays]
+
+
+def bearing(trail: Trail, vectors: Vectors) -> tuple[Array, Array]:
+    """Whether the loop turned u round wherever rounding lets that show, and u's greatest entry."""
+
+    def signs(trail: Trail, x: Array, point: Array, u: Array) -> Array:
+        clear = abs(u) > 2 * _rounding(trail, x, u)
+        return jnp.where(clear, _factors(x - point, u), 0).astype(trail.length.dtype)
+
+    factors = vectors.each(signs, trail)
+    sizes = [abs(u).astype(trail.length.dtype) for u in vectors.proposed]
+    inner = InnerProduct.giving(trail.length)
+    forwards, backwards, longest = inner.maxima(factors, [-f for f in factors], sizes)
+    return (backwards > 0) & (forwards == 0), longest
+
+
+def unfolded(turned: Array, longest: Array, x: Array, point: Array, u: Array) -> Array:
+    """Where x would be, had the loop neither `turned` u round nor wrapped an entry.
+
+    A later link's sign is the user's word, and asks for a maximum. An entry has wrapped if it
+    jumped far, and not along u. That lands on an equivalent point, so the step goes on.
+    """
+    v = x - point
+    far = abs(v) > JUMP * longest.astype(v.real.dtype)
+    wrapped = far & (reduce.product(v, u) <= CONSTANT * reduce.product(v, v))
+    return jnp.where(turned & jnp.isfinite(v), point - v, jnp.where(wrapped, point + u, x))
 
 
 class Sums(NamedTuple):

@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from adaptax._arrays import mesh, trees
 from adaptax._arrays.trees import Tree
-from adaptax._momentum.state import FORMAT
 
 
 class Scaling(NamedTuple):
@@ -39,20 +38,8 @@ class Trail(NamedTuple):
     response: Scaling
 
 
-class Following(NamedTuple):
-    """An optax optimiser's state: its method's, whose fields it also shows, and the trail."""
-
-    version: Array
-    optimizer: Any
-    trail: Trail
-    region: Any = None  # That of "auto".
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.optimizer, name)
-
-
-def following(optimizer: Any, region: Any = None) -> Following:
-    """The state around a method's own, with no point known."""
+def init(optimizer: Any, follows: bool) -> Trail:
+    """That of a method's state, with no point known. Unless it `follows`, it has room for none."""
     dtype = optimizer.reach.dtype
     ones = (jnp.ones((), dtype) for _ in range(3))
     trail = Trail(
@@ -63,15 +50,15 @@ def following(optimizer: Any, region: Any = None) -> Following:
         step_size=jnp.zeros((), dtype),
         response=Scaling._make([*ones, jnp.zeros(len(Groups._fields), dtype)]),
     )
-    trail, region = mesh.alike((trail, region), optimizer.reach)
-    trail = trail._replace(point=trees.zeros_like(optimizer.last_step))
-    return Following(jnp.asarray(FORMAT, jnp.int32), optimizer, trail, region)
+    point = trees.zeros_like(optimizer.last_step) if follows else None
+    return mesh.alike(trail, optimizer.reach)._replace(point=point)
 
 
 class Departure(NamedTuple):
     """How an optimiser left the point where a gradient was taken."""
 
     accepted: Array  # If not, it went back towards the last point kept.
+    norm: Array  # Of the gradient there, and NaN if the point was not finite.
     length: Array  # Of the step that led to the point.
     step_size: Array
 
@@ -80,7 +67,7 @@ def extended(old: Trail, params: Tree | None, departure: Departure) -> Trail:
     """The trail after an update from `params`."""
     if params is None:
         return old._replace(known=jnp.zeros_like(old.known))
-    accepted, length, step_size = departure
+    accepted, _, length, step_size = departure
     length = lax.stop_gradient(trees.where(length < jnp.inf, length, 0))
     return old._replace(
         point=trees.where(accepted, params, old.point),

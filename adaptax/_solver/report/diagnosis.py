@@ -12,7 +12,7 @@ from adaptax._arrays import reduce, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._metric.probing.difference import CLEAR
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping import disturbance
 from adaptax._solver.stopping.check import newton
 from adaptax._solver.stopping.check.noise import ULPS
@@ -64,7 +64,7 @@ class Trouble(NamedTuple):
         return Trouble(*jax.tree.map(lambda x: ~jnp.isfinite(x), (point.value, point.grad)))
 
 
-def roughness(state: SolverState, seen: Symptoms, inner: InnerProduct) -> tuple[Array, Array]:
+def roughness(state: SolveState, seen: Symptoms, inner: InnerProduct) -> tuple[Array, Array]:
     """Whether checks found a kink, and whether they found more noise than rounding explains.
 
     With s a few roundings of x and b = s.H s, rounding changes a sum of squared residuals by about
@@ -86,7 +86,7 @@ def roughness(state: SolverState, seen: Symptoms, inner: InnerProduct) -> tuple[
 
 
 def diagnose(
-    state: SolverState,
+    state: SolveState,
     x0: Tree,
     slope: Tree,
     held: Tree,

@@ -10,9 +10,9 @@ from adaptax._arrays import trees
 from adaptax._arrays.branches import Branch
 from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum.conjugate import ConjugateState
-from adaptax._momentum.state import AdaptiveState
+from adaptax._momentum.state import MomentumState
 
-OptimizerState: TypeAlias = AdaptiveState | AutoState | ConjugateState
+OptimizerState: TypeAlias = MomentumState | AutoState | ConjugateState
 
 
 class Estimates(NamedTuple):
@@ -25,7 +25,7 @@ class Estimates(NamedTuple):
 
 def rate(state: OptimizerState) -> Array:
     """The rate alone, which costs nothing to read."""
-    if isinstance(state, AdaptiveState):
+    if isinstance(state, MomentumState):
         return state.tuning.rate
     if isinstance(state, ConjugateState):
         return state.rate
@@ -34,7 +34,7 @@ def rate(state: OptimizerState) -> Array:
 
 def read(state: OptimizerState) -> Estimates:
     """The extreme curvatures that a limited metric met, or those that a dense one implies."""
-    if isinstance(state, AdaptiveState):
+    if isinstance(state, MomentumState):
         return Estimates(state.tuning.rate, state.tuning.convexity, state.tuning.lipschitz.constant)
     if isinstance(state, ConjugateState):
         return Estimates(state.rate, jnp.minimum(state.mu, state.lipschitz), state.lipschitz)

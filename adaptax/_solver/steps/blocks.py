@@ -19,7 +19,7 @@ from adaptax._momentum.preconditioning import Metric
 from adaptax._problem.problem import Problem, gradient_mapping
 from adaptax._solver.report.journal import Journal, Notes
 from adaptax._solver.report.result import History
-from adaptax._solver.states import Block, SolverState
+from adaptax._solver.states import Block, SolveState
 from adaptax._solver.steps.momentum import Stepped
 from adaptax._solver.stopping import endings
 from adaptax._solver.stopping import record as records
@@ -39,7 +39,7 @@ class Vectors(NamedTuple):
     last_grad: Tree
 
     @staticmethod
-    def of(state: SolverState) -> "Vectors":
+    def of(state: SolveState) -> "Vectors":
         return Vectors(state.x, state.optimizer.last_step, state.optimizer.last_grad)
 
 
@@ -50,7 +50,7 @@ class Origin(NamedTuple):
     bare: Array
 
     @staticmethod
-    def of(state: SolverState) -> "Origin":
+    def of(state: SolveState) -> "Origin":
         return Origin(Vectors.of(state), jnp.zeros_like(state.steps))
 
 
@@ -63,8 +63,8 @@ class Blocks:
     journal: Journal
 
     def take_bare_steps(
-        self, state: SolverState, notes: Notes, enabled: Flag
-    ) -> tuple[SolverState, Notes, Origin]:
+        self, state: SolveState, notes: Notes, enabled: Flag
+    ) -> tuple[SolveState, Notes, Origin]:
         """Take the bare steps. With v the last step and g' the last gradient, each is
 
             v <- u - (step + correction) g,    where u = momentum v + correction g'
@@ -114,7 +114,7 @@ class Blocks:
         return trees.where(live, (new, taken), (x, v))
 
     def _noted(
-        self, notes: Notes, state: SolverState, j: Array, live: Array, x: Tree, *found: Tree
+        self, notes: Notes, state: SolveState, j: Array, live: Array, x: Tree, *found: Tree
     ) -> Notes:
         if not self.journal.is_wanted:
             return notes
@@ -128,7 +128,7 @@ class Blocks:
         return self.journal.note(notes, entry, live & (new > 0), state.steps + new)
 
     def closed(
-        self, state: SolverState, origin: Origin, new: Stepped, enabled: Flag
+        self, state: SolveState, origin: Origin, new: Stepped, enabled: Flag
     ) -> tuple[Stepped, Block]:
         """The tuned step, and the next block. The end of one taken back was only a probe."""
         old, block, tuning = state.optimizer.tuning, state.block, new.optimizer.tuning
@@ -158,18 +158,18 @@ class Blocks:
             optimizer=new.optimizer._replace(
                 last_step=last_step, last_grad=last_grad, tuning=tuning
             ),
-            reading=reading._replace(probing=back, steps=steps),
+            reading=reading._replace(probing=back | reading.probing, steps=steps),
         )
         return new, following
 
-    def _hides_overflow(self, state: SolverState) -> Flag:
+    def _hides_overflow(self, state: SolveState) -> Flag:
         """A prox can make a finite point of a gradient that was not."""
         if self.problem.prox is None:
             return False
         inner = InnerProduct.giving(state.optimizer.reach)
         return ~(inner.norm(state.optimizer.last_grad) < jnp.inf)
 
-    def _following(self, state: SolverState, new: Stepped) -> Block:
+    def _following(self, state: SolveState, new: Stepped) -> Block:
         """Blocks grow while all is calm, and otherwise have one step."""
         tuning, weights, bound = new.optimizer.tuning, new.weights, new.optimizer.tuning.lipschitz
         calm = weights.accepted & (Noise.of(tuning.noise).stage == Stage.EXACT) & ~bound.probing

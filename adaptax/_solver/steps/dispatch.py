@@ -18,7 +18,7 @@ from adaptax._momentum.noise import Noise
 from adaptax._momentum.rule import Rule
 from adaptax._problem.problem import Problem
 from adaptax._solver.report.journal import Notes
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.steps import momentum, phases
 from adaptax._solver.steps.blocks import Blocks, Origin
 from adaptax._solver.steps.phases import Phased, Scratch
@@ -41,7 +41,7 @@ class Turn(NamedTuple):
     other: Flag
 
 
-def can_take(review: Review | None, state: SolverState) -> Array:
+def can_take(review: Review | None, state: SolveState) -> Array:
     """Whether a solve is running, and has not asked for a metric that this loop lacks."""
     running = state.status == Interim.RUNNING
     if review is None or review.metrics or not review.learns:
@@ -61,8 +61,8 @@ def _traced_once(policy: Policy, *arguments: Tree) -> tuple[Tally, Array]:
 
 
 def _counted(
-    policy: Policy, limits: Limits, state: SolverState, reading: Reading, enabled: Flag
-) -> SolverState:
+    policy: Policy, limits: Limits, state: SolveState, reading: Reading, enabled: Flag
+) -> SolveState:
     """Count the state's point, and keep it if it is the best."""
     optimizer, check = state.optimizer, state.check
     dense = np.False_ if policy.momentum else state.parts.method == Phase.DENSE
@@ -78,9 +78,7 @@ def _counted(
 
 
 @fences.kernel
-def decide(
-    review: Review | None, state: SolverState, reading: Reading, enabled: Flag
-) -> SolverState:
+def decide(review: Review | None, state: SolveState, reading: Reading, enabled: Flag) -> SolveState:
     """Act on a step. Masked batch elements do not update the rate estimate, as probes do not."""
     if review is None:
         return state
@@ -102,24 +100,24 @@ class MomentumSteps:
     recorded: bool  # Whether a history is kept.
     kinds: ClassVar[int] = 1
 
-    def turn(self, state: SolverState, enabled: Flag) -> Turn:
+    def turn(self, state: SolveState, enabled: Flag) -> Turn:
         return Turn(enabled, enabled, np.False_)
 
     def propose(
-        self, state: SolverState, scratch: Scratch, notes: Notes, turn: Turn
-    ) -> tuple[SolverState, Scratch, Notes]:
+        self, state: SolveState, scratch: Scratch, notes: Notes, turn: Turn
+    ) -> tuple[SolveState, Scratch, Notes]:
         if self.blocks is None:
             return state, scratch, notes
         state, notes, origin = self.blocks.take_bare_steps(state, notes, turn.momentum)
         return state, scratch._replace(origin=origin), notes
 
     def observe(
-        self, state: SolverState, scratch: Scratch, found: Evaluation, turn: Turn
-    ) -> tuple[SolverState, Scratch, Reading]:
+        self, state: SolveState, scratch: Scratch, found: Evaluation, turn: Turn
+    ) -> tuple[SolveState, Scratch, Reading]:
         state, reading = self.step(state, found, scratch.origin, turn.enabled)
         return state, scratch._replace(origin=None), reading
 
-    def prepared(self, state: SolverState, scratch: Scratch) -> Scratch:
+    def prepared(self, state: SolveState, scratch: Scratch) -> Scratch:
         return scratch
 
     def padded(self, reading: Reading) -> Reading:
@@ -131,8 +129,8 @@ class MomentumSteps:
         )
 
     def step(
-        self, state: SolverState, at: Evaluation, origin: Origin | None, enabled: Flag
-    ) -> tuple[SolverState, Reading]:
+        self, state: SolveState, at: Evaluation, origin: Origin | None, enabled: Flag
+    ) -> tuple[SolveState, Reading]:
         """A tuned one from the point evaluated."""
         problem, old, at = self.problem, state.optimizer, at._replace(x=state.x)
         nested, take = (
@@ -175,19 +173,19 @@ class PhaseSteps:
     def _when(self) -> Callable:
         return branches.in_place(self.batched)
 
-    def turn(self, state: SolverState, enabled: Flag) -> Turn:
+    def turn(self, state: SolveState, enabled: Flag) -> Turn:
         is_momentum = state.parts.phase == Phase.MOMENTUM
         return Turn(enabled, *fences.fence((is_momentum & enabled, ~is_momentum & enabled)))
 
-    def prepared(self, state: SolverState, scratch: Scratch) -> Scratch:
+    def prepared(self, state: SolveState, scratch: Scratch) -> Scratch:
         """With room for a block's origin, which has to pass from one branch to another."""
         has_blocks = self.momentum and self.momentum.blocks
         return scratch._replace(origin=Origin.of(state)) if has_blocks else scratch
 
     def propose(
-        self, state: SolverState, scratch: Scratch, notes: Notes, turn: Turn
-    ) -> tuple[SolverState, Scratch, Notes]:
-        def propose(old: tuple, enabled: Flag) -> tuple[SolverState, Scratch]:
+        self, state: SolveState, scratch: Scratch, notes: Notes, turn: Turn
+    ) -> tuple[SolveState, Scratch, Notes]:
+        def propose(old: tuple, enabled: Flag) -> tuple[SolveState, Scratch]:
             state, scratch = old
             return self.phased.propose(state, scratch, Branch(enabled, self._when))
 
@@ -206,8 +204,8 @@ class PhaseSteps:
         return state, scratch, notes
 
     def observe(
-        self, state: SolverState, scratch: Scratch, found: Evaluation, turn: Turn
-    ) -> tuple[SolverState, Scratch, Reading]:
+        self, state: SolveState, scratch: Scratch, found: Evaluation, turn: Turn
+    ) -> tuple[SolveState, Scratch, Reading]:
         reading, other = Reading.idle(found.value), functools.partial(self._other, found)
         if (steps := self.momentum) is None:
             return other((state, scratch, reading), turn.enabled)
@@ -234,7 +232,7 @@ class PhaseSteps:
         reading = reading._replace(steps=unread.steps, tuning=unread.tuning)
         return state, scratch, branch.select(reading, unread)
 
-    def _end_check(self, scratch: Scratch, state: SolverState) -> SolverState:
+    def _end_check(self, scratch: Scratch, state: SolveState) -> SolveState:
         inner = self.phased.space.inner
         too_noisy = disturbance.exceeds_tolerance(state, inner)
         mostly_noise: Flag = np.False_

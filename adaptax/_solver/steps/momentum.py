@@ -13,7 +13,7 @@ from adaptax._momentum import lipschitz
 from adaptax._momentum.noise import Noise
 from adaptax._momentum.preconditioning import IDENTITY, Metric
 from adaptax._momentum.rule import Step
-from adaptax._momentum.state import AdaptiveState
+from adaptax._momentum.state import MomentumState
 from adaptax._momentum.update import Weights
 from adaptax._problem.problem import gradient_mapping
 from adaptax._solver.stopping.reading import Evaluation, Reading
@@ -23,7 +23,7 @@ class Stepped(NamedTuple):
     """A step's results."""
 
     x: Tree
-    optimizer: AdaptiveState
+    optimizer: MomentumState
     reading: Reading
     weights: Weights
 
@@ -32,11 +32,13 @@ def _reading(at: Evaluation, step: Step) -> Reading:
     tuning, no = step.state.tuning, jnp.asarray(False)
     distance = tuning.distance(step.norm)
     estimates = tuning.lipschitz.constant, distance, step.norm * distance
-    return Reading(at.value, step.norm, step.watched[0], *estimates, step.weights.accepted, no, no)
+    return Reading(
+        at.value, step.norm, step.watched[0], *estimates, step.weights.accepted, step.doubted, no
+    )
 
 
 def plain(
-    take: Callable[..., Step], metric: Metric, at: Evaluation, state: AdaptiveState
+    take: Callable[..., Step], metric: Metric, at: Evaluation, state: MomentumState
 ) -> Stepped:
     """x + v. `take` is a rule's `step`."""
     watch = (at.x,) if metric is IDENTITY else (at.x, *metric.lift(at.grad))
@@ -54,7 +56,7 @@ def plain(
 
 
 def proximal(
-    take: Callable[..., Step], prox: Callable, at: Evaluation, state: AdaptiveState
+    take: Callable[..., Step], prox: Callable, at: Evaluation, state: MomentumState
 ) -> Stepped:
     """prox(x + v), with the gradient mapping as the measure of progress."""
     used = _first_lipschitz(prox, at, state)
@@ -83,7 +85,7 @@ def proximal(
     return Stepped(x, step.state._replace(last_step=taken), reading, step.weights)
 
 
-def _first_lipschitz(prox: Callable, at: Evaluation, state: AdaptiveState) -> Array:
+def _first_lipschitz(prox: Callable, at: Evaluation, state: MomentumState) -> Array:
     """The L in use; before the first step, one for which a proximal step is suitably short."""
     bound = state.tuning.lipschitz
     inner = InnerProduct.giving(bound.constant)

@@ -17,7 +17,7 @@ from adaptax._metric.state import Phase, Report
 from adaptax._momentum.preconditioning import Metric
 from adaptax._problem.problem import Problem
 from adaptax._solver.parts import Parts, phases
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.steps.blocks import Origin
 from adaptax._solver.stopping.check import stages
 from adaptax._solver.stopping.check.prox import Smoothed
@@ -57,7 +57,7 @@ class Phased:
     metric: Metric  # That in which the state holds its gradient.
     metrics: bool  # Whether this loop takes quasi-Newton steps, or only checks.
 
-    def _iterate(self, state: SolverState, branch: Branch) -> Iterate:
+    def _iterate(self, state: SolveState, branch: Branch) -> Iterate:
         x = state.best.x
         return Iterate(
             self.space,
@@ -70,7 +70,7 @@ class Phased:
             branch=branch,
         )
 
-    def slope(self, state: SolverState) -> Vector:
+    def slope(self, state: SolveState) -> Vector:
         """The gradient at the best point, along the variables that are free to move."""
         return self._iterate(state, ALWAYS).face.slope
 
@@ -79,8 +79,8 @@ class Phased:
         return Smoothed(self.problem.proximal, bound, parts.phase == Stage.CENTRE)
 
     def propose(
-        self, state: SolverState, scratch: Scratch, branch: Branch
-    ) -> tuple[SolverState, Scratch]:
+        self, state: SolveState, scratch: Scratch, branch: Branch
+    ) -> tuple[SolveState, Scratch]:
         """Put the next point to evaluate in the state."""
         parts, at = state.parts, self._iterate(state, branch)
         if (metric := parts.workspace.dense) and at.face.bounded:
@@ -101,8 +101,8 @@ class Phased:
         return state.with_parts(parts)._replace(x=x), scratch
 
     def observe(
-        self, state: SolverState, scratch: Scratch, found: Evaluation, branch: Branch
-    ) -> tuple[SolverState, Scratch, Reading]:
+        self, state: SolveState, scratch: Scratch, found: Evaluation, branch: Branch
+    ) -> tuple[SolveState, Scratch, Reading]:
         """Take in the objective there."""
         before, at, x, grad = state.parts, self._iterate(state, branch), state.x, found.grad
         if shifted := scratch.shifted:
@@ -151,7 +151,7 @@ def _reading(parts: Parts, trial: Trial, report: Report) -> Reading:
     )
 
 
-def leave(state: SolverState, scratch: Scratch) -> SolverState:
+def leave(state: SolveState, scratch: Scratch) -> SolveState:
     """After a check with a shift, put the gradient that the prox balances back in the state."""
     if scratch.shifted is None:
         return state

@@ -10,13 +10,14 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._momentum import lipschitz
 from adaptax._momentum.noise import Noise
-from adaptax._momentum.state import TuningState
-from adaptax._solver.states import SolverState
+from adaptax._momentum.state import TunerState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import noise as check
 from adaptax._solver.stopping.check.symptoms import Symptoms
 
 SETTLING = 150  # The steps that the step sizes under noise are given to find their level.
+DYING = 0.1  # Nor have they while its recent variance is under this share of its mean.
 BURIED = 4.0  # A gradient within this multiple of sigma is mostly noise.
 EXCESS = 30.0  # Random changes of this many times what rounding explains have another source.
 
@@ -28,25 +29,25 @@ class Disturbance(NamedTuple):
     lipschitz: Array  # From before the noise, which can go on raising it.
 
     @staticmethod
-    def of(tuning: TuningState) -> "Disturbance":
+    def of(tuning: TunerState) -> "Disturbance":
         return Disturbance(Noise.of(tuning.noise), tuning.baseline.curvature)
 
     @property
     def is_settling(self) -> Array:
         """No stall is declared yet. If a cycle was mistaken for noise, this lets it be undone."""
-        return self.noise.is_noisy & (self.noise.age < SETTLING)
+        return self.noise.is_noisy & ((self.noise.age < SETTLING) | (self.noise.recent < DYING))
 
     @property
     def has_settled(self) -> Array:
         """From then on, any lasting lack of progress is a stall."""
-        return self.noise.is_noisy & (self.noise.age >= SETTLING)
+        return self.noise.is_noisy & ~self.is_settling
 
     def dominates(self, norm: Array) -> Array:
         """Whether a gradient of this norm is too noisy for a metric to learn from."""
         return norm < BURIED * self.noise.detected
 
 
-def exceeds_tolerance(state: SolverState, inner: InnerProduct) -> Array:
+def exceeds_tolerance(state: SolveState, inner: InnerProduct) -> Array:
     """Whether noise hides more than the tolerance on x, even in the stiffest direction."""
     found, x = Disturbance.of(state.optimizer.tuning), state.best.x
     size = jnp.maximum(inner.norm(x), lipschitz.start_size(state.optimizer.reach))
@@ -54,7 +55,7 @@ def exceeds_tolerance(state: SolverState, inner: InnerProduct) -> Array:
     return found.has_settled & (hidden > tolerances.of(x).tight * size)
 
 
-def is_mostly_noise(state: SolverState, slope: Tree, seen: Symptoms, inner: InnerProduct) -> Array:
+def is_mostly_noise(state: SolveState, slope: Tree, seen: Symptoms, inner: InnerProduct) -> Array:
     """Whether the last check found that the gradient is mostly random noise.
 
     It changed x by a few roundings, and then much further in the same direction. The gradient

@@ -30,13 +30,14 @@ class Policy:
     reviewed: bool  # Whether `review` has the last word, on `max_steps` too.
     learns: bool  # Whether there is a metric to go on to.
     iterative: bool  # Whether a check takes conjugate gradients.
+    valued: bool  # Whether the value is the whole objective's, as it is not under a bare prox.
     momentum: bool = True  # Whether this step is a momentum method's, which has no line search.
 
 
 class Context(NamedTuple):
     """What the stop rule reads from the method's state."""
 
-    reach: Array  # The length of the first step.
+    reach: Array  # As in the method's state.
     threshold: Scalar  # The norm above which a solve may not ask for a check as near.
     dense: Flag  # Whether the step was a dense metric's.
     disturbance: Disturbance
@@ -101,7 +102,10 @@ def is_near(now: TerminationInputs, margin: float = 1.0) -> Array:
     distance, settled = margin * at.distance, at.decrease <= tolerance.value * abs(now.best.value)
     allowed = jnp.where(settled, tolerance.loose, tolerance.tight / 3) * at.size
     vanished = jnp.maximum(at.size, distance) <= tolerance.loose * now.context.origin
-    return ~at.probing & at.is_finite & ((distance <= allowed) | vanished)
+    spent = records.is_spent(now.record, now.best.value, at.decrease, tolerance.value)
+    if now.limits.enough is not None:  # A penalty's walls make much of x's last digits.
+        spent |= now.limits.enough >= 0
+    return ~at.probing & at.is_finite & (((distance <= allowed) & spent) | vanished)
 
 
 def has_come_to_rest(now: TerminationInputs) -> Array:

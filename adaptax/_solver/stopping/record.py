@@ -89,6 +89,11 @@ def slight(record: Record, value: Array, eps: float) -> Array:
     return eps**0.5 * jnp.minimum(abs(value), abs(record.first_value - value))
 
 
+def is_spent(record: Record, value: Array, decrease: Array, tolerance: float) -> Array:
+    """The decrease left <= 100 tolerance (|f| + the fall so far), wherever the origin is."""
+    return decrease <= 100 * tolerance * (abs(value) + abs(record.first_value - value))
+
+
 def noted(
     record: Record, reading: Reading, stands: Array, lower_value: Array, lower_norm: Array
 ) -> Record:

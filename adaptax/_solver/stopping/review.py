@@ -13,7 +13,7 @@ from adaptax._metric import escalation
 from adaptax._metric.schedule import Plan, Stride
 from adaptax._metric.state import Phase
 from adaptax._solver import states
-from adaptax._solver.states import SolverState
+from adaptax._solver.states import SolveState
 from adaptax._solver.stopping import endings
 from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.check import failure
@@ -43,7 +43,7 @@ class Review:
         """Whether there is a metric to learn."""
         return self.plan.methods != (Phase.MOMENTUM,)
 
-    def after_step(self, state: SolverState, reading: Reading) -> SolverState:
+    def after_step(self, state: SolveState, reading: Reading) -> SolveState:
         """Act on the schedule, and on a status that asks for a check."""
         change = jnp.asarray(False)
         if self.learns:
@@ -52,19 +52,19 @@ class Review:
             state, change = self._unchecked(state, change)
         return self.begin_check(self._escalated(state, change))
 
-    def has_run_out(self, state: SolverState) -> Array:
+    def has_run_out(self, state: SolveState) -> Array:
         """It is running, and steps >= `max_steps`; or in a check, gradients >= `last_eval`."""
         out = state.steps >= self.limits.max_steps
         if check := state.check:
             out = trees.where(check.active, state.grad_evals >= self.last_eval, out)
         return out & (state.status == Interim.RUNNING)
 
-    def is_slow_from_rounding(self, state: SolverState, reading: Reading) -> Array:
+    def is_slow_from_rounding(self, state: SolveState, reading: Reading) -> Array:
         """Heavy ball is `near_floor`, where no metric would help it."""
         is_momentum = state.optimizer.method == Phase.MOMENTUM
         return is_momentum & records.near_floor(reading, state.record, self.eps)
 
-    def is_too_late_to_retry(self, state: SolverState) -> Array:
+    def is_too_late_to_retry(self, state: SolveState) -> Array:
         """The steps left < those that another stall would take to show.
 
         A named method does not save its count of stalls, so a next call could not go on with it.
@@ -79,7 +79,7 @@ class Review:
         unsuited = check.stalled | failure.has_escaped(check) | (not self.momentum)
         return ~check.findings.minimum & (method == Phase.MOMENTUM) & unsuited
 
-    def _paced(self, state: SolverState, reading: Reading) -> tuple[SolverState, Array]:
+    def _paced(self, state: SolveState, reading: Reading) -> tuple[SolveState, Array]:
         """Let the schedule see the step. Returns whether it wants the next method."""
         stepped = ~reading.probing & (state.status == Interim.RUNNING)
         is_momentum = state.optimizer.method == Phase.MOMENTUM
@@ -91,14 +91,14 @@ class Review:
         status = trees.where(stuck, Interim.STUCK, state.status)
         return state._replace(optimizer=optimizer, status=status), slow & ~stuck
 
-    def _unchecked(self, state: SolverState, change: Array) -> tuple[SolverState, Array]:
+    def _unchecked(self, state: SolveState, change: Array) -> tuple[SolveState, Array]:
         """With no check to make, a stalled solve gets the next method, unless none could help."""
         stuck = state.status == Interim.STUCK
         change |= stuck & ~records.has_fallen_fully(state.record, self.eps)
         outcomes = [(stuck & change, Interim.RUNNING), (stuck, Status.STALLED)]
         return state._replace(status=trees.first_of(outcomes, state.status)), change
 
-    def _escalated(self, state: SolverState, change: Array) -> SolverState:
+    def _escalated(self, state: SolveState, change: Array) -> SolveState:
         old = state.optimizer
         if self.metrics:
             new = escalation.escalate(self.plan, old, change)
@@ -110,7 +110,7 @@ class Review:
             return state._replace(optimizer=old._replace(method=method))
         return state
 
-    def begin_check(self, state: SolverState) -> SolverState:
+    def begin_check(self, state: SolveState) -> SolveState:
         """Begin one if the status asks for it."""
         if (check := state.check) is None:
             return state
@@ -127,7 +127,7 @@ class Review:
             status=trees.where(begins, Interim.RUNNING, state.status),
         )
 
-    def end_check(self, state: SolverState, too_noisy: Array, mostly_noise: Flag) -> SolverState:
+    def end_check(self, state: SolveState, too_noisy: Array, mostly_noise: Flag) -> SolveState:
         """End the solve, or send it on from the best point.
 
         It fails if the gradient is `too_noisy` for the tolerance. A metric also gives up on one

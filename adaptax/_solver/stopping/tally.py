@@ -51,10 +51,19 @@ def falls_slightly(reading: Reading, record: Record, eps: float) -> Array:
     return record.lowest_value - reading.value <= records.slight(record, reading.value, eps)
 
 
+def _value_noise(best: Point, record: Record, eps: float) -> Array:
+    return min(VALUE_NOISE * eps, 0.01) * jnp.maximum(abs(record.first_value), abs(best.value))
+
+
+def is_above_start(reading: Reading, best: Point, record: Record, eps: float) -> Array:
+    """f > f0 beyond rounding. After a warm start, the best point can be higher than x0."""
+    start = jnp.maximum(record.first_value, best.value)
+    return reading.value > start + _value_noise(best, record, eps)
+
+
 def is_better(reading: Reading, best: Point, record: Record, eps: float) -> Array:
     """The value is lower or, where rounding hides the difference, the norm is."""
-    size = jnp.maximum(abs(record.first_value), abs(best.value))
-    noise = min(VALUE_NOISE * eps, 0.01) * size
+    noise = _value_noise(best, record, eps)
     tie = (reading.value <= best.value + noise) & (reading.norm < best.norm)
     return reading.is_finite & ((reading.value < best.value - noise) | tie)
 
@@ -90,7 +99,8 @@ def assess(
     there.
     """
     steps = trees.plus(old.steps, ~reading.checking | (old.steps < limits.max_steps))
-    first, stands = ~(old.best.norm < jnp.inf), reading.accepted | policy.momentum
+    first = ~(old.best.norm < jnp.inf)
+    stands = reading.accepted | (~reading.probing & policy.momentum)
     checked = limits.rtol is None
     # A dense metric of few variables should gain at nearly every step, and its check is cheap.
     short_wait = context.dense & (checked and not policy.iterative)
@@ -103,7 +113,11 @@ def assess(
         record = records.without_idle_steps(record, context.disturbance.is_settling)
 
     converged = stands & reading.is_finite & (reading.norm <= records.goal(limits, record))
-    improves = is_better(reading, old.best, record, policy.eps) if policy.momentum else stands
+    if policy.valued:
+        converged &= first | ~is_above_start(reading, old.best, record, policy.eps)
+    improves = (
+        stands & is_better(reading, old.best, record, policy.eps) if policy.momentum else stands
+    )
     better = first | converged | improves
     best = trees.where(better, Point(None, reading.value, reading.norm), old.best)
 

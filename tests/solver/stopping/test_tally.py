@@ -20,7 +20,9 @@ def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, statu
     @jax.jit
     def after_ten_slight_falls(one):
         yes, no, ten = one > 0, one < 0, jnp.int32(10)
-        policy = endings.Policy(True, 2.0**-52, tolerances.of(one), True, True, iterative, False)
+        policy = endings.Policy(
+            True, 2.0**-52, tolerances.of(one), True, True, iterative, True, False
+        )
         record = records.Record(9 * one, one, one, one, ten, no)
         old = tally.Tally(
             records.Point(None, one, one), record, ten, ten, jnp.int32(Interim.RUNNING)

@@ -24,7 +24,7 @@ def request(run: Run, check: CheckState, at: Iterate) -> Request:
     eps, size, noise = at.space.eps, abs(at.x), check.noise
     vanished = has_vanished(at.value, run.record.first_value, noise.value)
     accuracy = Accuracy(
-        first=eps**0.5, turn=CLEAR, margin=2, growth=eps**-0.25, tries=40, confirm=not check.cg
+        first=eps**0.75, turn=CLEAR, margin=2, growth=eps**-0.25, tries=40, confirm=not check.cg
     )
     return Request(
         accuracy.typed(at.space.dtype),

@@ -18,7 +18,7 @@ from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import newton
 from adaptax._solver.stopping.check.noise import ULPS
 from adaptax._solver.stopping.check.state import CheckState, Failures, Running, Stage
-from adaptax._solver.stopping.record import Record, slight
+from adaptax._solver.stopping.record import Record, is_spent, slight
 from adaptax._solver.stopping.tolerances import Tolerances
 
 SLIGHT = 0.03  # A variable below this share of the typical one is judged as if it were that big.
@@ -170,7 +170,10 @@ def observe_newton(
     narrowest = trees.where(singular, (tolerance.tight / eps) ** 2, jnp.full_like(size, NARROWEST))
     resolved = value_is_resolved(check.noise.value, travel, size, eps * narrowest) | still
     resolved &= is_replicable(d.value, check)
-    minimum = shaped & resolved & (short | at_rounding_floor(d, check.noise.value))
+    spent = is_spent(record, d.value, d.decrease, tolerance.value) | (
+        d.decrease <= check.noise.value
+    )
+    minimum = shaped & resolved & ((short & spent) | at_rounding_floor(d, check.noise.value))
 
     lower = trial.value < d.value - check.noise.value
     accepted = (d.after < jnp.inf) & (short | d.helps | lower)
