@@ -53,11 +53,13 @@ def request(state: State, at: Iterate) -> Request:
 
 def after_diagonal(state: State, at: Iterate, trial: Trial, outcome: Outcome) -> State:
     """Tell the metric of new scales, and after the last probe go back to the method."""
-    measured, scales = outcome.done & (outcome.shape == Shape.OPEN), state.workspace.diagonal.scales
+    assert state.diagonal
+    measured, scales = outcome.done & (outcome.shape == Shape.OPEN), state.diagonal.scales
     state = state._replace(phase=trees.where(outcome.done, state.method, state.phase))
     if state.limited:
         measured &= state.method == Phase.LIMITED
         return state._replace(limited=limited.rescaled(state.limited, at.space, scales, measured))
+    assert state.dense
     factor = trees.select(measured, jnp.diag(scales), state.dense.factor)
     return state._replace(dense=state.dense._replace(factor=factor))
 

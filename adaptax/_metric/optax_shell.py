@@ -179,23 +179,15 @@ def _assess(
     state, stall, watch, turn = fences.kernel(inexact.assess)(state, *known)
 
     def test(old: tuple) -> tuple:
-        found, base = fences.fence(
-            inexact.test(*lax.stop_gradient((state, trial, secant, trust.steepest)))
-        )
-        return found._replace(noise=jnp.stack(found.noise)), base
+        found = inexact.test(*lax.stop_gradient((state, trial, secant, trust.steepest)))
+        return fences.fence(found)
 
     tuning, no = state.tuning, jnp.zeros_like(turn.tests)
     zero, one = jnp.zeros_like(turn.keep), jnp.ones_like(turn.keep)
-    idle = Finding(Weights(one, zero, zero, one, no, one), tuning.noise, no, no)
+    idle = Finding(Weights(one, zero, zero, one, no, one), Noise.of(tuning.noise), no, no)
     found, base = Branch(turn.tests).apply(test, (idle, tuning.baseline))
-    state = state._replace(tuning=tuning._replace(noise=found.noise, baseline=base))
-    return (
-        state,
-        trust._replace(stall=stall),
-        watch,
-        turn,
-        found._replace(noise=Noise.of(found.noise)),
-    )
+    state = state._replace(tuning=tuning._replace(noise=jnp.stack(found.noise), baseline=base))
+    return state, trust._replace(stall=stall), watch, turn, found
 
 
 def _resize(

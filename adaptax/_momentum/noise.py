@@ -98,6 +98,9 @@ class Noise(NamedTuple):
     def of(array: Array) -> "Noise":
         return Noise._make(array[..., i] for i in range(len(Noise._fields)))
 
+    def at(self, stage: Stage) -> "Noise":
+        return self._replace(stage=jnp.full_like(self.stage, stage.value))
+
     @property
     def is_noisy(self) -> Array:
         return self.stage == Stage.NOISY

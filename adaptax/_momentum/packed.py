@@ -84,7 +84,9 @@ def _parts(like: Unpacked) -> tuple[list[tuple[str, Any]], Any]:
 def pack(state: Unpacked, like: Unpacked) -> PackedState:
     """`like` is the `blank` of such a state."""
     (parts, structure), dtype = _parts(like), state.optimizer.reach.dtype
-    numbers, counts, fields, metric = [], [], {}, {}
+    numbers: list[tuple] = []
+    counts: list[tuple] = []
+    fields, metric = {}, {}
     for (name, kind), part in zip(parts, structure.flatten_up_to(state), strict=True):
         if kind.size:
             (numbers if kind.dtype.kind == "f" else counts).append((part, kind))

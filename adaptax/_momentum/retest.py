@@ -105,16 +105,13 @@ def advance(test: Noise, seen: Observation, lipschitz: Array) -> Finding:
     back = trees.where(short & (length > 0), trees.divide(test.length, length), 1 / LEAP)
     held = update.hold(_move(y), jnp.asarray(True), trees.where(begins, SHARE, back))
     mark = float(jnp.finfo(y.dtype).eps) / believed
+    suspect = blank._replace(level=seen.change, length=length, lipschitz=lipschitz)
     cases = [
-        (
-            begins,
-            held,
-            blank._replace(stage=1.0, level=seen.change, length=length, lipschitz=lipschitz),
-        ),
+        (begins, held, suspect.at(Stage.TEST)),
         (changed, _move(y, step=1 / believed), exact),
         (repeat, _move(y, step=noisy.step_size(0)), noisy),
-        (onward, _move(y, mark=mark), test._replace(stage=float(Stage.REPEAT), recent=y)),
-        (random, _move(y, momentum=1.0), exact._replace(stage=float(Stage.ONWARD), level=level)),
+        (onward, _move(y, mark=mark), test._replace(recent=y).at(Stage.REPEAT)),
+        (random, _move(y, momentum=1.0), exact._replace(level=level).at(Stage.ONWARD)),
         (rounded, held, noisy),
     ]
     weights, state = held, exact
