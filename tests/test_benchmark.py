@@ -1,6 +1,8 @@
 """The benchmark counts truly, trusts no solver, and reads users' files."""
 
+import bz2
 import gzip
+import lzma
 
 import jax
 import jax.numpy as jnp
@@ -85,16 +87,18 @@ SAMPLES = "2 1:0.5 3:1 # café\n1 2:-2\n"
 SAVED = dict(
     plain=str.encode,
     marked=lambda text: text.encode("utf-8-sig"),
-    windows=lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    legacy=lambda text: text.replace("\n", "\r").encode("cp1252"),
+    windows=lambda text: text.replace("\n", "\r\n").encode(),
+    legacy=lambda text: text.replace("\n", "\r").encode(),
     loose=lambda text: ("\n" + text.replace(" ", " \t").replace("\n", " \n\n ")).encode(),
-    packed=lambda text: gzip.compress(text.encode()),
+    gz=lambda text: gzip.compress(text.encode()),
+    bz2=lambda text: bz2.compress(text.encode()),
+    xz=lambda text: lzma.compress(text.encode()),
 )
 
 
 @pytest.mark.parametrize("save", SAVED)
 def test_files_are_read_however_they_were_saved(save, tmp_path):
-    paths = [tmp_path / name / "data" for name in "ab"]
+    paths = [tmp_path / name / f"data.{save}" for name in "ab"]
     for path, text in zip(paths, (MATRIX, SAMPLES), strict=True):
         path.parent.mkdir()
         path.write_bytes(SAVED[save](text))
@@ -122,6 +126,23 @@ def test_a_bad_file_is_refused_with_its_cause(text, cause, tmp_path):
     (tmp_path / "data").write_text(text, "utf-8")
     with pytest.raises(ValueError, match=f"data: .*{cause}"):
         files.read(tmp_path / "data")
+
+
+@pytest.mark.parametrize(
+    ("name", "data", "cause"),
+    [
+        ("data", SAMPLES.encode("utf-16"), "not UTF-8"),
+        ("data", SAMPLES.encode("cp1252"), "not UTF-8"),
+        ("data", gzip.compress(SAMPLES.encode(), mtime=0), "end its name with .gz"),
+        ("data.gz", SAMPLES.encode(), "Not a gzipped file"),
+        ("data.xz", lzma.compress(SAMPLES.encode())[:-9], "ended before"),
+    ],
+    ids=["utf-16", "cp1252", "no suffix", "wrong suffix", "cut short"],
+)
+def test_a_file_that_is_not_plain_text_is_refused_with_its_cause(name, data, cause, tmp_path):
+    (tmp_path / name).write_bytes(data)
+    with pytest.raises(ValueError, match=cause):
+        files.read(tmp_path / name)
 
 
 def test_a_large_matrix_gets_its_extreme_eigenvalues_or_is_refused():

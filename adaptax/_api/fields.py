@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from adaptax._arrays.kernel import kernel
 from adaptax._constrained import handover
 from adaptax._constrained.newton.attempt import Attempt
 from adaptax._constrained.ranges import Constraints, Ranges
@@ -15,37 +16,30 @@ from adaptax._metric.state import Phase
 from adaptax._problem.problem import Problem
 from adaptax._solver import linear, metric_on_demand
 from adaptax._solver.call import Call, Settings, Start
-from adaptax._solver.loop import Carry
 from adaptax._solver.report import estimates
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Status, reported
 
 
-def _finish(call: Call, carry: Carry) -> tuple:
-    state, *reports = call.finish(carry)
-    return state, *reports, estimates.read(state.optimizer)
-
-
 def _solve(settings: Settings, problem: Problem, start: Start, limits: Limits) -> tuple:
-    """The last state, the history, the diagnosis and the estimates."""
+    """The last state, the history and the diagnosis."""
     if (system := problem.system) is not None:
         inner = problem.inner(start.x0)
         limits = linear.relative_to(system.b, limits, inner)
         if isinstance(settings.rule, Auto):
             reports = settings.history, settings.progress
             work = cost.work(problem, Phase.MOMENTUM, start.x0, settings.progress)
-            state, history = linear.run(
-                system, start.x0, start.state, limits, inner, *reports, work
+            run = kernel(
+                lambda: linear.run(system, start.x0, start.state, limits, inner, *reports, work),
+                cost.runs_in_order(problem, start.x0),
             )
-            return state, history, None, estimates.read(state.optimizer)
-    return metric_on_demand.solve(settings, _finish, problem, start, limits)
+            return *run(), None
+    return metric_on_demand.solve(settings, Call.finish, problem, start, limits)
 
 
 def unconstrained(settings: Settings, problem: Problem, start: Start, limits: Limits) -> dict:
     """Those of a problem with at most bounds and a prox."""
-    state, history, diagnosis, learned = _solve(
-        settings, *lax.stop_gradient((problem, start, limits))
-    )
+    state, history, diagnosis = _solve(settings, *lax.stop_gradient((problem, start, limits)))
     # Stalling short of a given tolerance is a matter of rounding. Failing the check is not.
     rounded = (state.status == Status.STALLED) & (limits.rtol is not None)
     found = Solution(state.best.x, state.best.value, (state.status == Status.CONVERGED) | rounded)
@@ -63,7 +57,7 @@ def unconstrained(settings: Settings, problem: Problem, start: Start, limits: Li
         history=history,
         state=state,
         _diagnosis=diagnosis,
-        **learned._asdict(),
+        **estimates.read(state.optimizer)._asdict(),
     )
 
 

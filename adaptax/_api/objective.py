@@ -183,12 +183,7 @@ def objective(
     if jax.sharding.get_abstract_mesh().manual_axes:
         value = jax.eval_shape(evaluate, arrays, variables.start).value
         variables.start = mesh.alike(variables.start, value)
-    try:
-        function = traced("fun", evaluate, arrays, variables.start)
-    except AttributeError:
-        # A function may also treat an int as an array, as in `n.astype(float)`.
-        arrays |= {i: n for i, n in enumerate(leaves) if type(n) is int}
-        function = traced("fun", evaluate, arrays, variables.start)
+    function = traced("fun", evaluate, arrays, variables.start)
     if function.has_rules and grad is None and not both:
         function = traced(
             "fun", lambda a, x: _differentiated(partial(evaluate, a), x), arrays, variables.start

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from adaptax._solver.report.result import Result
@@ -18,7 +19,7 @@ def plot_history(result: Result) -> Any:
     figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
     length = int(np.max(result.grad_evals))
     for axis, label, series in zip(
-        axes, ("gradient norm", "rate", "value"), result.history, strict=True
+        axes, ("gradient norm", "rate", "value"), jax.tree.leaves(result.history)[:3], strict=True
     ):
         axis.plot(np.asarray(series).reshape(-1, series.shape[-1])[:, :length].T)
         axis.set(xlabel="step", ylabel=label)

@@ -6,9 +6,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from adaptax._arrays import checks, mesh
+from adaptax._arrays.kernel import SMALL
 from adaptax._arrays.trees import Tree
 
 T = TypeVar("T")
@@ -36,6 +37,17 @@ def jit_legacy_codegen(fun: Callable) -> Callable:
         return (quick if on_one_cpu() and not traced else plain)(static, *arguments)
 
     return call
+
+
+def after(value: Array, earlier: Array) -> Array:
+    """`value`, but not known until `earlier` is, if that is too large to copy.
+
+    XLA overwrites a buffer only if the writer depends on all of its readers. Otherwise it copies.
+    """
+    if not (on_one_cpu() and isinstance(earlier.size, int) and earlier.size >= SMALL):
+        return value
+    never = lax.optimization_barrier(jnp.asarray(False))
+    return jnp.where(never & (earlier[(0,) * earlier.ndim] == 0), jnp.zeros_like(value), value)
 
 
 def opaque(tree: T, other: T) -> T:

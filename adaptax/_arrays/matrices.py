@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import branches, mesh
+from adaptax._arrays import control, mesh
 from adaptax._arrays.trees import Tree
 
 
@@ -50,7 +50,7 @@ def with_row(stacks: Tree, rows: Tree, i: Array) -> Tree:
         return lax.dynamic_update_index_in_dim(stack, row, i, 0, allow_negative_indices=False)
 
     # In a branch, XLA copies no stack that `rows` read.
-    return branches.when(i >= 0, lambda stacks, _: jax.tree.map(put, stacks, rows), stacks)
+    return control.when(i >= 0, lambda stacks: jax.tree.map(put, stacks, rows), stacks)
 
 
 def cholesky(matrix: Array) -> Array:

@@ -84,8 +84,9 @@ def of_small_leaves(like: Tree, small: int = _SMALL) -> Layout:
     return Layout(structure, trees.shapes(kinds), _by_dtype(kinds, small if local else -1, _MANY))
 
 
-def of_member(batch: Tree) -> Layout:
+def of_member(batch: Tree, joined: bool) -> Layout:
     """Join a member's scalars and short vectors, since gathering each array takes a kernel."""
     arrays, structure = trees.flatten(batch)
     kinds = [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in arrays]
-    return Layout(structure, trees.shapes(kinds), _by_dtype(kinds, _SHORT, 2), lax.split)
+    places = _by_dtype(kinds, _SHORT if joined else -1, 2)
+    return Layout(structure, trees.shapes(kinds), places, lax.split)

@@ -42,9 +42,10 @@ def norm_terms(a: Array, b: Array) -> list[Array]:
 def norm_from(shrunk: Array, plain: Array, grown: Array) -> Array:
     """The norm, from the sums of `norm_terms`."""
     shift = _shift(plain.dtype)
-    large, small = ~(abs(plain) < jnp.inf), abs(plain) < 1 / shift
-    root = trees.sqrt(trees.where(large, shrunk, trees.where(small, grown, plain)))
-    return trees.where(large, root * shift, trees.where(small, root / shift, root))
+    size, one = abs(plain), jnp.ones_like(plain)
+    square, scale = trees.where(size < 1 / shift, (grown, 1 / shift), (plain, one))
+    square, scale = trees.where(size < jnp.inf, (square, scale), (shrunk, shift))
+    return trees.sqrt(square) * scale
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import fences, packing, reduce, trees
+from adaptax._arrays import packing, reduce, trees
 from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks, Vector
@@ -119,7 +119,7 @@ class Space:
         sums = self.inner.sums(
             lambda *parts: [t for v in parts for t in reduce.norm_terms(v, v)], *vectors
         )
-        return fences.fence([reduce.norm_from(*sums[i : i + 3]) for i in range(0, len(sums), 3)])
+        return [reduce.norm_from(*sums[i : i + 3]) for i in range(0, len(sums), 3)]
 
 
 def scatter(like: Tree, seed: Array) -> Tree:

@@ -51,8 +51,8 @@ def in_loop(optimizer: Any, trail: Any = None, region: Any = None, follows: bool
 def unpacked(state: PackedState) -> Unpacked:
     """The parts of a state, or of a batch of them."""
     state = trees.unboxed(state)
-    unpack = functools.partial(packed.unpack, like=optax_shell.blank_of(state))
-    return converted(unpack, state.version, state)
+    opened = functools.partial(packed.unpack, like=optax_shell.blank_of(state))
+    return converted(opened, state.version, state)
 
 
 def standalone(state: Any) -> Any:

@@ -61,7 +61,7 @@ def _placed(leaf: Any, like: Any) -> Any:
 def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     """`saved`, in the containers of `like`."""
     if isinstance(saved, History):
-        saved = saved._asdict() | vars(saved)
+        saved = vars(saved)
     if hasattr(saved, "_asdict"):
         saved = saved._asdict()
     if isinstance(saved, Mapping):
@@ -72,7 +72,7 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     if roomy and "ratios" in saved:
         saved = {**saved, "ratios": format4.with_room(saved["ratios"], CAPACITY)}
     if isinstance(like, History) and isinstance(saved, Mapping):
-        saved = dict.fromkeys(History.NAMES, np.full(np.shape(like.rate), np.nan)) | dict(saved)
+        saved = dict.fromkeys(vars(like), np.full(np.shape(like.rate), np.nan)) | dict(saved)
     if isinstance(like, SolveState) and isinstance(saved, Mapping):
         block = like.block and Block.first(jnp.zeros(like.steps.shape))
         check = like.check and checks.forgotten(like.check, jnp.asarray(True))

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import ALWAYS, Branch
 from adaptax._arrays.space import Space, scatter
+from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.verdict import Values
 from adaptax._solver.stopping import tolerances
@@ -23,7 +23,7 @@ def allowed(
     x: Vector,
     at: Values,
     spaces: tuple[Space, Space],
-    branch: Branch = ALWAYS,
+    wanted: Flag = True,
 ) -> Vector:
     """A multiple of the most that each constraint changes when x changes by one rounding.
 
@@ -41,6 +41,6 @@ def allowed(
         return k + 1, greatest, done, (constraints.sums(~done)[0] > 0) & (share <= loose)
 
     zeros = trees.zeros_like(at.c)
-    start = jnp.zeros((), jnp.int32), zeros, zeros != 0, jnp.asarray(True)
-    _, greatest, *_ = branch.repeat(control.is_unfinished, probe, start)
+    start = jnp.zeros((), jnp.int32), zeros, zeros != 0, jnp.asarray(wanted)
+    _, greatest, *_ = control.loop(control.is_unfinished, probe, start)
     return ROUNDINGS * vec.maximum(greatest, variables.eps * abs(at.c))

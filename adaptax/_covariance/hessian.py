@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import trees
-from adaptax._arrays.branches import Branch
+from adaptax._arrays import control, trees
 from adaptax._tracing import jaxprs
 
 MULTIPLES = 0.7, 1.3, 1.9  # Of a direction. They round differently, and should give one curvature.
@@ -118,7 +117,7 @@ class _Differences:
 
         def rung(old: _Ladder, k: Array) -> tuple[_Ladder, None]:
             h = lax.stop_gradient(jnp.minimum(shortest * RUNG**k, line.limit))
-            return Branch(old.going).apply(lambda ladder: climb(ladder, h), old), None
+            return control.when(old.going, lambda ladder: climb(ladder, h), old), None
 
         nothing = _Rung(0 * shortest, 0 * v, 0 * shortest + jnp.inf)
         start = _Ladder(nothing, nothing, (v != 0).any())

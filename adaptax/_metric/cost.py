@@ -2,9 +2,10 @@
 
 import math
 
+import jax
 import numpy as np
 
-from adaptax._arrays import trees
+from adaptax._arrays import kernel, trees
 from adaptax._arrays.space import count
 from adaptax._arrays.trees import Tree
 from adaptax._metric import schedule
@@ -20,7 +21,7 @@ _BATCHED = 5  # Under `vmap`, masks and copies multiply the kernels that a step 
 
 
 def step(method: Phase, n: int) -> tuple[float, float]:
-    """The time to launch a step and that of its arithmetic, without the gradient."""
+    """The time to launch a step's kernels, and that of its arithmetic, without the gradient."""
     return {
         Phase.MOMENTUM: (2000, 60 + 3 * n),
         Phase.LIMITED: (8000, 200 + 20 * n),
@@ -33,6 +34,19 @@ def _bare_step(n: int) -> tuple[float, float]:
     return 50, 0.6 * n
 
 
+def _in_order(method: Phase, n: int, blocks: bool, split: bool) -> float:
+    """The mean time of a step that is one kernel, unless a large matrix has `split` it.
+
+    With `blocks`, about one momentum step in eight is tuned.
+    """
+    tuned, launch = 250 + 2 * n, 3000 if split else 800
+    return {
+        Phase.MOMENTUM: 10 + 0.3 * n + tuned / 8 if blocks else tuned,
+        Phase.LIMITED: launch + 5 * n,
+        Phase.DENSE: launch + 5 * n + 0.45 * n * n,
+    }[method]
+
+
 def favours_blocks(problem: Problem, x: Tree) -> bool:
     """Whether vectors are short, and the user's functions take less time than the tuning."""
     parts = problem.value_and_grad, problem.prox, problem.precondition
@@ -41,6 +55,17 @@ def favours_blocks(problem: Problem, x: Tree) -> bool:
         return False
     time = sum(timing.of(f).sum() for f in functions)
     return n <= _SHORT and time <= sum(step(Phase.MOMENTUM, n))
+
+
+def runs_in_order(problem: Problem, x: Tree) -> bool:
+    """Whether a batch is quicker one member after another, since launches cost next to nothing."""
+    return _fits_a_kernel(problem, x) or (isinstance(n := count(x), int) and n >= _SHORT)
+
+
+def _fits_a_kernel(problem: Problem, x: Tree) -> bool:
+    parts = jax.tree.leaves(problem, is_leaf=lambda part: isinstance(part, Captured))
+    safe = all(part.fits_a_kernel for part in parts if isinstance(part, Captured))
+    return safe and isinstance(n := count(x), int) and n < kernel.SMALL
 
 
 def work(problem: Problem, method: Phase, x: Tree, progress: bool, bare: int = 0) -> Work | None:
@@ -67,18 +92,22 @@ def methods(problem: Problem, x: Tree, whole: bool) -> tuple[Phase, ...]:
     if whole and n <= schedule.FEW:
         metrics = (Phase.DENSE,)
     elif whole and n <= schedule.MOST:
-        limited, dense = plan(problem, (Phase.LIMITED, Phase.DENSE), x, 1).times
+        gradient = timing.of(problem.value_and_grad).sum()
+        limited, dense = (gradient + sum(step(m, n)) for m in (Phase.LIMITED, Phase.DENSE))
         metrics += (Phase.DENSE,) if dense < schedule.SAVING * limited else ()
     return metrics if problem.precondition else (Phase.MOMENTUM, *metrics)
 
 
-def plan(problem: Problem, methods: tuple[Phase, ...], x: Tree, batch: int) -> Plan:
+def plan(problem: Problem, methods: tuple[Phase, ...], x: Tree) -> Plan:
     """The plan for these methods. Where the size is symbolic, all steps are taken to cost alike."""
     n, precise = count(x), trees.scalar_dtype(x) == np.float64
     kind = problem.precondition is None, precise, problem.face is not None
     if not isinstance(n, int) or not problem.value_and_grad.is_sized:
         return Plan(methods, (1.0,) * len(methods), 0, *kind)
-    gradient = float(timing.of(problem.value_and_grad).sum())
-    steps = (step(method, n) for method in methods)
-    times = tuple(gradient + launch / batch + arithmetic for launch, arithmetic in steps)
-    return Plan(methods, times, n, *kind)
+    (launches, arithmetic), blocks = timing.of(problem.value_and_grad), favours_blocks(problem, x)
+    if _fits_a_kernel(problem, x):
+        split = Phase.DENSE in methods and n * n >= kernel.SMALL
+        times = (arithmetic + _in_order(method, n, blocks, split) for method in methods)
+    else:
+        times = (launches + arithmetic + sum(step(method, n)) for method in methods)
+    return Plan(methods, tuple(map(float, times)), n, *kind)

@@ -14,7 +14,7 @@ from adaptax._arrays import control, matrices, trees
 from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag
-from adaptax._metric import broyden, kernels, search
+from adaptax._metric import broyden, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.search import Decision, Search
 from adaptax._momentum import backtrack, lipschitz
@@ -50,15 +50,17 @@ def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, S
     x = at.x + length * column
     if at.face.bounded:
         (crossed,) = at.space.sums(at.face.free & (x != at.face.clip(x)))
-        blocked = at.branch.given((crossed > 0) & (line.backtracks >= 0))
+        blocked = (crossed > 0) & (line.backtracks >= 0)
 
         def project(_: tuple) -> tuple:
-            x, w = _projected_path(old.factor, -line.length * gradient, at._replace(branch=blocked))
+            x, w = _projected_path(old.factor, -line.length * gradient, at)
             length = LOCAL.norm(w)
             direction = trees.divide(w, length)
             return x, direction, old.factor @ direction, length
 
-        x, direction, column, length = blocked.apply(project, (x, direction, column, length))
+        x, direction, column, length = control.when(
+            blocked, project, (x, direction, column, length)
+        )
         # If the step is rejected, the next must be shorter than the one really taken.
         line = line._replace(length=jnp.minimum(line.length, trees.divide(length, size)))
     return old._replace(direction=direction, column=column, length=length), line, x
@@ -80,7 +82,7 @@ def observe(
         trees.divide(curvature, fall) - 1,
         trees.divide(trees.sqrt(square) * old.length, fall),
     )
-    decision = kernels.judge_step(
+    decision = search.judge(
         line, trial, step, at.space.eps, unscaled=~old.scaled, looked=not at.absolute
     )
     # Shrinking M is a change of the variables w, after which the usual update applies.
@@ -104,7 +106,7 @@ def observe(
     else:
         r = trees.select(learns & curved, secant - u, 0)
         (a,) = at.space.sums(r * r)
-        across, growth = kernels.scaling(a, trees.where(learns & curved, b, 1), free)
+        across, growth = broyden.scaling(a, trees.where(learns & curved, b, 1), free)
         turned = growth * (
             trees.divide(across - 1, a) * root * (old.factor @ r) - across * old.column
         )
@@ -121,7 +123,7 @@ def observe(
     if seed is not None or at.face.bounded:
         # No secant corrects an active variable's row, so it must not grow with the others.
         growth = trees.select(jnp.broadcast_to(at.face.free, u.shape), growth, 1)[:, None]
-    growth = at.branch.given(first).apply(first_growth, growth, old.factor.size)
+    growth = control.when(first, first_growth, growth)
     factor = growth * old.factor
     for column, row in terms:
         factor += jnp.outer(trees.select(learns, column, 0), trees.select(learns, row, 0))
@@ -134,8 +136,7 @@ def observe(
     if at.face.bounded:
         # A projected step is a descent direction, unless J is so nearly singular that it is all
         # rounding error. Nothing is learned from such a step, so it would be repeated for ever.
-        singular = at.branch.given(decision.sufficient & (fall < 0))
-        new = singular.apply(uncorrelated, new, factor.size)
+        new = control.when(decision.sufficient & (fall < 0), uncorrelated, new)
     return new, decision, step.predicted
 
 
@@ -202,7 +203,7 @@ def decouple(old: DenseMetric, mask: Array) -> DenseMetric:
         _, left = carry
         return left.any()
 
-    factor, _ = control.while_loop(any_left, one, (old.factor, mask & ~old.alone))
+    factor, _ = control.loop(any_left, one, (old.factor, mask & ~old.alone))
     return old._replace(factor=factor, alone=old.alone | mask)
 
 
@@ -239,5 +240,5 @@ def _projected_path(factor: Array, w: Array, at: Iterate) -> tuple[Array, Array]
         return _Path(x, path.taken + share * path.ahead, ahead, rest, path.stopped | hit, blocked)
 
     start = _Path(at.x, jnp.zeros_like(w), w, factor, ~at.face.free, jnp.asarray(True))
-    end = at.branch.repeat(lambda path: path.blocked, to_next_bound, start)
+    end = control.loop(lambda path: path.blocked, to_next_bound, start)
     return end.x, end.taken

@@ -2,19 +2,19 @@
 
 from jax import Array
 
-from adaptax._arrays import fences, trees
+from adaptax._arrays import trees
 from adaptax._metric import schedule
 from adaptax._metric.schedule import Plan
 from adaptax._metric.state import Phase, State
-
-_review = fences.kernel(schedule.review)
 
 
 def review(plan: Plan, state: State, step: schedule.Stride) -> tuple[State, Array]:
     """Let the schedule see a step, and begin any probes. Returns whether to `escalate`."""
     # Heavy ball has no rate until it has found L.
     counts = step.counts & ~((state.method == Phase.MOMENTUM) & state.tuning.lipschitz.probing)
-    pace, change, probe = _review(plan, state.pace, state.method, step._replace(counts=counts))
+    pace, change, probe = schedule.review(
+        plan, state.pace, state.method, step._replace(counts=counts)
+    )
     state = state._replace(pace=pace)
     if state.limited:
         state = state._replace(phase=trees.where(probe, Phase.DIAGONAL, state.phase))

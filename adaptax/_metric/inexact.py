@@ -25,7 +25,7 @@ from adaptax._momentum.secant import Sizes
 ROUNDINGS = 4.0  # A step of fewer roundings of x than this shows no curvature.
 CANCELLED = 0.85  # A sum that has fallen to this power of eps, of its terms, is rounding error.
 PATIENCE = 20.0  # The steps with no fall in the norm before a first test. Each test doubles them.
-FADING = 0.9  # The share of the highest curvature so far that each step keeps.
+FADING = 0.9  # The share of the highest curvature so far, or of a floor, that each step keeps.
 SURPRISE = 300.0  # A curvature of this many times that one is tested at once.
 
 
@@ -76,11 +76,12 @@ def read(before: State, trial: Trial, space: Space, x: Vector, greatest: Vector)
     unit = trees.where(trial.norm > 0, trial.norm, 1)
     direction, y = vec.divide(trial.step, trial.length), trial.change
     blur = ROUNDINGS * space.eps * x
-    fall, along, square, blurred, clear, old, change, new, *scales = space.sums(
+    fall, along, square, blurred, clear = space.sums(
         *(-direction * before.last_grad, direction * y, (y / unit) ** 2),
         *(blur * abs(y), abs(trial.step) > blur),
-        *(abs(direction * v) for v in (before.last_grad, y, trial.face.slope, greatest, x)),
     )
+    weighted = before.last_grad, y, trial.face.slope, greatest, x
+    old, change, new, *scales = space.sums(*(abs(direction * v) for v in weighted))
     return StepReading(
         Sizes(unit * trees.sqrt(square), along, trial.length, trial.length),
         backtrack.Gradients(old, change, trees.where(trial.norm == 0, 0, trees.clamp(new))),
@@ -102,6 +103,16 @@ def is_lost(state: State, secant: StepReading, steepest: Array, eps: float) -> A
     return (before <= share * error) & (after <= noise.FALL * error) & (secant.sizes.length > 0)
 
 
+def is_singular(state: State, trial: Trial, secant: StepReading, eps: float) -> Array:
+    """A step within rounding has used up its slope, and yet rounding cannot explain the gradient.
+
+    So M has all but lost that direction, as it can while another optimiser moves other variables.
+    """
+    size = jnp.maximum(secant.size, lipschitz.start_size(state.reach))
+    unexplained = trial.norm / (10 * ROUNDINGS * eps * size) > state.tuning.baseline.curvature
+    return (secant.end_slope >= -0.5) & unexplained
+
+
 def past_rounding(
     old: Stall, before: State, trial: Trial, secant: StepReading, lost: Array
 ) -> tuple[Stall, Array]:
@@ -109,9 +120,10 @@ def past_rounding(
 
     M may just be too small, so steps grow until one changes the slope. If that too is within
     rounding, or the gradient is `lost`, it is as small as it can be made, and steps stay short.
+    That floor fades unless it is confirmed, since another optimiser may have moved the slope.
     """
     flat = (secant.end_slope < -0.5) & (trial.norm > 0)
-    floor = trees.where(flat, old.floor, jnp.maximum(old.floor, trial.norm))
+    floor = trees.where(flat, FADING * old.floor, jnp.maximum(old.floor, trial.norm))
     settled = (trial.norm <= noise.FALL * floor) | lost
     longest = trees.where(settled, jnp.full_like(floor, 0.5), 1e12)
     return old._replace(floor=floor), jnp.minimum(search.EXPANSION * before.search.length, longest)
@@ -142,6 +154,7 @@ class Turn(NamedTuple):
     tests: Array  # Whether it begins a test, or belongs to one.
     repeats: Array  # Whether it measures a drift.
     busy: Array  # Whether heavy ball is testing for noise, or stepping under it.
+    singular: Array
 
 
 def assess(
@@ -164,7 +177,8 @@ def assess(
     look = backtrack.look(tuning.backtrack, secant.weighted, first, doubted)
     holds = learning & look.holds
     searching &= ~holds
-    lost = is_lost(state, secant, steepest, eps)
+    slight = trial.norm <= eps**0.75 * steepest  # Rounding errors in its terms can be as large.
+    lost = slight & is_lost(state, secant, steepest, eps)
     blurred = secant.rounded | lost
     rounded, clear = searching & blurred & ~first, searching & ~blurred
 
@@ -196,17 +210,23 @@ def assess(
     )
     tests, keep = begins | (learning & busy & ~holds), trees.where(holds, look.keep, 1)
     counts = ~tests & ~holds & ~repeats
-    return state, new, known, Turn(counts, rounded, length, keep, tests, repeats, busy & ~learning)
+    singular = rounded & ~slight & is_singular(state, trial, secant, eps)
+    turn = Turn(counts, rounded, length, keep, tests, repeats, busy & ~learning, singular)
+    return state, new, known, turn
 
 
 def test(
-    state: State, trial: Trial, secant: StepReading, steepest: Array
+    state: State, stall: Stall, trial: Trial, secant: StepReading, steepest: Array
 ) -> tuple[retest.Finding, Baseline]:
     """Begin a test or go on with it. A curvature that proves true becomes the baseline."""
     old, base = Noise.of(state.tuning.noise), state.tuning.baseline
     scales = retest.Scales(lipschitz.start_size(state.reach), steepest)
     # Noise in one stiff variable can fill |y| and still leave a metric all that it needs.
-    seen = retest.Observation(secant.weighted.change, secant.sizes, trial.finite, base, scales)
+    # The longer a stall lasts, the more of y has to go when the step is shortened.
+    doubt = trees.where(old.is_at(noise.Stage.TEST), trees.clip(stall.idle / PATIENCE, 1, 8), 1)
+    seen = retest.Observation(
+        doubt * secant.weighted.change, secant.sizes, trial.finite, base, scales
+    )
     # The rounding of x itself makes the gradient jump, and must not count as a rise in L.
     found = retest.advance(old, seen, trees.where(secant.rounded, 0, secant.curvature))
     cleared = (old.stage == noise.Stage.TEST) & (found.noise.stage == noise.Stage.EXACT)

@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import ALWAYS, Branch
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
@@ -25,7 +24,6 @@ class Iterate(NamedTuple):
     absolute: bool = False  # If not, x is taken for the origin, since an optimiser does not see it.
     precondition: Callable[[Vector], Vector] | None = None
     drifts: Flag = np.False_  # Whether the objective changes at every step.
-    branch: Branch = ALWAYS  # That on which the phase runs, for work that it seldom needs.
 
     @property
     def span(self) -> Vector:

@@ -11,7 +11,7 @@ from adaptax._arrays import matrices, reduce, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
-from adaptax._metric import kernels, search
+from adaptax._metric import search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.search import Decision, Search
 
@@ -97,7 +97,7 @@ def observe(
     end_slope = trees.where((fall > 0) | (ss == 0), trees.divide(sy, fall) - 1, 3)
     predicted = trees.divide(fall, unit)
     step = search.Slopes(predicted, end_slope, trees.divide(trees.sqrt(yy) * trees.sqrt(ss), fall))
-    decision = kernels.judge_step(
+    decision = search.judge(
         line, trial, step, space.eps, unscaled=old.gain == 0, looked=not at.absolute
     )
 

@@ -8,12 +8,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from adaptax._arrays import fences, mesh, reduce, trees
+from adaptax._arrays import control, mesh, reduce, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import Branch
 from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense, limited, measuring, quasi_newton, schedule, search
 from adaptax._metric.iterate import Iterate, Trial
@@ -97,43 +98,41 @@ def phases(state: State) -> dict[int, Halves]:
     return steps(state) | {k: probing(k, each) for k, each in measuring.callers(state).items()}
 
 
-def _run(phases: dict[int, Halves], half: Callable, state: Any, at: Iterate, out: Any) -> tuple:
-    """`half(halves, state, at)` of the phase that the state is in. In a batch, each is masked."""
-    carry, when, now = (state, out), at.branch.when, state.phase
-    turns = fences.fence({phase: at.branch.given(now == phase).taken for phase in phases})
+def _run(phases: dict[int, Halves], half: Callable, state: Any, out: Any, wanted: Flag) -> tuple:
+    """`half(halves, state)` of the phase that the state is in, if that is `wanted`."""
+    carry, now = (state, out), trees.where(wanted, state.phase, np.int32(-1))
     for phase, halves in sorted(phases.items()):
-
-        def run(old: tuple, enabled: Array, halves: Halves = halves) -> tuple:
-            state, _ = old
-            return trees.where(
-                enabled, half(halves, state, at._replace(branch=Branch(enabled, when))), old
-            )
-
-        carry = when(turns[phase], run, carry)
+        carry = control.when(now == phase, lambda old, h=halves: half(h, old[0]), carry)
     return carry
 
 
 @jax.default_matmul_precision("highest")
-def propose(phases: dict[int, Halves], state: S, at: Iterate, x: Vector) -> tuple[S, Vector]:
+def propose(
+    phases: dict[int, Halves], state: S, at: Iterate, x: Vector, wanted: Flag = np.True_
+) -> tuple[S, Vector]:
     """The next point to evaluate, or `x` if the state is in none of these phases."""
-    return _run(phases, lambda halves, *known: halves.propose(*known), state, at, x)
+    return _run(phases, lambda halves, state: halves.propose(state, at), state, x, wanted)
 
 
 @jax.default_matmul_precision("highest")
-def observe(phases: dict[int, Halves], state: S, at: Iterate, trial: Trial) -> tuple[S, Report]:
+def observe(
+    phases: dict[int, Halves], state: S, at: Iterate, trial: Trial, wanted: Flag = np.True_
+) -> tuple[S, Report]:
     """Take in the objective at that point."""
     idle = Report.of(trial.norm)
-    return _run(phases, lambda halves, *known: halves.observe(*known, trial), state, at, idle)
+    return _run(phases, lambda halves, state: halves.observe(state, at, trial), state, idle, wanted)
 
 
 def trial_at(at: Iterate, x: Vector, face: Face, value: Array | None) -> Trial:
     """What a phase is told of a point."""
     g, s = face.slope, x - at.x
-    *squares, size, length = at.space.inner.sums(
-        lambda g, x, s: [*reduce.norm_terms(g, g), x * x, s * s], g, x, s
+    square, *sums = at.space.inner.sums(
+        lambda g, x, s: [x * x, *reduce.norm_terms(g, g), *reduce.norm_terms(s, s)], g, x, s
     )
-    norm, size, length = fences.fence(
-        (reduce.norm_from(*squares), *map(trees.sqrt, (size, length)))
+    norm, size, length = (
+        reduce.norm_from(*sums[:3]),
+        trees.sqrt(square),
+        reduce.norm_from(*sums[3:]),
     )
     finite = jnp.isfinite(norm) if value is None else jnp.isfinite(norm) & jnp.isfinite(value)
     return Trial(

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._metric import dense, limited, search
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, probes
@@ -87,5 +87,5 @@ def after_column(state: WithDense, at: Iterate, trial: Trial, outcome: Outcome) 
     against = trees.where(sized > 0, convex, len(sizes) if at.absolute else jnp.inf)
     indefinite = probing & (3 * probed.concave.astype(against.dtype) > against)
     parts = state.dense, state.search, probed, state.phase
-    metric, line, probed, phase = at.branch.given(indefinite).apply(afresh, parts)
+    metric, line, probed, phase = control.when(indefinite, afresh, parts)
     return state._replace(dense=metric, search=line, columns=probed, phase=phase)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import branches, fences, mesh, trees
+from adaptax._arrays import control, mesh, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import Branch
+from adaptax._arrays.kernel import kernel
 from adaptax._arrays.space import Space, count
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric import drift, escalation, inexact, layout, machine, region, schedule, search
@@ -79,6 +79,7 @@ def pack(state: Unpacked) -> PackedState:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
+@kernel
 def first_state(rule: Rule, methods: tuple[Phase, ...], whole: bool, params: Tree) -> PackedState:
     """The state before any gradient."""
     state = around(machine.init(methods, rule.init(params), Space(params, whole)))
@@ -87,6 +88,7 @@ def first_state(rule: Rule, methods: tuple[Phase, ...], whole: bool, params: Tre
 
 
 @jax.jit
+@kernel
 def update(
     rule: Rule, given: PackedState, grad: Tree, params: Tree | None, value: Scalar | None
 ) -> tuple[Tree, PackedState]:
@@ -101,7 +103,7 @@ def update(
         x = params = trees.cast_like(params, track.point)
         taken, motion, track = follow.arrive(track, params, state, grad)
         state = state._replace(last_step=taken)
-        state, trust = fences.kernel(region.recovered)(state, trust, motion)
+        state, trust = region.recovered(state, trust, motion)
     at = Arrival(grad, value, x, motion)
     change, state, trust, watch, departure = _step(rule, state, trust, old.watch, at)
     if params is None:
@@ -114,7 +116,7 @@ def update(
 def _step(
     rule: Rule, state: State, trust: TrustRegion, watch: Watch, at: Arrival
 ) -> tuple[Tree, State, TrustRegion, Watch, Departure]:
-    space, phases, old = layout.space_of(state), machine.phases(state), trust
+    space, phases = layout.space_of(state), machine.phases(state)
     x, stepped = space.vector(state.last_step), state.phase == state.method
     state = state._replace(last_step=x, last_grad=space.vector(state.last_grad))
     iterate = _iterate(state, space, watch)
@@ -126,9 +128,7 @@ def _step(
     state, trust, watch, turn, test = _assess(state, trust, watch, trial, secant, space.eps)
 
     before, believed = state, region.believed(trust, trial, space.eps)
-    state, report = machine.observe(
-        phases, before, iterate._replace(branch=Branch(turn.counts)), believed
-    )
+    state, report = machine.observe(phases, before, iterate, believed, turn.counts)
     line = search.for_optimizer(state.search, before.search, trial, report.accepted)
     state, trust = _resize(
         state._replace(search=line), trust, before, secant, report.accepted, turn
@@ -151,17 +151,16 @@ def _step(
     state, trust = region.renewed(state, trust, norm, noisy)
     turns = drift.advanced(watch.drift, test.drifts, turn.counts, secant.sizes.change == 0)
     watch = watch._replace(drift=trees.where(state.method == Phase.MOMENTUM, Drift.NONE, turns))
-    state, trust, watch = fences.fence((state, trust, watch), (before, old))
 
     # A metric starts after heavy ball's last step, since a zero update would look like convergence.
     returns = watch.drift == Drift.REPEAT
     proposes = (turn.counts | turn.repeats | test.changed) & (before.method != Phase.MOMENTUM)
-    iterate = _iterate(state, space, watch)._replace(branch=Branch(proposes & ~returns))
+    iterate, proposes = _iterate(state, space, watch), proposes & ~returns
     keep = trees.where(returns, 0, turn.keep * test.weights.momentum)
     other = keep * state.last_step - test.weights.correction * trial.change
     other -= test.weights.step * vec.where(trial.finite, trial.face.slope, 0)
-    state, step = machine.propose(phases, state, iterate, other)
-    state, trust, step = region.confined(state, trust, step, keep, iterate.branch.taken, space)
+    state, step = machine.propose(phases, state, iterate, other, proposes)
+    state, trust, step = region.confined(state, trust, step, keep, proposes, space)
     step = space.rounded(step)
     watch = watch._replace(
         greatest=vec.maximum(watch.greatest, abs(lax.stop_gradient(state.last_grad)))
@@ -173,19 +172,18 @@ def _step(
 def _assess(
     state: State, trust: TrustRegion, watch: Watch, trial: Trial, secant: StepReading, eps: float
 ) -> tuple[State, TrustRegion, Watch, Turn, Finding]:
-    """`inexact.assess` as one kernel, and any test on a branch of its own."""
+    """`inexact.assess`, and any test for noise."""
     trial, secant = lax.stop_gradient((trial, secant))
     known = trust.stall, watch, trial, secant, trust.steepest, eps
-    state, stall, watch, turn = fences.kernel(inexact.assess)(state, *known)
+    state, stall, watch, turn = inexact.assess(state, *known)
 
-    def test(old: tuple) -> tuple:
-        found = inexact.test(*lax.stop_gradient((state, trial, secant, trust.steepest)))
-        return fences.fence(found)
+    def test(_: tuple) -> tuple:
+        return lax.stop_gradient(inexact.test(state, stall, trial, secant, trust.steepest))
 
     tuning, no = state.tuning, jnp.zeros_like(turn.tests)
     zero, one = jnp.zeros_like(turn.keep), jnp.ones_like(turn.keep)
     idle = Finding(Weights(one, zero, zero, one, no, one), Noise.of(tuning.noise), no, no)
-    found, base = Branch(turn.tests).apply(test, (idle, tuning.baseline))
+    found, base = control.when(turn.tests, test, (idle, tuning.baseline))
     state = state._replace(tuning=tuning._replace(noise=jnp.stack(found.noise), baseline=base))
     return state, trust._replace(stall=stall), watch, turn, found
 
@@ -195,7 +193,7 @@ def _resize(
 ) -> tuple[State, TrustRegion]:
     """The trust region and the line search, after a step."""
     step = secant.sizes.length
-    resized, suspect = fences.kernel(region.resized)(old, step, secant.end_slope, before)
+    resized, suspect = region.resized(old, step, secant.end_slope, before)
     moved = accepted & (before.search.backtracks >= 0)
     new = trees.where(moved, resized, old)
     # A step lost to rounding must not shrink the region.
@@ -203,7 +201,7 @@ def _resize(
     radius = trees.where(turn.rounded, jnp.maximum(old.radius, room), new.radius)
     length = trees.where(turn.rounded, turn.length, state.search.length)
     state = state._replace(search=state.search._replace(length=length))
-    return region.corrected(state, moved & suspect), new._replace(radius=radius)
+    return region.corrected(state, (moved & suspect) | turn.singular), new._replace(radius=radius)
 
 
 def _iterate(state: State, space: Space, watch: Watch) -> Iterate:
@@ -223,13 +221,12 @@ def _momentum_step(
     """Heavy ball's step, where that is the method."""
     value = 0.0 if trial.value is None else trial.value
 
-    def momentum_step(old: tuple, enabled: Array) -> tuple:
-        momentum, unmoved = old
-        step = rule.step(momentum, trial.face.slope, value=value, active=enabled, motion=motion)
+    def momentum_step(old: tuple) -> tuple:
+        step = rule.step(old[0], trial.face.slope, value=value, motion=motion)
         new = departure._replace(accepted=step.weights.accepted, step_size=step.step_size)
-        return step.state, trees.where(enabled, new, unmoved)
+        return step.state, new
 
-    momentum, departure = branches.when(
+    momentum, departure = control.when(
         state.phase == Phase.MOMENTUM, momentum_step, (state.momentum(), departure)
     )
     return state.with_momentum(momentum), departure

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import branches, trees
+from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
@@ -89,7 +89,7 @@ def believed(region: TrustRegion, trial: Trial, eps: float) -> Trial:
 def corrected(state: State, suspect: Array) -> State:
     """If M is `suspect`, keep only its diagonal, which gives a descent direction after any clip."""
     return state._replace(
-        dense=state.dense and branches.rarely(suspect).apply(dense.uncorrelated, state.dense),
+        dense=state.dense and control.when(suspect, dense.uncorrelated, state.dense),
         limited=state.limited and limited.uncorrelated(state.limited, suspect),
     )
 
@@ -128,7 +128,7 @@ def renewed(state: State, old: TrustRegion, norm: Array, noisy: Array) -> tuple[
     )
     collapsed = (stalled & short & (norm > STEEP * steepest)) | noisy
     state = state._replace(
-        dense=state.dense and branches.rarely(collapsed).apply(dense.forgotten, state.dense),
+        dense=state.dense and control.when(collapsed, dense.forgotten, state.dense),
         limited=state.limited and limited.forgotten(state.limited, collapsed),
     )
     new = trees.where(collapsed, first, old)._replace(steepest=steepest)

@@ -67,7 +67,7 @@ class Plan:
         return steps * self.times[k + 1] / self.times[k]
 
     def trial(self, method: Phase) -> float:
-        """The steps that a method gets before its rate is believed.
+        """The steps of the run, earlier methods' too, before a method's rate is believed.
 
         A limited metric has shown its rate after a few hundred steps, whatever the next would cost.
         So once the price is higher than that, its trial grows only as the square root.
@@ -75,7 +75,8 @@ class Plan:
         price = self.price(method)
         if method == Phase.LIMITED:
             price = min(price, math.sqrt(3 * LIMITED_STEPS * price))
-        return TRIAL[method] * price
+        k = self.methods.index(method)
+        return TRIAL[method] * price + (self.trial(self.methods[k - 1]) if k else 0)
 
     def after(self, method: Array) -> Array:
         """The next method, or the last."""

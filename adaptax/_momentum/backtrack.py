@@ -63,6 +63,11 @@ class Look(NamedTuple):
     state: Backtrack
 
 
+def is_suspect(old: Backtrack, seen: Gradients, first: Array) -> Array:
+    """Whether a `look` could find anything."""
+    return first | (old.looks > 0) | (seen.after <= FADED * seen.change)
+
+
 def look(old: Backtrack, seen: Gradients, first: Array, moved: Array) -> Look:
     """Judge the end of a step, which may be the `first`, unless the parameters have not `moved`.
 

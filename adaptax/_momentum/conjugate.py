@@ -69,7 +69,7 @@ def step(
     old: ConjugateState,
     product: Tree,
     precondition: Callable,
-    active: Array,
+    active: trees.Flag,
     inner: InnerProduct,
 ) -> tuple[ConjugateState, Gain]:
     """Take in A p. Where `active` is false the state stands still."""

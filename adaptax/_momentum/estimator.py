@@ -85,7 +85,7 @@ def update(
     unit = lax.stop_gradient(1 / trees.clamp(trees.where(count > 0, state.norm, 1)))
     limit = float(jnp.finfo(dtype).max) ** 0.25
     new, last, earlier = (
-        jnp.clip(n * unit, 1 / limit, limit) ** 2
+        trees.clip(n * unit, 1 / limit, limit) ** 2
         for n in (norm, *trees.where(count > 0, (state.norm, state.earlier_norm), (1, 1)))
     )
     stacked = stacked if steps is None else stacked & (steps == 1)
@@ -108,7 +108,7 @@ def _added(
 
     def whole_history() -> tuple[Array, Array]:
         total = old[0] + entry
-        return jnp.where(trees.one_hot(len(old), jnp.int32(0)), total, old), total / _some(
+        return trees.select(trees.one_hot(len(old), jnp.int32(0)), total, old), total / _some(
             ratios, dtype
         )
 
@@ -117,16 +117,16 @@ def _added(
         if steps is None:
             new, each, total = places == first, entry, entry
         else:
-            ahead = places - first + jnp.where(places < first, length, 0)
+            ahead = places - first + trees.select(places < first, length, 0)
             new, each = (ahead < steps) & (places < length), entry / steps.astype(dtype)
             total = each * jnp.minimum(steps, length).astype(dtype)
         unused = new | (places >= length) if isinstance(window, Array) else new
-        total += jnp.where(unused, 0, old).sum()
-        return jnp.where(new, each, old), total / _some(jnp.minimum(ratios, length), dtype)
+        total += trees.select(unused, 0, old).sum()
+        return trees.select(new, each, old), total / _some(jnp.minimum(ratios, length), dtype)
 
     if not isinstance(window, Array):
         return whole_history() if window is None else ring(jnp.int32(window))
-    length = jnp.clip(window, 1, len(old)).astype(jnp.int32)
+    length = trees.clip(window, 1, len(old)).astype(jnp.int32)
     return trees.where(window == jnp.inf, whole_history(), ring(length))
 
 

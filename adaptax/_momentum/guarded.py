@@ -117,13 +117,14 @@ def _smoothed(before: Array, now: Array, count: Array) -> Array:
 def retreated(old: TunerState, norm: Array, keep: Array) -> TunerState:
     """The scalars after refusing a point with this norm, and keeping a share of the step to it."""
     finite = norm < jnp.inf
+    # At the edge of the domain L is never found again, and its rise is no sign of noise.
+    at_edge = ~finite & old.lipschitz.probing
     raised = old.lipschitz._replace(
         constant=trees.clamp(old.lipschitz.constant / keep), probing=~finite
     )
     return old._replace(
         lipschitz=trees.where(old.estimator.seen == 0, old.lipschitz, raised),
-        # At the edge of the domain, a rise in L is no sign of noise.
-        baseline=trees.where(finite, old.baseline, noise.baseline(norm.dtype)),
+        baseline=trees.where(at_edge, noise.baseline(norm.dtype), old.baseline),
         safeguard=old.safeguard._replace(
             trust=jnp.zeros_like(norm), refused=trees.where(finite, norm, trees.largest(norm.dtype))
         ),

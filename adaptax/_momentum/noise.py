@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
@@ -96,14 +96,17 @@ class Noise(NamedTuple):
 
     @staticmethod
     def of(array: Array) -> "Noise":
-        return Noise._make(array[..., i] for i in range(len(Noise._fields)))
+        return Noise._make(lax.unstack(array, array.ndim - 1))
 
     def at(self, stage: Stage) -> "Noise":
         return self._replace(stage=jnp.full_like(self.stage, stage.value))
 
+    def is_at(self, stage: Stage) -> Array:
+        return self.stage == stage.value
+
     @property
     def is_noisy(self) -> Array:
-        return self.stage == Stage.NOISY
+        return self.is_at(Stage.NOISY)
 
     @property
     def detected(self) -> Array:
@@ -235,7 +238,7 @@ def step(old: Noise, sizes: Sizes, norm: Array) -> tuple[Weights, Noise]:
     return weights, new._replace(stage=stage, lipschitz=lipschitz, alpha=alpha, eta=eta)
 
 
-def retreat(old: Noise, finite: Array) -> tuple[Scalar, Noise]:
+def retreat(old: Noise, finite: Array) -> tuple[Array, Noise]:
     """Go back along a step under noise.
 
     An outlier looks like an overshoot, so only a second retreat in a row shortens later steps.

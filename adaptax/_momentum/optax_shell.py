@@ -7,6 +7,7 @@ import jax
 import optax
 
 from adaptax._arrays import checks, trees
+from adaptax._arrays.kernel import kernel
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._momentum import packed
 from adaptax._momentum.dynamic import code_of
@@ -26,6 +27,7 @@ def blank_of(state: PackedState) -> Unpacked:
 
 
 @jax.jit
+@kernel
 def first_state(rule: Rule, params: Tree, given: Scalar | None) -> PackedState:
     """The state before any gradient."""
     state = rule.init(params, given)
@@ -34,6 +36,7 @@ def first_state(rule: Rule, params: Tree, given: Scalar | None) -> PackedState:
 
 
 @jax.jit
+@kernel
 def _update(
     rule: Rule, given: PackedState, grad: Tree, params: Tree | None, fixed: Scalar | None
 ) -> tuple[Tree, PackedState]:

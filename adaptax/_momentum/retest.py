@@ -8,6 +8,7 @@ one of no length. See docs/maintainers/noise.md.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
@@ -80,9 +81,9 @@ def is_drift(test: Noise, repeat: Observation) -> Array:
 
 def _move(like: Array, momentum: Scalar = 0.0, step: Scalar = 0.0, mark: Scalar = 0.0) -> Weights:
     """Accept the point, and go on by momentum v - step g - mark y. A prox needs a step above 0."""
-    zero, eps = jnp.zeros_like(like), float(jnp.finfo(like.dtype).eps)
-    step = trees.clamp(zero + step + eps * mark)
-    return Weights(zero + momentum, step, zero + mark, zero + 1, jnp.asarray(True), zero + 1)
+    eps = float(jnp.finfo(like.dtype).eps)
+    momentum, step, mark, one = (jnp.asarray(x, like.dtype) for x in (momentum, step, mark, 1))
+    return Weights(momentum, trees.clamp(step + eps * mark), mark, one, np.True_, one)
 
 
 def advance(test: Noise, seen: Observation, lipschitz: Array) -> Finding:
@@ -91,7 +92,7 @@ def advance(test: Noise, seen: Observation, lipschitz: Array) -> Finding:
     level, blank = jnp.maximum(test.level, y) / 2**0.5, noise.at_stage(Stage.EXACT, y)
     exact = blank._replace(lipschitz=believed)
     begins, short, onward, repeat = (
-        test.stage == stage for stage in (Stage.EXACT, Stage.TEST, Stage.ONWARD, Stage.REPEAT)
+        test.is_at(stage) for stage in (Stage.EXACT, Stage.TEST, Stage.ONWARD, Stage.REPEAT)
     )
     # A loop that clips updates may not have let the step be shortened.
     valid = short & seen.finite & (length < test.length / 10)
@@ -103,7 +104,7 @@ def advance(test: Noise, seen: Observation, lipschitz: Array) -> Finding:
 
     # Going back is a long move, since a short step onwards could look like convergence.
     back = trees.where(short & (length > 0), trees.divide(test.length, length), 1 / LEAP)
-    held = update.hold(_move(y), jnp.asarray(True), trees.where(begins, SHARE, back))
+    held = update.held(_move(y), trees.where(begins, SHARE, back))
     mark = float(jnp.finfo(y.dtype).eps) / believed
     suspect = blank._replace(level=seen.change, length=length, lipschitz=lipschitz)
     cases = [

@@ -1,6 +1,6 @@
 """The one step under every interface: measure, weigh the evidence, choose weights, move.
 
-The maths is in the modules that this one calls. Here each stage is made one compiled kernel.
+The maths is in the modules that this one calls. Most steps take only the common path.
 """
 
 import dataclasses
@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import branches, fences, trees
+from adaptax._arrays import compiler, control, trees
 from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._momentum import (
@@ -22,7 +21,6 @@ from adaptax._momentum import (
     guarded,
     lipschitz,
     published,
-    retest,
     safeguard,
     secant,
     takeover,
@@ -38,6 +36,16 @@ from adaptax._momentum.preconditioning import IDENTITY, Metric
 from adaptax._momentum.secant import Secant, Sizes
 from adaptax._momentum.state import MomentumState, TunerState, initial
 from adaptax._momentum.update import Move, Weights
+
+
+class Seen(NamedTuple):
+    """All that the safeguard is told of a gradient."""
+
+    secant: Secant
+    sizes: Sizes
+    steepness: Array  # The gradient's norm, which under a prox is not the secant's.
+    motion: Motion | None
+    steps: Array | None
 
 
 class Step(NamedTuple):
@@ -99,7 +107,7 @@ class Rule:
         inner: InnerProduct = LOCAL,
     ) -> MomentumState:
         """The state before any gradient."""
-        reach = fences.fence(lipschitz.reach(inner.norm(params)))
+        reach = lipschitz.reach(inner.norm(params))
         zeros = trees.zeros_like(metric.lift(trees.zeros_like(params)))
         begin = (
             self.dynamic.init if self.dynamic else functools.partial(estimator.init, self.window)
@@ -120,7 +128,6 @@ class Rule:
         residual: Tree | None = None,
         value: Scalar = 0.0,
         watch: Sequence[Tree] = (),
-        active: Array | None = None,
         motion: Motion | None = None,
         steps: Array | None = None,
     ) -> Step:
@@ -132,74 +139,63 @@ class Rule:
             value: The objective's value. The point is refused unless it is finite.
             watch: Trees whose Euclidean norms are taken in the same pass, and must be finite too.
                 With a `residual`, the last is the gradient.
-            active: Where this is false the state stands still.
             motion: What an optax loop did with the last step, for the safeguard.
             steps: Those since the last call, if a solver has taken some without tuning.
         """
         grad = trees.cast_like(metric.lift(grad), state.last_grad)
-        scales = _scales(state.tuning)
         vectors = secant.Vectors(state.last_step, grad, state.last_grad, residual)
-        sums = secant.measure(vectors, metric, scales, watch)
-        active = None if active is np.True_ else active
-        known = state.reach, fixed, value, active, motion, steps
-        weights, tuning, norm, watched, doubted = fences.noted(
-            self._decide(residual is not None, state.tuning, sums, *known)
-        )
+        sums = secant.measure(vectors, metric, _scales(state.tuning), watch)
+        reading, watched = secant.read(sums, value)
+        sizes = secant.sizes(sums, _scales(state.tuning))
+        steepness = reading.norm if residual is None else jnp.maximum(reading.norm, watched[-1])
+        if self.safeguard:
+            seen = Seen(reading, sizes, steepness, motion, steps)
+            weights, tuning, doubted = self._guarded(state.tuning, state.reach, seen, fixed)
+        else:
+            weights, tuning = self._published(state.tuning, state.reach, reading, fixed)
+            doubted = jnp.asarray(False)
         change, state = advance(state._replace(tuning=tuning), grad, weights)
-        length = secant.sizes(sums, scales).length
-        return Step(metric.primal(change), state, weights, norm, watched, length, doubted)
+        change = metric.primal(change)
+        return Step(change, state, weights, reading.norm, watched, sizes.length, doubted)
 
-    @functools.partial(jax.jit, static_argnums=1)
-    def _decide(
-        self,
-        mapped: bool,
-        old: TunerState,
-        sums: list[Array],
-        reach: Array,
-        fixed: Scalar | None,
-        value: Scalar,
-        active: Array | None,
-        motion: Motion | None,
-        steps: Array | None,
-    ) -> tuple[Weights, TunerState, Array, list[Array], Array]:
-        """All of a step's scalar logic. It sees no trees, so one trace serves every problem."""
-        old, (reading, watched) = fences.fence((old, secant.read(sums, value)))
-        norm, no = reading.norm, jnp.asarray(False)
-        # Without a gradient to size the first step by, wait for one.
-        waiting = (old.estimator.seen == 0) & old.lipschitz.probing & (norm == 0) & (fixed is None)
-        if not self.safeguard:
-            weights, new = self._published(old, reach, reading, fixed)
-            return *fences.fence(_unless(waiting, active, old, weights, new)), norm, watched, no
+    def _guarded(
+        self, before: TunerState, reach: Array, seen: Seen, fixed: Scalar | None
+    ) -> tuple[Weights, TunerState, Array]:
+        """The weights, the new scalars, and whether the point is in doubt."""
+        old, evidence = self._weighed(before, reach, seen, fixed)
+        weights, new = guarded.step(self.method, old, evidence, fixed is not None, seen.steps)
+        own = guarded.boosted(weights, seen.motion) if seen.motion else weights, new
+        verdict, no = evidence.verdict, jnp.asarray(False)
 
-        # With L fixed every step is the method's own, as the proof of convergence assumes.
-        look = None
-        if fixed is None:
-            steepness = jnp.maximum(norm, watched[-1]) if mapped else norm
-            look = fences.fence(_look(old, secant.sizes(sums, _scales(old)), steepness, motion))
-        followed, evidence = self._weighed(old, reach, reading, fixed, motion, steps)
-        retreat, keep = evidence.verdict.retreat, evidence.verdict.keep
-        refused = guarded.retreated(followed, evidence.secant.norm, keep)
-        stands, holds, enabled = trees.where(retreat, refused, followed), retreat, no
-        if look:
-            enabled = takeover.is_due(followed, evidence) & ~look.holds
-            enabled = enabled if active is None else enabled & active
-            stands = trees.where(enabled, followed, stands)
-            stands = trees.where(look.holds, guarded.looked(followed, reading, look), stands)
-            holds, keep = retreat | look.holds | waiting, trees.where(look.holds, look.keep, keep)
-        evidence, enabled, holds, keep = fences.fence((evidence, enabled, holds, keep))
+        def retreated(_: tuple) -> tuple:
+            refused = guarded.retreated(old, evidence.secant.norm, verdict.keep)
+            return update.held(weights, verdict.keep), refused
 
-        weights, new = guarded.step(self.method, followed, evidence, fixed is not None, steps)
-        weights = update.hold(weights, holds, keep)
-        weights = guarded.boosted(weights, motion) if motion else weights
-        new = trees.where(holds | enabled, stands, new)
-        if look:
-            new = new._replace(backtrack=look.state)
-        if active is not None:
-            weights, new = _unless(no, active, old, weights, new)
-        weights, new = fences.fence((weights, new))
-        if look:
-            weights, new = _despite_noise(enabled, weights, new, evidence, sums, reach)
-        return weights, new, norm, watched, look.doubts if look else no
+        if fixed is not None:  # Every step is then the method's own, as the proof assumes.
+            return *trees.where(verdict.retreat, retreated(own), own), no
+        gradients = backtrack.Gradients(before.estimator.norm, seen.sizes.change, seen.steepness)
+        noisy, waiting = takeover.is_due(old, evidence), _is_waiting(old, seen.secant)
+        suspect = backtrack.is_suspect(old.backtrack, gradients, guarded.is_first(old))
+
+        def unusual(common: tuple) -> tuple:
+            look = _look(old, gradients, seen)
+            weights, new = control.when(verdict.retreat, retreated, common[:2])
+            weights, new = control.when(
+                noisy & ~look.holds,
+                lambda own: takeover.taken(own[0], old, evidence, seen.sizes, reach),
+                (weights, new),
+            )
+            weights, new = control.when(
+                look.holds | waiting,
+                lambda own: (
+                    update.held(own[0], look.keep),
+                    guarded.looked(old, seen.secant, look),
+                ),
+                (weights, new),
+            )
+            return weights, new._replace(backtrack=look.state), look.doubts
+
+        return control.when(verdict.retreat | noisy | suspect | waiting, unusual, (*own, no))
 
     def _published(
         self, old: TunerState, reach: Array, reading: Secant, fixed: Scalar | None
@@ -209,8 +205,9 @@ class Rule:
             bound = lipschitz.fix(bound, fixed)
         elif not self.given:
             first, lowest = old.estimator.seen == 0, bound.constant / backtrack.LEAP
-            bound = fences.fence(lipschitz.track(bound, reading, reach, first, lowest))
-        return published.step(self.method, old, self._estimate(old, reading.norm), bound)
+            bound = lipschitz.track(bound, reading, reach, first, lowest)
+        weights, new = published.step(self.method, old, self._estimate(old, reading.norm), bound)
+        return weights, trees.where(_is_waiting(old, reading) & (fixed is None), old, new)
 
     def _estimate(self, old: TunerState, norm: Array, steps: Array | None = None) -> Any:
         if self.dynamic:
@@ -218,14 +215,9 @@ class Rule:
         return estimator.update(old.estimator, norm, self.window, self.method.stacked, steps)
 
     def _weighed(
-        self,
-        old: TunerState,
-        reach: Array,
-        reading: Secant,
-        fixed: Scalar | None,
-        motion: Motion | None,
-        steps: Array | None,
+        self, old: TunerState, reach: Array, seen: Seen, fixed: Scalar | None
     ) -> tuple[TunerState, guarded.Evidence]:
+        reading, _, _, motion, steps = seen
         first = fresh = old.estimator.seen == 0
         if motion:
             old, reading = guarded.followed(old, reading, motion)
@@ -247,47 +239,17 @@ class Rule:
         return old, evidence
 
 
-def _look(old: TunerState, sizes: Sizes, norm: Array, motion: Motion | None) -> Look:
+def _is_waiting(old: TunerState, reading: Secant) -> Array:
+    """There is no gradient yet to size the first step by."""
+    return (old.estimator.seen == 0) & old.lipschitz.probing & (reading.norm == 0)
+
+
+def _look(old: TunerState, gradients: backtrack.Gradients, seen: Seen) -> Look:
     """A step can be looked along if it was taken, and if the loop lets it be taken back."""
-    moved = (sizes.length > 0) & (norm < jnp.inf)
-    if motion:
+    moved = (seen.sizes.length > 0) & (seen.steepness < jnp.inf)
+    if motion := seen.motion:
         moved &= ~(motion.jumped | (motion.bent & (old.backtrack.looks > 0)))
-    seen = backtrack.Gradients(old.estimator.norm, sizes.change, norm)
-    return backtrack.look(old.backtrack, lax.stop_gradient(seen), guarded.is_first(old), moved)
-
-
-def _unless(
-    waiting: Array, active: Array | None, old: TunerState, weights: Weights, new: TunerState
-) -> tuple[Weights, TunerState]:
-    """The state stands still while `waiting`, and the parameters too unless `active`."""
-    if active is not None:
-        weights, waiting = update.hold(weights, ~active), waiting | ~active
-    return weights, trees.where(waiting, old, new)
-
-
-def _despite_noise(
-    enabled: Array,
-    weights: Weights,
-    tuning: TunerState,
-    evidence: guarded.Evidence,
-    sums: list[Array],
-    reach: Array,
-) -> tuple[Weights, TunerState]:
-    """The step that `noise` takes, where `enabled`. Exact gradients seldom take this branch."""
-    known = retest.Scales(lipschitz.start_size(reach), tuning.steepest)
-    evidence, sums, known = lax.stop_gradient((evidence, sums, known))
-
-    def decide(carry: tuple, enabled: Array) -> tuple:
-        own, (array, *rest) = carry
-        old = own, takeover.Shared(Noise.of(array), *rest)
-        _, shared = fixed = lax.stop_gradient(old)
-        scales = secant.Scales(shared.norm, shared.lipschitz, shared.noise.alpha)
-        new = takeover.step(*fixed, evidence, fences.fence(secant.sizes(sums, scales)), known)
-        weights, (now, *rest) = fences.fence(trees.where(enabled, new, old))
-        return weights, (jnp.stack(now), *rest)
-
-    weights, parts = branches.when(enabled, decide, (weights, takeover.shared(tuning)))
-    return weights, takeover.merged(tuning, parts)
+    return backtrack.look(old.backtrack, lax.stop_gradient(gradients), guarded.is_first(old), moved)
 
 
 def _scales(tuning: TunerState) -> secant.Scales:
@@ -313,7 +275,7 @@ def _move_leaf(weights: Weights, last_step: Array, last_grad: Array, grad: Array
     vectors = last_step, last_grad, jnp.asarray(grad, last_grad.dtype)
     moved = update.move(weights, *vectors)
     # The last gradient is overwritten only once the new step, which reads it, is known.
-    later = weights._replace(accepted=fences.after(weights.accepted, moved.last_step))
+    later = weights._replace(accepted=compiler.after(weights.accepted, moved.last_step))
     return moved._replace(last_grad=update.move(later, *vectors).last_grad)
 
 

@@ -49,7 +49,7 @@ def judge(state: SafeguardState, secant: Secant, last_norm: Array, first: Array)
     overshot = ~first & (secant.norm > OVERSHOOT * last_norm) & (secant.high > 2)
     # A retreat at least halves the step, so after a true overshoot the norm falls well below 3/4.
     stale = finite & overshot & (secant.norm > 0.75 * state.refused)
-    keep = 1 / trees.where(finite, jnp.clip(secant.high, 2, backtrack.LEAP), backtrack.LEAP)
+    keep = 1 / trees.where(finite, trees.clip(secant.high, 2, backtrack.LEAP), backtrack.LEAP)
     return Verdict(~finite | (overshot & ~stale), keep, stale)
 
 

@@ -95,16 +95,18 @@ def read(sums: list[Array], value: Scalar) -> tuple[Secant, list[Array]]:
     gain = trees.sqrt(trees.divide(yy, vv))
     high = trees.where(yv > 0, jnp.minimum(trees.divide(yy, yv), ANGLE_LIMIT * gain), gain)
     secant = Secant(
-        norm=jnp.where(finite, norm, jnp.nan),
+        norm=trees.select(finite, norm, jnp.nan),
         high=trees.where(in_range, high, jnp.inf),
-        low=jnp.clip(trees.divide(yv, vv), 0, 1),
+        low=trees.clip(trees.divide(yv, vv), 0, 1),
     )
     return secant, watched
 
 
 def sizes(sums: list[Array], scales: Scales) -> Sizes:
     """From the sums that `measure` took with these scalars."""
-    (yy, yv, vv, pp), unit = map(jnp.nan_to_num, sums[:4]), scales.unit
+    most, unit = trees.largest(sums[0].dtype), scales.unit
+    yy, yv = (trees.select(s == s, trees.clip(s, -most, most), 0) for s in sums[:2])
+    vv, pp = (jnp.minimum(s, most) for s in sums[2:4])
     y, v, p = map(trees.sqrt, (yy, vv, pp))
     length, momentum = (size / unit / scales.lipschitz for size in (v, p))
     return Sizes(y / unit, trees.divide(yv, v) / unit, length, momentum)

@@ -46,17 +46,10 @@ def weigh(coefficients: Coefficients, lipschitz: Array, last_lipschitz: Array | 
     return Weights(momentum, step / lipschitz, correction / lipschitz, rescale, accepted, share)
 
 
-def hold(weights: Weights, condition: Array, keep: Scalar = 1.0) -> Weights:
-    """Where `condition` holds, drop the gradient and keep only a share of the last step."""
-    return Weights(
-        momentum=trees.where(condition, keep, weights.momentum),
-        step=trees.where(condition, 0, weights.step),
-        correction=trees.where(condition, 0, weights.correction),
-        rescale=weights.rescale,
-        accepted=weights.accepted & ~condition,
-        # A retreat goes from the old step's end to the new one's.
-        share=trees.where(condition, 1 - 1 / keep, weights.share),
-    )
+def held(weights: Weights, keep: Array) -> Weights:
+    """Drop the gradient, and go from the old step's end to that of a share of it."""
+    zero = jnp.zeros_like(keep)
+    return Weights(keep, zero, zero, weights.rescale, jnp.asarray(False), 1 - 1 / keep)
 
 
 def move(weights: Weights, last_step: Tree, last_grad: Tree, grad: Tree) -> Move:

@@ -97,6 +97,7 @@ class Problem(NamedTuple):
     def bundled(self, pack: Callable, unpack: Callable) -> "Problem":
         """The same problem, in terms of packed trees."""
 
+        @jax.jit  # So that it is traced once, and is never split among kernels.
         def value_and_grad(x: Tree) -> tuple[jax.Array, Tree]:
             value, grad = self.evaluate(unpack(x))
             return value, pack(grad)

@@ -32,7 +32,6 @@ from adaptax._solver.resume import resume
 from adaptax._solver.states import SolveState
 from adaptax._solver.steps import phases
 from adaptax._solver.steps.blocks import LONGEST, Blocks
-from adaptax._solver.steps.dispatch import MomentumSteps, PhaseSteps
 from adaptax._solver.steps.phases import Phased, Scratch
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.check import state as checks
@@ -91,12 +90,9 @@ def _first(state: Any, dtype: Any) -> Any:
 
 
 class Call:
-    """A solve in terms of vectors, for a member of a batch of `size`, or with None for none."""
+    """A solve in terms of vectors."""
 
-    def __init__(
-        self, settings: Settings, problem: Problem, start: Start, limits: Limits, size: int | None
-    ) -> None:
-        self.batched, size = size is not None, size or 1
+    def __init__(self, settings: Settings, problem: Problem, start: Start, limits: Limits) -> None:
         rule, inner = settings.rule, problem.inner(start.x0)
         self.auto, self.checked = isinstance(rule, Auto), limits.rtol is None
         self.rule = rule.momentum if isinstance(rule, Auto) else rule
@@ -109,7 +105,7 @@ class Call:
         if not self.auto and not self.checked:
             packed = packing.of_small_leaves(start.x0, packing.JOINED)
             self.pack, self.unpack = packed.pack, packed.unpack
-        self.plan = cost.plan(problem, methods_of(rule, problem, start), start.x0, size)
+        self.plan = cost.plan(problem, methods_of(rule, problem, start), start.x0)
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
         self._given, self._progress = problem, settings.progress
         self.metric = IDENTITY if self.auto else self.problem.metric
@@ -165,8 +161,6 @@ class Call:
 
     def work(self, method: Phase) -> Work | None:
         """What a step of a method takes, unless a batch has to stay together."""
-        if not self.batched:
-            return None
         bare = LONGEST - 1 if self._blocks and method == Phase.MOMENTUM else 0
         return cost.work(self._given, method, self.x0, self._progress, bare)
 
@@ -182,20 +176,18 @@ class Call:
             self.rule.safeguard, space.eps, tolerance, not plain, learns, iterative, valued
         )
         metrics &= learns
-        review = self._review(momentum, metrics)
-        blocks = None
-        if self._blocks:
-            blocks = Blocks(self.problem, self.metric, self.journal)
-        asked = None if plain else review
-        own = MomentumSteps(
-            self.problem, self.rule, policy, self.limits, asked, blocks, self.journal.is_kept
+        return Loop(
+            self.problem,
+            self.rule if momentum else None,
+            Blocks(self.problem, self.metric, self.journal) if self._blocks else None,
+            Phased(self.problem, space, self.x0, self.metric, metrics)
+            if metrics or self.checked
+            else None,
+            policy,
+            self._review(momentum, metrics),
+            self.journal,
+            (self.work(Phase.MOMENTUM), self.work(self.plan.methods[-1 if metrics else 0])),
         )
-        steps: MomentumSteps | PhaseSteps = own
-        if metrics or self.checked:
-            phased = Phased(self.problem, space, self.x0, self.metric, metrics)
-            steps = PhaseSteps(phased, own if momentum else None, policy, review, self.batched)
-        work = self.work(self.plan.methods[0 if momentum else -1])
-        return Loop(self.problem, steps, self.journal, self.batched, work)
 
     def _diagnose(self, carry: Carry) -> Diagnosis:
         state = carry.state

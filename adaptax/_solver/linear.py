@@ -17,8 +17,7 @@ from adaptax._solver.states import SolveState
 from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.record import Limits, Point
 from adaptax._solver.stopping.status import Interim, Status
-from adaptax._sweeps import scheduler
-from adaptax._sweeps.scheduler import ENDED, Job, Work
+from adaptax._sweeps.scheduler import Scheduled, Work
 
 
 class _Descent(NamedTuple):
@@ -79,7 +78,7 @@ def run(
 
     def one_round(old: _Round) -> _Round:
         """Take the true residual, and unless that ends the solve, step until it should."""
-        was, running = old.state, old.state.status == Interim.RUNNING
+        was = old.state
         residual = trees.combine((1, system.b), (-1, system.matvec(was.x)))
         norm = inner.norm(residual)
         (twice,) = inner.sums(lambda x, b, r: [reduce.product(x, b + r)], was.x, system.b, residual)
@@ -93,43 +92,34 @@ def run(
             (was.steps >= journal.last_step, Status.MAX_STEPS),
             (norm > was.best.norm / 2, Status.STALLED),
         ]
-        status = jnp.where(running, trees.first_of(outcomes, Interim.RUNNING), was.status)
-        better = running & (
-            first
-            | (norm < was.best.norm)
-            | (point.value < was.best.value) & (status == Status.MAX_STEPS)
-        )
+        status = trees.first_of(outcomes, Interim.RUNNING)
+        better = first | (norm < was.best.norm)
+        better |= (point.value < was.best.value) & (status == Status.MAX_STEPS)
         optimizer = conjugate.refresh(was.optimizer, residual, norm, precondition, inner)
         optimizer = optimizer._replace(rate=rate(norm, record.first_norm, was.steps))
-        notes = journal.note(
-            old.notes, History(norm, optimizer.rate, point.value), running, was.steps
-        )
+        notes = journal.note(old.notes, History(norm, optimizer.rate, point.value), was.steps)
         # Below this the running residual has parted from the true one.
         target = jnp.maximum(goal, trees.epsilon(x0) * norm)
 
-        def descend(old: _Descent, _: Array) -> _Descent:
+        def descend(old: _Descent) -> _Descent:
             product = system.matvec(old.optimizer.direction)
-            optimizer, gain = conjugate.step(old.optimizer, product, precondition, old.going, inner)
+            optimizer, gain = conjugate.step(old.optimizer, product, precondition, True, inner)
             x = trees.combine((1, old.x), (gain.length, old.optimizer.direction))
-            value, steps = old.value - gain.fall, trees.plus(old.steps, old.going)
+            value, steps = old.value - gain.fall, old.steps + 1
             entry = History(gain.norm, rate(gain.norm, record.first_norm, steps), value)
-            going = old.going & gain.curved & (gain.norm > target) & (steps < journal.last_step)
-            notes = journal.note(old.notes, entry, old.going, steps)
-            return _Descent(
-                x, optimizer, value, steps, going, old.curved & (gain.curved | ~old.going), notes
-            )
+            going = gain.curved & (gain.norm > target) & (steps < journal.last_step)
+            notes = journal.note(old.notes, entry, steps)
+            return _Descent(x, optimizer, value, steps, going, gain.curved, notes)
 
         start = _Descent(
             was.x, optimizer, point.value, was.steps, status == Interim.RUNNING, old.curved, notes
         )
-        end = scheduler.run(Job(descend, lambda now: jnp.where(now.going, 0, ENDED), work), start)
-        evals = trees.plus(was.grad_evals, running) + (end.steps - was.steps)
+        end = control.loop(lambda now: now.going, descend, start, Scheduled(work=work))
+        evals = was.grad_evals + 1 + (end.steps - was.steps)
         best = trees.where(better, point, was.best)
         state = SolveState(end.x, end.optimizer, best, record, end.steps, evals, status)
         return _Round(state, end.curved, end.notes)
 
     start = _Round(fresh, jnp.asarray(True), journal.open(size.dtype))
-    end = control.while_loop(
-        lambda r: control.for_any(r.state.status == Interim.RUNNING), one_round, start
-    )
+    end = control.loop(lambda now: now.state.status == Interim.RUNNING, one_round, start)
     return end.state, journal.close(end.notes, end.state.steps)

@@ -7,18 +7,20 @@ and running to the end is a single piece of work for the scheduler.
 import functools
 from collections.abc import Callable
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
+from adaptax._arrays.kernel import kernel
 from adaptax._arrays.space import count
 from adaptax._arrays.trees import Tree
-from adaptax._metric import escalation, schedule
+from adaptax._metric import cost, escalation
 from adaptax._metric.state import Phase
 from adaptax._solver.call import Call, Settings, methods_of
 from adaptax._solver.loop import Carry
 from adaptax._solver.stopping import record as records
 from adaptax._solver.stopping.check import state as checks
+from adaptax._solver.stopping.check.state import COLUMNS
 from adaptax._solver.stopping.status import Interim
-from adaptax._sweeps import batching, scheduler
-from adaptax._sweeps.batching import Batch
+from adaptax._sweeps import batching
+from adaptax._sweeps.scheduler import Scheduled, size_of
 
 Finish = Callable[[Call, Carry], Tree]
 
@@ -59,34 +61,30 @@ def _member(finish: Finish, new_call: Callable[[], Call]) -> Tree:
     call = new_call()
     light = _run_heavy_ball(call) if Phase.MOMENTUM in call.plan.methods else None
 
-    def rest() -> Tree:
+    def rest(_: Tree) -> tuple[bool, Tree]:
         call = new_call()
-        return finish(call, call.loop(momentum=False).run(_with_metric(call, light)))
+        return False, finish(call, call.loop(momentum=False).run(_with_metric(call, light)))
 
-    if light is None and (
-        Phase.DENSE not in call.plan.methods or count(call.x0) < schedule.HANDFUL
-    ):
-        return finish(call, call.loop().run(call.first))
-    carry = _with_metric(call, light)
-    needs = call.work(call.plan.methods[-1]), batching.size_of(carry.state)
-    return scheduler.finish(
-        carry.state.status == Interim.RUNNING, rest, finish(call, carry), *needs
-    )
+    carry, work = _with_metric(call, light), call.work(Phase.DENSE)
+    form = Scheduled(once=True, work=work and work._replace(memory=size_of(carry.state)))
+    return control.repeat(form, carry.state.status == Interim.RUNNING, rest, finish(call, carry))
 
 
 def solve(settings: Settings, finish: Finish, *arguments: Tree) -> Tree:
     """Solve for the problem, start and limits in `arguments`, and return what `finish` does."""
+    problem, start, _ = arguments
+    in_order = cost.runs_in_order(problem, start.x0)
 
-    def whole(size: int | None, problem: Tree, start: Tree, limits: Tree) -> Tree:
-        call = Call(settings, problem, start, limits, size)
+    def whole(*own: Tree) -> Tree:
+        call = Call(settings, *own)
         return finish(call, call.loop().run(call.first))
 
-    def rule(batch: Batch) -> Tree:
-        new_call = functools.partial(Call, settings, size=batch.priced_size)
-        return batch.map(lambda *own: _member(finish, lambda: new_call(*own)))
+    def member(*own: Tree) -> Tree:
+        return _member(finish, functools.partial(Call, settings, *own))
 
-    problem, start, _ = arguments
-    methods = methods_of(settings.rule, problem, start)
-    if methods == (Phase.MOMENTUM,) or settings.progress or problem.ties_a_batch:
-        return whole(1, *arguments)
-    return batching.with_rule(functools.partial(whole, None), rule, *arguments)
+    large = Phase.DENSE in methods_of(settings.rule, problem, start) and count(start.x0) > COLUMNS
+    if not large or settings.progress or problem.ties_a_batch:
+        return kernel(whole, in_order)(*arguments)
+    return batching.with_rule(
+        kernel(whole), lambda batch: batch.map(kernel(member, in_order)), *arguments
+    )

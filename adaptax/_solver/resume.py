@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import trees
-from adaptax._arrays.branches import Branch
+from adaptax._arrays import control, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._problem import boundary
@@ -32,7 +31,7 @@ def resume(problem: Problem, state: SolveState, x0: Tree, limits: Limits, eps: f
     best = Point(trees.where(jnp.isfinite(value), x, x0), value, state.best.norm)
     record = trees.where(same, state.record, records.init(value))
     state = state._replace(x=problem.feasible(state.x), best=best, record=record)
-    state = Branch(~same).apply(lambda state: _refer(problem, state, x0), state)
+    state = control.when(~same, lambda state: _refer(problem, state, x0), state)
 
     unconfirmed = (state.status == Status.CONVERGED) | (state.status == Interim.UNCHECKED)
     recheck = same & unconfirmed & (limits.rtol is None)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import checks, trees
+from adaptax._arrays import trees
+from adaptax._arrays.checks import same_shapes
 from adaptax._arrays.trees import Flag, Tree
 from adaptax._metric.state import AutoState
 from adaptax._momentum import noise
@@ -113,7 +114,7 @@ def loaded(state: SolveState, like: SolveState) -> SolveState:
     """The inverse of `saved`, in the dtypes of `like`. A check that does not fit is dropped."""
     fits = trees.shapes(state.check) == trees.shapes(like.check)
     whole = state if fits else state._replace(check=like.check)
-    checks.same_shapes(
+    same_shapes(
         "state", whole, "this solve's state (same x0, method and window)", saved(like)
     )
     new = trees.cast_like(

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 from jax.extend import core
 
 from adaptax._arrays import mesh
@@ -25,18 +24,6 @@ class Batch(NamedTuple):
         mapped = jax.vmap(lambda *each: mesh.placed(fun(*each)), axes, axis_size=self.size)
         return mapped(*self.arguments, *own)
 
-    def first(self) -> "Batch":
-        """The batch of the first argument alone."""
-        (axes, *_), (argument, *_) = self.axes, self.arguments
-        return Batch(self.size, (axes,), (argument,))
-
-    def take(self, rows: Array) -> "Batch":
-        """Some of the members."""
-        parts = jax.tree.map(
-            lambda x, axis: x if axis is None else take(x, rows), self.arguments, self.axes
-        )
-        return Batch(len(rows), self.axes, parts)
-
     @property
     def priced_size(self) -> int:
         """The size to predict times for, which is 1 if it is zero or symbolic."""
@@ -45,40 +32,6 @@ class Batch(NamedTuple):
     @property
     def is_explicitly_sharded(self) -> bool:
         return any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(self.arguments))
-
-    @property
-    def shared_bytes(self) -> int:
-        return size_of(
-            jax.tree.map(lambda x, axis: x if axis is None else (), self.arguments, self.axes)
-        )
-
-    @property
-    def own_bytes(self) -> int:
-        return size_of(self.arguments) - self.shared_bytes
-
-
-def size_of(tree: Tree) -> int:
-    """In bytes."""
-    return sum(x.size * x.dtype.itemsize for x in map(jax.typeof, jax.tree.leaves(tree)))
-
-
-def is_local(tree: Tree) -> bool:
-    """Whether a tree is of known size, and gathering from it needs no other device."""
-    leaves = jax.tree.leaves(tree)
-    return all(isinstance(jax.typeof(x).size, int) and not mesh.is_sharded(x) for x in leaves)
-
-
-def take(tree: Tree, rows: Array) -> Tree:
-    """These rows of each leaf, which are distinct."""
-    return jax.tree.map(lambda x: x.at[rows].get(**_DISTINCT), tree)
-
-
-def put(tree: Tree, rows: Array, part: Tree) -> Tree:
-    """The inverse of `take`."""
-    return jax.tree.map(lambda x, new: x.at[rows].set(new, **_DISTINCT), tree, part)
-
-
-_DISTINCT: dict = dict(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
 
 
 def with_rule(alone: Callable, rule: Callable[[Batch], Tree], *arguments: Tree) -> Tree:

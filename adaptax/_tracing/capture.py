@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from adaptax._arrays import mesh, trees
+from adaptax._arrays import kernel, mesh, staging, trees
 from adaptax._arrays.trees import Tree
-from adaptax._tracing.jaxprs import RULES, inner_jaxprs, typed_operations, walk
+from adaptax._tracing.jaxprs import RULES, walk
 
 _Ref = int | core.Literal  # A place in the table of values, or a constant.
 
@@ -55,7 +55,7 @@ class _Program:
         places: dict[Any, _Ref] = dict(zip(traced.invars, arguments, strict=True))
         for variable, value in zip(traced.constvars, traced.consts, strict=True):
             places[variable] = place = self._place(variable.aval)
-            (self.constants if _is_too_wide(variable.aval) else self.data)[place] = value
+            (self.constants if staging.is_too_wide(variable.aval) else self.data)[place] = value
 
         def find(atom: Any, exponent: bool = False) -> _Ref:
             if not isinstance(atom, core.Literal):
@@ -63,7 +63,7 @@ class _Program:
             # A number that the function reads is data too, unless the compiler can exploit it.
             aval: Any = atom.aval
             fixed = exponent or aval.shape or aval.dtype.kind != "f" or atom.val == 0
-            if fixed or not self.lifts_numbers or _is_too_wide(aval):
+            if fixed or not self.lifts_numbers or staging.is_too_wide(aval):
                 return atom
             place = self._place(aval)
             self.numbers.setdefault(aval.dtype.name, {})[place] = atom.val
@@ -100,7 +100,7 @@ class _Program:
         def read(ref: _Ref) -> Any:
             return table[ref] if isinstance(ref, int) else ref.val
 
-        with jax.enable_x64(jax.enable_x64.value or any(map(_is_too_wide, self.types))):
+        with jax.enable_x64(jax.enable_x64.value or any(map(staging.is_too_wide, self.types))):
             for i, operation in enumerate(self.operations):
                 inputs = list(map(read, operation.inputs))
                 values = rules[i](*inputs) if i in rules else operation.apply(inputs)
@@ -116,28 +116,9 @@ class _Program:
         return self is other or (self.description, self.types) == (other.description, other.types)
 
 
-def _is_too_wide(aval: Any) -> bool:
-    """Whether it has 64 bits only because the function enabled them for itself."""
-    dtype = getattr(aval, "dtype", None)
-    return isinstance(dtype, np.dtype) and jax.dtypes.canonicalize_dtype(dtype) != dtype
-
-
 def _holds_data(jaxpr: Any) -> bool:
     nested = (e.params["jaxpr"] for e in jaxpr.eqns if e.primitive.name == "jit")
     return bool(jaxpr.consts) or any(map(_holds_data, nested))
-
-
-def _ties_a_batch(primitive: core.Primitive, params: dict, inputs: list, outputs: list) -> bool:
-    """It names an axis, as `pmean` does; or draws from an `rbg` key, whose numbers depend on the
-    rest of the batch; or makes a Ref, which JAX cannot compile inside a batching rule."""
-    axes = jax.tree.leaves(params.get("axis_name", params.get("axes", ())))
-    inner = (o for jaxpr in inner_jaxprs(params) for o in typed_operations(jaxpr))
-    return (
-        any(not isinstance(axis, int) for axis in axes)
-        or any("rbg>" in str(getattr(kind, "dtype", "")) for kind in inputs)
-        or primitive.name in ("rng_bit_generator", "new_ref", "empty_ref")
-        or any(_ties_a_batch(*operation) for operation in inner)
-    )
 
 
 @jax.tree_util.register_dataclass
@@ -192,7 +173,11 @@ class Captured:
     @property
     def ties_a_batch(self) -> bool:
         """Whether the members of a batch must stay together."""
-        return any(_ties_a_batch(*operation) for operation in self.operations())
+        return any(staging.ties_a_batch(*operation[:3]) for operation in self.operations())
+
+    @property
+    def fits_a_kernel(self) -> bool:
+        return all(kernel.is_safe(p.name, *rest) for p, *rest in self.operations())
 
     @property
     def has_rules(self) -> bool:

@@ -17,31 +17,21 @@ from sklearn import datasets
 
 from experiments import problems
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_MARKED = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
+_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
 def _lines(path: Path) -> list[str]:
-    """A file's lines, trimmed, whatever its compression, encoding and line ends."""
-    data = path.read_bytes()
-    for magic, module in _PACKED.items():
-        if data.startswith(magic):
-            try:
-                data = module.decompress(data)
-            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(f"it cannot be decompressed: {error}") from error
-    encoding = next(
-        (name for name, marks in _MARKED.items() if data.startswith(marks)), "utf-8-sig"
-    )
-    # Both formats are ASCII outside their comments, so a comment's code page does not matter.
-    text = data.decode(encoding, errors="replace")
-    if "\0" in text:
-        raise ValueError("it is not text, or is UTF-16 with no byte-order mark; save it as UTF-8")
-    lines = io.StringIO(text.rstrip("\x1a"), newline=None)
-    return [" ".join(line.split()) for line in lines]
+    """A file's lines, trimmed."""
+    try:
+        with _OPENERS.get(path.suffix, open)(path, "rt", encoding="utf-8-sig") as file:
+            return [" ".join(line.split()) for line in file]
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            "it is not UTF-8 text. Save it as that or, if it is compressed, end its name with "
+            ".gz, .bz2 or .xz"
+        ) from error
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise ValueError(f"it cannot be read: {error}") from error
 
 
 def _stream(lines: list[str]) -> io.BytesIO:

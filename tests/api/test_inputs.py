@@ -31,7 +31,8 @@ def test_ints_and_enums_keep_pythons_meaning():
         return quadratic(x[:k], 1, sign * jnp.full(k, 10**-k * float(n * n)))
 
     assert_allclose(minimize(loss, np.zeros(1), args=(1, 100_000, Side.LEFT)).x, -1e9, rtol=1e-5)
-    assert_allclose(minimize(lambda x, n: (x - n.astype(float)) ** 2, 0.0, args=3).x, 3, rtol=1e-5)
+    found = minimize(lambda x, n: (x - n.astype(float)) ** 2, 0.0, args=jnp.asarray(3))
+    assert_allclose(found.x, 3, rtol=1e-5)
 
 
 class Line(nnx.Module):

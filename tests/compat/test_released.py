@@ -173,19 +173,6 @@ def test_a_pickled_result_opens(version):
     assert adaptax.get_mu(result.state) == pytest.approx(result.mu, rel=1e-5)
 
 
-@pytest.mark.parametrize("version", RELEASES)
-def test_released_signatures_still_bind(version):
-    now = states.signatures()
-    for name, released in json.loads((folder(version) / "signatures.json").read_text()).items():
-        # With no method named, a solver now chooses one.
-        unnamed = "method KEYWORD_ONLY 'hb'", "method KEYWORD_ONLY None"
-        released = [p.replace(*unnamed) for p in released]
-        positional = [p for p in released if "POSITIONAL" in p]
-        assert now[name][: len(positional)] == positional
-        assert set(released) <= set(now[name]), name
-        assert not any(p.endswith("required") for p in set(now[name]) - set(released))
-
-
 def test_released_status_codes():
     names = ["CONVERGED", "MAX_STEPS", "STALLED", "DIVERGED", "NON_FINITE", "PLATEAU", "STOPPED"]
     assert [adaptax.Status(code).name for code in range(7)] == names

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays.branches import ALWAYS
 from adaptax._arrays.space import Space
 from adaptax._constrained.lagrangian.survey import Survey, Surveyor
 from adaptax._constrained.ranges import Ranges
@@ -26,7 +25,7 @@ def seems_least(coupling):
         Survey(x, None, None, None, Values(zeros, zeros, zeros), zeros),
         jnp.array([1.0, -1, -1]),
     )
-    return surveyor.violation_is_least(at, multipliers, jnp.ones(3), ALWAYS)
+    return surveyor.violation_is_least(at, multipliers, jnp.ones(3), jnp.asarray(True))
 
 
 def test_a_variable_that_has_vanished_can_still_meet_the_constraints():

@@ -177,20 +177,6 @@ IN_CHECK = dict(
 STEPS = 6  # Taken after those.
 
 
-def signatures():
-    """The name, kind and default of each parameter of each public function and class."""
-    public = {name: getattr(adaptax, name) for name in adaptax.__all__}
-    public |= {f"prox.{name}": getattr(adaptax.prox, name) for name in adaptax.prox.__all__}
-    return {
-        name: [
-            f"{p.name} {p.kind.name} {'required' if p.default is p.empty else repr(p.default)}"
-            for p in inspect.signature(member).parameters.values()
-        ]
-        for name, member in public.items()
-        if callable(member) and name != "Status"
-    }
-
-
 def save(folder, states, **more):
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder / "orbax", states)
@@ -204,7 +190,6 @@ def write(folder, runs):
     later = {name: run(states[name], STEPS)[0] for name, (run, _) in runs.items()}
     result = adaptax.minimize(loss, start(), history=True, max_steps=STEPS)
     save(folder, states, later=later, result=result)
-    (folder / "signatures.json").write_text(json.dumps(signatures(), indent=1) + "\n")
 
 
 def write_in_check(folder):

@@ -26,7 +26,8 @@ def blocked(history):
 def test_the_history_replays_the_steps(x64):
     """Gradient descent has no correction, so its step size alone gives each iterate."""
     found = minimize(loss, np.zeros(N), method="gd", rtol=0, max_steps=100, history=True)
-    norms, _, values = history = found.history
+    history = found.history
+    norms, values = history.grad_norm, history.value
     path = [np.zeros(N)]
     for k in range(101):
         x = path[-1]

@@ -49,7 +49,8 @@ def fitted(at: Surveyor, x: Tree, outer: Outer, active: Vector) -> Vector:
         vec.where(active, outer.penalty, 0),
     )
     (work,) = space.sums(force * outer.span)
-    size = vec.divide(work * outer.span, work + force * outer.span)
+    span = outer.span / space.eps**0.5  # One that is held at zero has hardly any.
+    size = vec.divide(work * span, work + force * span)
 
     def step(old: _Fit) -> _Fit:
         rows = along(jax.tree.map(lambda leaf: leaf[None], space.tree(size * old.residual)))

@@ -9,7 +9,6 @@ from jax import Array
 
 from adaptax._arrays import checks, control, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import Branch
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
@@ -124,7 +123,7 @@ class _Loop:
                 status=outer.status
             )
         problem, start, limits = self._round(outer, given, self.limits.max_steps)
-        call = Call(self.settings, problem, start, limits, 1)
+        call = Call(self.settings, problem, start, limits)
         self.last_step = call.journal.last_step
         inner, history, diagnosis = call.finish(call.first)
         at = Survey(x, zero, zero, zero, Values(*[outer.residual] * 3), outer.residual)
@@ -134,8 +133,7 @@ class _Loop:
         """The outer state for another round, after one with this `ending`."""
         outer, ranges, long = old.outer, self.ranges, ending == Status.MAX_STEPS
         _, y = estimate(ranges, at.constraints.c, outer.multipliers, outer.penalty)
-        asked = Branch(old.begun & (outer.status == Interim.RUNNING))
-        least = self.surveyor.violation_is_least(at, y, outer.span, asked)
+        least = self.surveyor.violation_is_least(at, y, outer.span, old.begun)
         new = rounds.following(
             outer, at, ranges, self.space, ending, self.tolerance, least, restored
         )
@@ -170,9 +168,9 @@ class _Loop:
 
     def _restore(self, old: Solved, at: Survey) -> Restored:
         """Restore the constraints if they are within the tolerance, or a verdict may follow."""
-        loose, going = self.tolerance.loose, old.begun & (old.outer.status == Interim.RUNNING)
+        loose = self.tolerance.loose
         (far,) = self.ranges.space.sums(~verdict.is_met(self.ranges, at.constraints, loose))
-        asked = Branch(going & ((far == 0) | old.outer.last))
+        asked = old.begun & ((far == 0) | old.outer.last)
         return restoration.restored(self.surveyor, at, old.outer.span, loose, asked)
 
     def iterate(self, old: Solved) -> Solved:
@@ -180,7 +178,7 @@ class _Loop:
         at, evals = self.surveyor.survey(old.inner.best.x, old.outer)
         restored = self._restore(old, at)
         outer, fresh = self._decide(old, at, restored)
-        running = (old.outer.status == Interim.RUNNING) & (outer.status == Interim.RUNNING)
+        running = outer.status == Interim.RUNNING
         before = trees.where(fresh & running, renewed(old.inner), old.inner)
         before = before._replace(grad_evals=before.grad_evals + evals)
         steps = self.last_step - jnp.maximum(before.steps, 0)
@@ -205,9 +203,7 @@ class _Loop:
             at=at,
             restored=restored.x,
         )
-        return trees.where(
-            running, ran, trees.where(old.outer.status == Interim.RUNNING, ended, old)
-        )
+        return trees.where(running, ran, ended)
 
     def end(self, last: Solved) -> Ending:
         """The ending, with the multipliers of a solution fitted to its KKT conditions."""
@@ -263,8 +259,4 @@ def solve(
     first = loop.begin(start.state, y)
     status = trees.where(enabled, first.outer.status, int(Status.STOPPED))
     first = first._replace(outer=first.outer._replace(status=status))
-    return loop.end(
-        control.while_loop(
-            lambda c: control.for_any(c.outer.status == Interim.RUNNING), loop.iterate, first
-        )
-    )
+    return loop.end(control.loop(lambda c: c.outer.status == Interim.RUNNING, loop.iterate, first))

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import Branch
 from adaptax._arrays.vectors import Vector
 from adaptax._constrained.lagrangian.augmented import pulled_back
 from adaptax._constrained.lagrangian.survey import Survey, Surveyor
@@ -33,7 +32,7 @@ class _Search(NamedTuple):
     going: Array
 
 
-def _step(problem: Surveyor, x: Vector, size: Vector, allowed: Vector, branch: Branch) -> Vector:
+def _step(problem: Surveyor, x: Vector, size: Vector, allowed: Vector) -> Vector:
     """The move that minimises the squared violations, each over what is `allowed`."""
     ranges, space = problem.ranges, problem.space
     c, pull_back = jax.vjp(ranges.values, space.tree(x))
@@ -63,7 +62,7 @@ def _step(problem: Surveyor, x: Vector, size: Vector, allowed: Vector, branch: B
 
     zeros, none = trees.zeros_like(x), jnp.zeros((), jnp.int32)
     start = _Search(zeros, c, zeros, none.astype(space.dtype), none, jnp.asarray(True))
-    return size * branch.repeat(lambda search: search.going, iterate, start).move
+    return size * control.loop(lambda search: search.going, iterate, start).move
 
 
 class Restored(NamedTuple):
@@ -75,7 +74,7 @@ class Restored(NamedTuple):
 
 
 def restored(
-    problem: Surveyor, at: Survey, span: Vector, tolerance: Array | float, asked: Branch
+    problem: Surveyor, at: Survey, span: Vector, tolerance: Array | float, asked: Array
 ) -> Restored:
     """Take steps until the constraints are met.
 
@@ -89,18 +88,18 @@ def restored(
         k, x, _ = old
         # A variable that has shrunk may be the one that has to move, so later steps let it.
         size = trees.where(k < STEPS // 2, abs(x), vec.maximum(abs(x), span))
-        x = space.rounded(problem.feasible(x + _step(problem, x, size, allowed, asked)))
+        x = space.rounded(problem.feasible(x + _step(problem, x, size, allowed)))
         return k + 1, x, ranges.violation(problem.values(x))
 
     def unfinished(old: tuple) -> Array:
         k, _, violation = old
-        return (k < STEPS) & (ranges.space.sums(~(violation <= allowed))[0] > 0)
+        return asked & (k < STEPS) & (ranges.space.sums(~(violation <= allowed))[0] > 0)
 
-    _, x, after = asked.repeat(unfinished, attempt, (jnp.zeros((), jnp.int32), at.x, before))
+    _, x, after = control.loop(unfinished, attempt, (jnp.zeros((), jnp.int32), at.x, before))
     (harmed,) = ranges.space.sums(~(at_zero <= allowed + tolerance * at.constraints.scales))
     vanishes = (at_zero <= allowed) & (after <= before) & (harmed == 0)
     (unmet,) = ranges.space.sums(~(after <= allowed) & ~vanishes)
     size = abs(at.x)
     reach = vec.where(size <= tolerance * span, 2 * size, FARTHEST * tolerance * size)
     (far,) = space.sums(~(abs(x - at.x) <= reach))
-    return Restored(x, asked.taken & (unmet == 0), far == 0)
+    return Restored(x, asked & (unmet == 0), far == 0)

@@ -12,7 +12,6 @@ from jax import Array
 
 from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
-from adaptax._arrays.branches import Branch
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Tree
@@ -74,7 +73,10 @@ class Surveyor(NamedTuple):
             penalty = InnerProduct.giving(value).total(problem.penalty(point))
             change += penalty.astype(change.dtype)
         c = self.values(x)
-        vanished = abs(x) <= tolerances.of(point).loose * outer.span
+        # The span of a variable that is held at zero comes only of the first, weak penalties.
+        loose = tolerances.of(point).loose
+        idle = (abs(space.vector(grad) * x) < loose * change) & (space.vector(grad) != 0)
+        vanished = (abs(x) <= loose * outer.span) | (idle & (abs(x) <= loose**0.5 * outer.span))
         at_zero = self.nearby(vec.where(vanished, 0, x))
         values = Values(c, self._scales(x, size, c), vec.where(vec.isfinite(at_zero), at_zero, c))
         allowed = rounding.allowed(self.nearby, x, values, (space, self.ranges.space))
@@ -110,7 +112,7 @@ class Surveyor(NamedTuple):
         return ~(left > UNCERTAIN * allowed)
 
     def violation_is_least(
-        self, at: Survey, multipliers: Vector, span: Vector, asked: Branch
+        self, at: Survey, multipliers: Vector, span: Vector, asked: Array
     ) -> Array:
         """Whether no move lowers phi, the sum of squared violations v_i weighted by |y_i| / v_i.
 
@@ -145,8 +147,8 @@ class Surveyor(NamedTuple):
         # Rounding alone gives phi a slope, which is ignored where v is well above rounding.
         slopes, large = at.allowed / (rounding.ROUNDINGS * space.eps), v > CLEAR * at.allowed
         blur, clear = ranges.space.sums(vec.where(large, weights * at.allowed * slopes, 0), large)
-        flat = asked.given((clear > 0) & (phi > 0) & (reach <= loose**0.5 * phi + blur))
-        _, least = control.while_loop(has_more, rung, (jnp.zeros((), jnp.int32), flat.taken))
+        flat = asked & (clear > 0) & (phi > 0) & (reach <= loose**0.5 * phi + blur)
+        _, least = control.loop(has_more, rung, (jnp.zeros((), jnp.int32), flat))
         return least
 
     def _can_move(self, x: Vector, direction: Vector) -> Vector:

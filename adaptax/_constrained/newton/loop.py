@@ -1,13 +1,13 @@
 """The loop of Newton steps: evaluate, step, and see if the solve has ended."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import branches, fences, trees
-from adaptax._arrays.branches import Branch
+from adaptax._arrays import control, trees
 from adaptax._constrained import verdict
 from adaptax._constrained.newton import active, optimality, phases, scaling
 from adaptax._constrained.newton.phases import Here, Outcome
@@ -19,8 +19,7 @@ from adaptax._solver.report.result import History
 from adaptax._solver.stopping import tolerances
 from adaptax._solver.stopping.record import Limits
 from adaptax._solver.stopping.status import Interim, Status
-from adaptax._sweeps import scheduler
-from adaptax._sweeps.scheduler import ENDED, Job, Work
+from adaptax._sweeps.scheduler import Scheduled, Work
 
 
 class Carry(NamedTuple):
@@ -46,31 +45,22 @@ class Loop:
     def run(self, state: NewtonState, work: Work | None) -> Carry:
         """Go on until the solve has ended or been handed over."""
 
-        def phase(carry: Carry) -> Array:
-            running = (carry.state.status == Interim.RUNNING) & (
-                carry.state.phase != Stage.HANDED_OVER
-            )
-            return trees.where(running, jnp.zeros_like(carry.state.phase), ENDED)
+        def goes_on(carry: Carry) -> Array:
+            state = carry.state
+            return (state.status == Interim.RUNNING) & (state.phase != Stage.HANDED_OVER)
 
-        return scheduler.run(Job(self._iterate, phase, work), self.begin(state))
+        return control.loop(goes_on, self._iterate, self.begin(state), Scheduled(work=work))
 
-    def _iterate(self, carry: Carry, enabled: Array) -> Carry:
-        """One evaluation. Unless `enabled`, the carry is unchanged."""
+    def _iterate(self, carry: Carry) -> Carry:
+        """One evaluation."""
         program, old = self.program, carry.state
-
-        def step(started: Outcome, enabled: Array) -> Outcome:
-            new = phases.step(program, self.limits, here, Branch(enabled))
-            return fences.fence(trees.where(enabled, new, started))
-
         here = self._evaluate(old)
-        outcome = branches.when_large(
-            program.n**2, enabled & (old.phase != Stage.START), step, phases.start(program, here)
-        )
+        step = functools.partial(phases.step, program, self.limits, here)
+        outcome = control.when(old.phase != Stage.START, step, phases.start(program, here))
         unmet = ~verdict.is_met(program.ranges, here.values, tolerances.of(here.sizes).loose)
-        new = self._following(old, here, outcome), unmet
-        state, unmet = fences.fence(trees.where(enabled, new, (old, carry.unmet)))
+        state = self._following(old, here, outcome)
         entry = History(state.readings.norm, state.readings.rate, here.model.value)
-        return Carry(state, self.journal.note(carry.notes, entry, enabled, old.steps), unmet)
+        return Carry(state, self.journal.note(carry.notes, entry, old.steps), unmet)
 
     def _evaluate(self, state: NewtonState) -> Here:
         program, (w, y, z), old = self.program, state.point, state.readings

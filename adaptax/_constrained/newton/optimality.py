@@ -5,7 +5,6 @@ from jax import Array, lax
 from jax.scipy import linalg
 
 from adaptax._arrays import trees
-from adaptax._arrays.branches import Branch
 from adaptax._arrays.matrices import cholesky
 from adaptax._arrays.space import scatter
 from adaptax._constrained import rounding
@@ -28,11 +27,11 @@ def values(program: Program, model: Model, sizes: Array) -> Values:
     return Values(model.c, model.scales, model.c - model.jacobian @ vanished)
 
 
-def is_within_rounding(program: Program, model: Model, at: Values, branch: Branch) -> Array:
+def is_within_rounding(program: Program, model: Model, at: Values, wanted: Array) -> Array:
     """Each violation is within the rounding of x, or else within the rounding that is measured."""
     violation = jnp.minimum(*map(program.ranges.violation, (at.c, at.at_zero)))
     met = violation <= rounding.ROUNDINGS * program.eps * at.scales
-    spaces, asked = (program.space, program.ranges.space), branch.given(~met.all())
+    spaces, asked = (program.space, program.ranges.space), wanted & ~met.all()
     allowed = rounding.allowed(
         lambda x: program.constraints(program.clip(x)), model.x, at, spaces, asked
     )

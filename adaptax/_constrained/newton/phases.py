@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import trees
-from adaptax._arrays.branches import Branch
+from adaptax._arrays import control, trees
 from adaptax._constrained import verdict
 from adaptax._constrained.newton import active, barrier, optimality
 from adaptax._constrained.newton.active import ActiveSet
@@ -66,7 +65,7 @@ def start(program: Program, here: Here) -> Outcome:
     return Outcome(point, none + Stage.BARRIER, memory, none, jnp.asarray(False))
 
 
-def step(program: Program, limits: Limits, here: Here, branch: Branch) -> Outcome:
+def step(program: Program, limits: Limits, here: Here, idle: Outcome) -> Outcome:
     """A Newton step. The other two phases differ in Sigma and the residuals, and share the rest."""
     state, model, on_path = here.state, here.model, here.state.phase == Stage.BARRIER
     sigma, dual, primal = trees.where(
@@ -82,23 +81,20 @@ def step(program: Program, limits: Limits, here: Here, branch: Branch) -> Outcom
     give = jnp.where(on_path & (state.starts > 1), GIVE * violation, 0)
     matrix = System.of(model, state.units, sigma, give)
     least = jnp.where(on_path & (state.age == 0), FIRST_DELTA, 0).astype(sigma.dtype)
-    delta = correction(matrix, least, state.memory.shift, branch.given(on_path))
+    delta = correction(matrix, least, state.memory.shift, on_path)
     system = Factored.of(matrix, model, delta)
     newton = _Newton(system, delta, system.solve(dual, primal))
-    return trees.where(
-        on_path,
-        _along_path(program, here, newton, branch.given(on_path)),
-        _on_active_set(program, limits, here, newton, branch.given(~on_path)),
-    )
+    outcome = control.when(on_path, lambda _: _along_path(program, here, newton), idle)
+    return control.when(~on_path, lambda _: _on_active_set(program, limits, here, newton), outcome)
 
 
-def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -> Outcome:
+def _along_path(program: Program, here: Here, newton: _Newton) -> Outcome:
     """A barrier step. Near the end of the path it crosses over to the active set."""
     state, model, delta = here.state, here.model, newton.delta
     at, units, old = state.point, state.units, state.memory
     along = barrier.direction(program, newton.system, at, newton.step, old.full)
     past = remembered(program, old.filter, model, at)
-    alpha, trials, found = search(program, model, at, along, units, past, branch)
+    alpha, trials, found = search(program, model, at, along, units, past)
     point = barrier.moved(program, at, along, alpha)
 
     dx = along.step.w[: program.n]
@@ -133,9 +129,7 @@ def _along_path(program: Program, here: Here, newton: _Newton, branch: Branch) -
     return Outcome(point, phase, memory, trials, jnp.asarray(False))
 
 
-def _on_active_set(
-    program: Program, limits: Limits, here: Here, newton: _Newton, branch: Branch
-) -> Outcome:
+def _on_active_set(program: Program, limits: Limits, here: Here, newton: _Newton) -> Outcome:
     """The verdict on the point, and a step. If that is not to be trusted, the barrier restarts."""
     (state, model, held, sizes, values), matrix = here, newton.system.system
     dx, dy = held.on_it(*newton.step)
@@ -148,10 +142,10 @@ def _on_active_set(
         & optimality.multipliers_are_settled(program, model, held, dy, sizes, tolerance)
         & optimality.slope_is_resolved(program, model, held, sizes)
     )
-    feasible &= optimality.is_within_rounding(program, model, values, branch.given(feasible))
+    feasible &= optimality.is_within_rounding(program, model, values, feasible)
     kkt = feasible & complementary & stationary
-    curved = branch.given(kkt).apply(
-        lambda _: optimality.curves_upwards(program, model, matrix), jnp.zeros_like(kkt)
+    curved = control.when(
+        kkt, lambda _: optimality.curves_upwards(program, model, matrix), jnp.zeros_like(kkt)
     )
     if limits.rtol is not None:
         small = state.readings.norm <= limits.atol + limits.rtol * state.readings.steepest

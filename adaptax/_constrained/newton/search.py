@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays.branches import Branch
+from adaptax._arrays import control
 from adaptax._constrained.newton.barrier import Direction
 from adaptax._constrained.newton.program import INWARDS, Model, Program
 from adaptax._constrained.newton.state import Filter, Point, Units
@@ -43,7 +43,6 @@ def search(
     along: Direction,
     units: Units,
     past: Filter,
-    branch: Branch,
 ) -> Search:
     """Halve the step until the filter accepts it. Its first entry is the point itself."""
     n, dw, gaps = program.n, along.step.w, program.gaps(at.w)
@@ -74,4 +73,4 @@ def search(
         return Search(alpha, old.trials + 1, jnp.isfinite(phi + theta) & accepted)
 
     start = Search(2 * along.primal, jnp.zeros((), jnp.int32), jnp.asarray(False))
-    return branch.repeat(lambda s: ~s.found & (s.trials < TRIALS), trial, start)
+    return control.loop(lambda s: ~s.found & (s.trials < TRIALS), trial, start)

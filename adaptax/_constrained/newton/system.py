@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import control, trees
-from adaptax._arrays.branches import Branch
 from adaptax._arrays.matrices import LU, cholesky
 from adaptax._constrained.newton.program import Model
 from adaptax._constrained.newton.state import Units
@@ -74,7 +73,7 @@ def condensed(system: System, rows: Array) -> Array:
     return matrix + _diagonal(blur)
 
 
-def correction(system: System, least: Array, last: Array, branch: Branch) -> Array:
+def correction(system: System, least: Array, last: Array, wanted: Array) -> Array:
     """The delta that gives the right inertia (Algorithm B.1). The `last` one needed is a guide.
 
     JAX has no LDL^T to count eigenvalues with. But n are positive if H + Sigma_x + J^T Sigma_s J is
@@ -84,7 +83,6 @@ def correction(system: System, least: Array, last: Array, branch: Branch) -> Arr
 
     # A diagonally dominant matrix needs none, and that is quicker to see.
     dominant = (2 * system.hessian.diagonal() >= abs(system.hessian).sum(axis=1)).all()
-    doubtful = branch.given(~dominant)
 
     def search(least: Array) -> Array:
         rows = system.jacobian / jnp.sqrt(system.softness + system.eps**0.5)[:, None]
@@ -96,10 +94,10 @@ def correction(system: System, least: Array, last: Array, branch: Branch) -> Arr
             larger = jnp.where(delta > 0, GROWTH * delta, first)
             return delta, larger, wrong & (delta < LARGEST_SHIFT)
 
-        delta, *_ = doubtful.repeat(control.is_unfinished, attempt, (least, least, np.True_))
+        delta, *_ = control.loop(control.is_unfinished, attempt, (least, least, np.True_))
         return delta
 
-    return doubtful.apply(search, least, system.hessian.size)
+    return control.when(wanted & ~dominant, search, least)
 
 
 class Factored(NamedTuple):

@@ -7,7 +7,6 @@ from adaptax._arrays import matrices, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.trees import Scalar
 from adaptax._arrays.vectors import Vector
-from adaptax._metric import kernels
 from adaptax._metric.iterate import Iterate, Trial
 from adaptax._metric.probing import columns, diagonal, difference
 from adaptax._metric.probing.difference import CLEAR, Difference, Shape
@@ -58,7 +57,7 @@ def along(
     )
     shortest = jnp.maximum(shortest, accuracy.first / relative)
     forward = trees.where(inward == 0, slope <= 0, inward > 0)
-    new = kernels.begin_line(old, line, trees.where(forward, shortest, -shortest))
+    new = difference.begin(old, line, trees.where(forward, shortest, -shortest))
     return new, at.x + new.length * p
 
 
@@ -71,7 +70,7 @@ def take_in(
     rise = zero if at.value is None else trial.value - at.value
     asked = request.resolution, accuracy.confirm, accuracy.growth, accuracy.tries
     demands = difference.Demands(*map(jnp.asarray, asked))
-    return kernels.observe_line(old, difference.Probe(bend, own, rise), demands)
+    return difference.observe(old, difference.Probe(bend, own, rise), demands)
 
 
 def propose_column(old: ForColumns, at: Iterate, request: Request) -> tuple[ForColumns, Vector]:

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import branches, fences, packing, trees
+from adaptax._arrays import compiler, control, packing, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._momentum import noise
 from adaptax._momentum.following import motion
-from adaptax._momentum.following.motion import Motion, Sums, Vectors
+from adaptax._momentum.following.motion import Motion, Vectors
 from adaptax._momentum.following.trail import Departure, Trail, extended
 from adaptax._momentum.noise import Noise
 from adaptax._momentum.packed import Unpacked
@@ -48,44 +48,34 @@ def _taken_leaf(
     trail: Trail, measured: Array, absorbed: Array, x: Array, point: Array, u: Array
 ) -> Array:
     # The step is overwritten only once it has been measured.
-    u = fences.after(u, measured)
+    u = compiler.after(u, measured)
     return noise.absorbing(absorbed, u, motion.taken(trail, x, point, u))
 
 
 @jax.jit
 def _update_leaf(weight: Array, update: Array, point: Array | None) -> Array:
     # The parameters are overwritten only once the new point, which reads them, is known.
-    return trees.combine((weight if point is None else fences.after(weight, point), update))
+    return trees.combine((weight if point is None else compiler.after(weight, point), update))
 
 
 def arrive(trail: Trail, params: Tree, state: Any, grad: Tree) -> tuple[Tree, Motion, Trail]:
     """The step that was taken, what the loop did, and the trail with what that shows of it."""
 
-    def look(
-        old: tuple, enabled: Array, trail: Trail, params: Tree, grad: Tree, array: Array
-    ) -> tuple:
-        step, _, groups = old
-        trail = _grouped(trail, groups)
+    def look(given: tuple) -> tuple:
+        step, *_ = given
         turned, longest = lax.stop_gradient(motion.bearing(trail, _vectors(trail, params, step)))
-        params = jax.tree.map(
+        x = jax.tree.map(
             functools.partial(_unfolded_leaf, turned, longest), params, trail.point, step
         )
-        vectors = _vectors(trail, params, step, grad)
-        new = fences.fence(motion.regrouped(*lax.stop_gradient((trail, vectors))))
-        trail = _grouped(trail, jnp.where(enabled, jnp.stack(new), groups))
-        sums = motion.measure(trail, vectors)
-        scalars = trail._replace(point=None), sums.vv, Noise.of(array).absorbed
-        taken = jax.tree.map(functools.partial(_taken_leaf, *scalars), params, trail.point, step)
-        return taken, jnp.stack(sums), trail.response.groups
+        vectors = _vectors(trail, x, step, grad)
+        new = _grouped(trail, lax.stop_gradient(jnp.stack(motion.regrouped(trail, vectors))))
+        sums = motion.measure(new, vectors)
+        scalars = new._replace(point=None), sums.vv, Noise.of(state.tuning.noise).absorbed
+        taken = jax.tree.map(functools.partial(_taken_leaf, *scalars), x, trail.point, step)
+        return taken, *motion.interpret(new, sums, trees.epsilon(params))
 
-    # The sums cross the branch as one array, since XLA copies each scalar that does.
-    enabled = changed(trail, params, state.last_step)
-    old = state.last_step, jnp.zeros(len(Sums._fields), trail.length.dtype), trail.response.groups
-    known = _grouped(trail, None), params, grad, state.tuning.noise
-    step, sums, groups = branches.when_rare(enabled, look, old, *known)
-    trail = _grouped(trail, groups)
-    shown = motion.interpret(trail, Sums(*sums), trees.epsilon(params))
-    found, response = fences.fence(trees.where(enabled, shown, motion.as_given(trail)))
+    same = state.last_step, *motion.as_given(trail)
+    step, found, response = control.when(changed(trail, params, state.last_step), look, same)
     return step, found, trail._replace(response=response)
 
 
@@ -106,6 +96,5 @@ def leave(
     if params is None:
         change = jax.tree.map(lambda u: _update_leaf(weight, u, None), update)
     else:
-        weight, trail = fences.fence((weight, trail), old)
         change = jax.tree.map(functools.partial(_update_leaf, weight), update, trail.point)
     return change, old._replace(trail=trail, refusals=refusals)

@@ -97,7 +97,7 @@ def diagnose(
     """From the last state. The faults are in the dtype of x, so that they unpack as it does."""
     x, status, eps = state.best.x, state.status, trees.epsilon(state.x)
     check = state.check
-    growth = jax.tree.map(lambda x, x0: abs(x - x0) / jnp.where(x0 == 0, 1, abs(x0)), x, x0)
+    growth = jax.tree.map(lambda x, x0: abs(x - x0) / trees.select(x0 == 0, 1, abs(x0)), x, x0)
     growth = jax.tree.map(lambda r: r.astype(trees.scalar_dtype(x)), growth)
     (most,) = inner.maxima(growth)
     stuck = (status == Status.PLATEAU) | (status == Status.STALLED)
@@ -121,7 +121,7 @@ def diagnose(
         x: Array, x0: Array, r: Array, g: Array, held: Array, broken: Array, *signs: Array
     ) -> Array:
         outwards = (abs(x) > abs(x0)) & (reduce.product(x, g) <= 0)
-        vast = r * jnp.where(x0 == 0, eps**2, eps) > 1  # A start of zero tells no unit.
+        vast = r * trees.select(x0 == 0, eps**2, eps) > 1  # A start of zero tells no unit.
         cases = [
             ((status == Status.NON_FINITE) & ~trouble.value & broken, Fault.NON_FINITE),
             ((status == Status.DIVERGED) & (r > 1) & (r >= GROWN * most), Fault.RUNS_AWAY),
@@ -137,7 +137,7 @@ def diagnose(
             ]
         fault = jnp.zeros_like(x)
         for condition, code in reversed(cases):
-            fault = jnp.where(condition, int(code), fault)
+            fault = trees.select(condition, int(code), fault)
         return fault
 
     signs = (check.positive, check.negative, newton.scales(state.parts.workspace)) if check else ()

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import trees
-from adaptax._arrays.branches import Branch
+from adaptax._arrays import control, trees
 from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._momentum.state import MomentumState
@@ -43,8 +42,8 @@ def read(state: OptimizerState) -> Estimates:
         extremes = trees.where(met.lowest < jnp.inf, (met.lowest, met.highest), extremes)
     elif state.dense:
         factor = lax.stop_gradient(state.dense.factor)
-        extremes = Branch(state.method == Phase.DENSE).apply(
-            lambda _: _eigenvalues(factor), extremes
+        extremes = control.when(
+            state.method == Phase.DENSE, lambda _: _eigenvalues(factor), extremes
         )
     return Estimates(rate(state), *extremes)
 

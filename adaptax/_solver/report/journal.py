@@ -1,13 +1,15 @@
 """What a loop reports as it goes: the history and the progress bar."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from adaptax._arrays import control, trees
-from adaptax._arrays.trees import Scalar
+from adaptax._arrays.control import Log
+from adaptax._arrays.trees import Flag, Scalar
 from adaptax._solver.report.progress import Bar
 from adaptax._solver.report.result import History
 
@@ -15,7 +17,7 @@ from adaptax._solver.report.result import History
 class Notes(NamedTuple):
     """The history so far, with a row for each gradient. Both are None if none is kept."""
 
-    rows: Array | None
+    rows: Log | None
     used: Array | None
 
 
@@ -41,28 +43,28 @@ class Journal:
         """The notes before any gradient."""
         if not self._length:
             return Notes(None, None)
-        rows = jnp.full((self._length, len(History.NAMES)), jnp.nan, dtype)
-        return Notes(rows, jnp.zeros((), jnp.int32))
+        rows = jnp.zeros((self._length + 1, len(dataclasses.fields(History))), dtype)  # The last is a spare.
+        return Notes(Log(rows), jnp.zeros((), jnp.int32))
 
-    def note(self, notes: Notes, entry: History, running: Array, steps: Array) -> Notes:
-        """Add a step's entry, where the solve is `running`."""
+    def note(self, notes: Notes, entry: History, steps: Array, new: Flag = True) -> Notes:
+        """Add a step's entry, if it is `new`."""
         if self._bar is not None:
             shown = steps - self._begun, self._budget, entry.grad_norm, entry.rate
             self._bar.report(*map(control.batch_max, shown))
         if notes.rows is None or notes.used is None:
             return notes
-        row = jnp.where(running, notes.used, self._length)
-        columns = (getattr(entry, name) for name in History.NAMES)
-        entries = jnp.stack(
-            [jnp.full_like(entry.rate, jnp.nan) if c is None else c for c in columns]
+        unknown = jnp.full_like(entry.rate, jnp.nan)
+        entries = jnp.stack([unknown if x is None else x for x in vars(entry).values()])
+        rows = lax.dynamic_update_index_in_dim(
+            notes.rows.rows, entries, notes.used, 0, allow_negative_indices=False
         )
-        return Notes(
-            notes.rows.at[row].set(entries, mode="drop"),
-            trees.plus(notes.used, jnp.asarray(running)),
-        )
+        return Notes(Log(rows), trees.plus(notes.used, jnp.asarray(new)))
 
     def close(self, notes: Notes, steps: Array) -> History | None:
         """The history, after the last step."""
         if self._bar is not None:
             self._bar.close(control.batch_max(steps - self._begun))
-        return None if notes.rows is None else History(*notes.rows.T)
+        if notes.rows is None:
+            return None
+        filled = jnp.arange(self._length, dtype=jnp.int32) < notes.used
+        return History(*(jnp.where(filled, column, jnp.nan) for column in notes.rows.rows[:-1].T))

@@ -32,41 +32,29 @@ _SCIPY = {
 }
 
 
-class _Readings(NamedTuple):
-    grad_norm: Array
-    rate: Array
-    value: Array
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class History(_Readings):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
     """One entry for each gradient of this call, padded with NaN to `max_steps + 1`.
 
-    It unpacks as `grad_norm, rate, value`. The other three attributes describe the step that a
-    momentum method took from that gradient, and are NaN for any other kind of step.
+    The last three attributes describe the step that a momentum method took from that gradient, and
+    are NaN for any other kind of step.
 
     Attributes:
+        grad_norm: The norm of the gradient, the gradient mapping or the residual.
+        rate: The estimated rate of convergence.
+        value: The objective.
         lipschitz: The estimate of L.
         step_size: The weight of the gradient.
         momentum: The weight of the last step.
     """
 
-    NAMES: ClassVar = (*_Readings._fields, "lipschitz", "step_size", "momentum")
-    lipschitz: Any = None  # A pickle from an earlier release has none of these.
+    grad_norm: Array
+    rate: Array
+    value: Array
+    lipschitz: Any = None
     step_size: Any = None
     momentum: Any = None
-
-    def __new__(cls, grad_norm: Array, rate: Array, value: Array, *tuning: Any) -> "History":
-        self = super().__new__(cls, grad_norm, rate, value)
-        vars(self).update(zip(cls.NAMES[3:], tuning, strict=False))
-        return self
-
-    def tree_flatten_with_keys(self) -> tuple[list, None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self.NAMES], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, columns: Any) -> "History":
-        return cls(*columns)
 
 
 @jax.tree_util.register_dataclass

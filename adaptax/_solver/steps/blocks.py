@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._arrays import branches, control, fences, trees
-from adaptax._arrays.branches import Branch
+from adaptax._arrays import control, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Flag, Tree
 from adaptax._momentum.noise import Noise, Stage
@@ -62,9 +61,7 @@ class Blocks:
     metric: Metric
     journal: Journal
 
-    def take_bare_steps(
-        self, state: SolveState, notes: Notes, enabled: Flag
-    ) -> tuple[SolveState, Notes, Origin]:
+    def take_bare_steps(self, state: SolveState, notes: Notes) -> tuple[SolveState, Notes, Origin]:
         """Take the bare steps. With v the last step and g' the last gradient, each is
 
             v <- u - (step + correction) g,    where u = momentum v + correction g'
@@ -74,7 +71,6 @@ class Blocks:
         block, old = state.block, Vectors.of(state)
         room = self.journal.last_step - (state.steps - block.counted) - 1
         bare = jnp.maximum(jnp.minimum(block.length - 1, room), block.counted)
-        bare = trees.where(enabled, bare, 0)
 
         def carried(more: Array, v: Tree, g: Tree) -> Tree:
             """u if there are `more` steps to take, and otherwise v."""
@@ -83,19 +79,16 @@ class Blocks:
 
         def step(carry: tuple) -> tuple:
             j, (x, u, last), notes = carry
-            live, (value, grad) = j < bare, self.problem.evaluate(x)
-            notes = self._noted(notes, state, j, live, x, value, grad)
-            g = trees.where(live, trees.cast_like(self.metric.lift(grad), last), last)
-            v = trees.combine((1, u), (trees.where(live, -block.step - block.correction, 0), g))
-            new, v = self._moved(x, v, block.step, live)
+            value, grad = self.problem.evaluate(x)
+            notes = self._noted(notes, state, j, x, value, grad)
+            g = trees.cast_like(self.metric.lift(grad), last)
+            new, v = self._moved(x, trees.combine((1, u), (-weight, g)), block.step)
             return j + 1, Vectors(new, carried(j + 1 < bare, v, g), g), notes
 
-        most = control.batch_max(bare)
+        weight, taken = block.step + block.correction, bare - block.counted
         first = old._replace(last_step=carried(bare > 0, old.last_step, old.last_grad))
-        _, new, notes = control.while_loop(
-            lambda carry: carry[0] < most, step, (jnp.zeros((), jnp.int32), first, notes)
-        )
-        taken = trees.where(enabled, bare - block.counted, 0)
+        start = jnp.zeros((), jnp.int32), first, notes
+        _, new, notes = control.loop(lambda carry: carry[0] < bare, step, start)
         state = state._replace(
             x=new.x,
             optimizer=state.optimizer._replace(last_step=new.last_step, last_grad=new.last_grad),
@@ -104,18 +97,16 @@ class Blocks:
         )
         return state, notes, Origin(old, bare)
 
-    def _moved(self, x: Tree, v: Tree, step: Array, live: Array) -> tuple[Tree, Tree]:
+    def _moved(self, x: Tree, v: Tree, step: Array) -> tuple[Tree, Tree]:
         """The next point, and the step really taken."""
         trial = trees.combine((1, x), (1, self.metric.primal(v)))
         if self.problem.prox is None:
-            return trees.where(live, trial, x), v
+            return trial, v
         new = self.problem.prox(trial, trees.clamp(step))
         taken = trees.combine((1, v), (1, trees.combine((1, new), (-1, trial))))
-        return trees.where(live, (new, taken), (x, v))
+        return new, taken
 
-    def _noted(
-        self, notes: Notes, state: SolveState, j: Array, live: Array, x: Tree, *found: Tree
-    ) -> Notes:
+    def _noted(self, notes: Notes, state: SolveState, j: Array, x: Tree, *found: Tree) -> Notes:
         if not self.journal.is_wanted:
             return notes
         (value, grad), block, tuning = found, state.block, state.optimizer.tuning
@@ -125,11 +116,9 @@ class Blocks:
         norm = InnerProduct.giving(bound).norm(grad)
         entry = History(norm, tuning.rate, value, bound, block.step, block.momentum)
         new = j + 1 - block.counted
-        return self.journal.note(notes, entry, live & (new > 0), state.steps + new)
+        return self.journal.note(notes, entry, state.steps + new, new > 0)
 
-    def closed(
-        self, state: SolveState, origin: Origin, new: Stepped, enabled: Flag
-    ) -> tuple[Stepped, Block]:
+    def closed(self, state: SolveState, origin: Origin, new: Stepped) -> tuple[Stepped, Block]:
         """The tuned step, and the next block. The end of one taken back was only a probe."""
         old, block, tuning = state.optimizer.tuning, state.block, new.optimizer.tuning
         steps, reading = origin.bare + 1, new.reading
@@ -139,28 +128,22 @@ class Blocks:
         first, lowest = state.record.first_value, state.record.lowest_value
         surged |= reading.value - lowest > abs(first - lowest)
         failed = (origin.bare > 0) & (surged | ~reading.accepted | self._hides_overflow(state))
-        cut = enabled & (steps < block.length)
+        cut = steps < block.length
         back = failed | cut
 
-        learned = failed & ~cut & reading.is_finite
-        kept = old._replace(lipschitz=trees.where(learned, tuning.lipschitz, old.lipschitz))
-        following = self._following(state, new)
-        following = trees.where(failed, Block.first(old.rate), following)
-        following = trees.where(cut, block._replace(counted=steps), following)
-        back, tuning, following = fences.fence(
-            (back, trees.where(back, kept, tuning), trees.where(enabled, following, block)), state
-        )
+        def taken_back(_: tuple) -> tuple:
+            learned = ~cut & reading.is_finite
+            kept = old._replace(lipschitz=trees.where(learned, tuning.lipschitz, old.lipschitz))
+            again = trees.where(cut, block._replace(counted=steps), Block.first(old.rate))
+            return origin.vectors, kept, again
+
         ahead = Vectors(new.x, new.optimizer.last_step, new.optimizer.last_grad)
-        rollback = Branch(back, branches.when_in_place)
-        x, last_step, last_grad = rollback.apply(lambda _: origin.vectors, ahead)
-        new = new._replace(
-            x=x,
-            optimizer=new.optimizer._replace(
-                last_step=last_step, last_grad=last_grad, tuning=tuning
-            ),
-            reading=reading._replace(probing=back | reading.probing, steps=steps),
+        (x, last_step, last_grad), tuning, following = control.when(
+            back, taken_back, (ahead, tuning, self._following(state, new))
         )
-        return new, following
+        optimizer = new.optimizer._replace(last_step=last_step, last_grad=last_grad, tuning=tuning)
+        reading = reading._replace(probing=back | reading.probing, steps=steps)
+        return new._replace(x=x, optimizer=optimizer, reading=reading), following
 
     def _hides_overflow(self, state: SolveState) -> Flag:
         """A prox can make a finite point of a gradient that was not."""
@@ -172,7 +155,7 @@ class Blocks:
     def _following(self, state: SolveState, new: Stepped) -> Block:
         """Blocks grow while all is calm, and otherwise have one step."""
         tuning, weights, bound = new.optimizer.tuning, new.weights, new.optimizer.tuning.lipschitz
-        calm = weights.accepted & (Noise.of(tuning.noise).stage == Stage.EXACT) & ~bound.probing
+        calm = weights.accepted & Noise.of(tuning.noise).is_at(Stage.EXACT) & ~bound.probing
         # Sparse readings can miss a new low, so they are not left to decide on a stall.
         calm &= state.record.idle < endings.patience(state.steps, False) >> 1
         calm &= ~records.near_floor(new.reading, state.record, trees.epsilon(state.x))

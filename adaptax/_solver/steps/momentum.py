@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from adaptax._arrays import control, trees
 from adaptax._arrays.reduce import InnerProduct
@@ -100,4 +100,4 @@ def _first_lipschitz(prox: Callable, at: Evaluation, state: MomentumState) -> Ar
 
     count = state.tuning.estimator.seen
     start = bound.constant, jnp.zeros_like(count), (count == 0) & bound.probing
-    return lax.while_loop(control.is_unfinished, refine, start)[0]
+    return control.loop(control.is_unfinished, refine, start)[0]

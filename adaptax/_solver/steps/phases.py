@@ -4,10 +4,10 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from adaptax._arrays import trees
-from adaptax._arrays.branches import ALWAYS, Branch
+from adaptax._arrays import control, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense, machine
@@ -18,7 +18,6 @@ from adaptax._momentum.preconditioning import Metric
 from adaptax._problem.problem import Problem
 from adaptax._solver.parts import Parts, phases
 from adaptax._solver.states import SolveState
-from adaptax._solver.steps.blocks import Origin
 from adaptax._solver.stopping.check import stages
 from adaptax._solver.stopping.check.prox import Smoothed
 from adaptax._solver.stopping.check.state import Stage
@@ -38,7 +37,6 @@ class Scratch(NamedTuple):
 
     shifted: Shifted | None = None
     symptoms: Symptoms | None = None
-    origin: Origin | None = None  # Of the block of momentum steps under way.
 
     @staticmethod
     def of(problem: Problem, x: Vector, scalar: Array) -> "Scratch":
@@ -57,7 +55,7 @@ class Phased:
     metric: Metric  # That in which the state holds its gradient.
     metrics: bool  # Whether this loop takes quasi-Newton steps, or only checks.
 
-    def _iterate(self, state: SolveState, branch: Branch) -> Iterate:
+    def _iterate(self, state: SolveState) -> Iterate:
         x = state.best.x
         return Iterate(
             self.space,
@@ -67,55 +65,52 @@ class Phased:
             state.best.value,
             absolute=True,
             precondition=self.problem.precondition if self.metrics else None,
-            branch=branch,
         )
 
     def slope(self, state: SolveState) -> Vector:
         """The gradient at the best point, along the variables that are free to move."""
-        return self._iterate(state, ALWAYS).face.slope
+        return self._iterate(state).face.slope
 
     def _smoothed(self, parts: Parts) -> Smoothed:
         bound = parts.optimizer.tuning.lipschitz.constant
         return Smoothed(self.problem.proximal, bound, parts.phase == Stage.CENTRE)
 
-    def propose(
-        self, state: SolveState, scratch: Scratch, branch: Branch
-    ) -> tuple[SolveState, Scratch]:
+    def propose(self, state: SolveState, scratch: Scratch) -> tuple[SolveState, Scratch]:
         """Put the next point to evaluate in the state."""
-        parts, at = state.parts, self._iterate(state, branch)
+        parts, at = state.parts, self._iterate(state)
         if (metric := parts.workspace.dense) and at.face.bounded:
-            active = ~at.face.free & branch.given(_reads_dense(parts)).taken
+            active = ~at.face.free & _reads_dense(parts)
             metric = dense.decouple(metric, active)
             parts = parts.with_workspace(parts.workspace._replace(dense=metric))
         table = phases(parts, state.record, self.metrics)
         parts, named = machine.propose(table, parts, at, state.x)
         if old := parts.workspace.mirror:
             new, x = mirror.propose(old, at, named)
-            parts = parts.with_workspace(parts.workspace._replace(mirror=branch.select(new, old)))
+            parts = parts.with_workspace(parts.workspace._replace(mirror=new))
         elif shifted := scratch.shifted:
             x, shift = self._smoothed(parts).point(named, shifted.shift, parts.optimizer.last_grad)
-            scratch = scratch._replace(shifted=branch.select(Shifted(named, shift), shifted))
+            scratch = scratch._replace(shifted=Shifted(named, shift))
         else:
             x = named
-        x = branch.select(self.space.rounded(x), state.x)
+        x = self.space.rounded(x)
         return state.with_parts(parts)._replace(x=x), scratch
 
     def observe(
-        self, state: SolveState, scratch: Scratch, found: Evaluation, branch: Branch
+        self, state: SolveState, scratch: Scratch, found: Evaluation
     ) -> tuple[SolveState, Scratch, Reading]:
         """Take in the objective there."""
-        before, at, x, grad = state.parts, self._iterate(state, branch), state.x, found.grad
+        before, at, x, grad = state.parts, self._iterate(state), state.x, found.grad
         if shifted := scratch.shifted:
             grad = self._smoothed(before).residual(shifted.named, x, grad, self.space.eps)
         face = self.problem.face_at(x, grad)
         trial = probe = machine.trial_at(at, shifted.named if shifted else x, face, found.value)
-        parts = before
+        parts, whole = before, np.True_
         if old := parts.workspace.mirror:
             new, trial = mirror.observe(old, probe)
-            parts = parts.with_workspace(parts.workspace._replace(mirror=branch.select(new, old)))
-            at = at._replace(branch=branch.given(~old.pending))
+            parts = parts.with_workspace(parts.workspace._replace(mirror=new))
+            whole = ~old.pending
         table = phases(parts, state.record, self.metrics)
-        parts, report = machine.observe(table, parts, at, trial)
+        parts, report = machine.observe(table, parts, at, trial, whole)
         if check := before.check:
 
             def note(notes: tuple) -> tuple:
@@ -124,7 +119,7 @@ class Phased:
                 return *stages.note(check.stage, running, at, trial, report), symptoms
 
             notes = parts.running, report, scratch.symptoms
-            running, report, symptoms = at.branch.given(check.active).apply(note, notes)
+            running, report, symptoms = control.when(whole & check.active, note, notes)
             parts, scratch = parts.with_running(running), scratch._replace(symptoms=symptoms)
         kept = trees.where(report.accepted, self.metric.lift(grad), before.optimizer.last_grad)
         parts = parts._replace(optimizer=parts.optimizer._replace(last_grad=kept))

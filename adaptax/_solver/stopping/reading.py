@@ -29,12 +29,6 @@ class Reading(NamedTuple):
     probing: Array  # Whether the point was only a probe,
     checking: Array  # and one of a check's.
     steps: Any = None  # Those since the last reading, if there can be more than one.
-    tuning: Any = None  # L, the step size and the momentum, if a history is kept.
-
-    @staticmethod
-    def idle(value: Array) -> "Reading":
-        """That of a member of a batch that takes no step."""
-        return Reading(value, *(jnp.zeros_like(value, kind) for kind in [None] * 5 + [bool] * 3))
 
     @property
     def is_finite(self) -> Array:

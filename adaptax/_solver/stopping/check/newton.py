@@ -5,7 +5,7 @@ from functools import partial
 
 import jax.numpy as jnp
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.vectors import Vector
 from adaptax._metric.iterate import Iterate, Trial
@@ -36,7 +36,7 @@ def whitened(model: AnyWorkspace, at: Iterate, gradient: Vector) -> Vector:
     """C^T g, where C C^T is the best inverse Hessian at hand: from J, or from the scales."""
     if model.dense and model.columns and not model.diagonal:
         return trees.select(model.columns.conjugated, gradient @ model.dense.factor, 0)
-    return _if_dense(model, at, lambda factor: gradient @ factor, gradient * scales(model))
+    return _if_dense(model, lambda factor: gradient @ factor, gradient * scales(model))
 
 
 def precondition(model: AnyWorkspace, at: Iterate, gradient: Vector) -> Vector:
@@ -44,17 +44,17 @@ def precondition(model: AnyWorkspace, at: Iterate, gradient: Vector) -> Vector:
     w = whitened(model, at, gradient)
     if model.dense and not model.diagonal:
         return model.dense.factor @ w
-    return _if_dense(model, at, lambda factor: factor @ w, w * scales(model))
+    return _if_dense(model, lambda factor: factor @ w, w * scales(model))
 
 
-def _if_dense(model: AnyWorkspace, at: Iterate, fun: Callable, otherwise: Vector) -> Vector:
+def _if_dense(model: AnyWorkspace, fun: Callable, otherwise: Vector) -> Vector:
     """`fun(J)`, if a method has learned one.
 
     A float32 J is too inaccurate, since in a narrow valley it can hide a descent direction.
     """
     if not (dense := model.dense) or dense.factor.dtype != jnp.float64:
         return otherwise
-    return at.branch.given(dense.scaled).apply(lambda _: fun(dense.factor), otherwise)
+    return control.when(dense.scaled, lambda _: fun(dense.factor), otherwise)
 
 
 def after_column(check: Direct, at: Iterate, trial: Trial, outcome: Outcome) -> Direct:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import scatter
 from adaptax._arrays.vectors import Vector
@@ -105,8 +105,8 @@ def _ready_to_probe(check: Running, at: Iterate, done: Array, silent: Array) -> 
     check = check.with_workspace(difference=old.difference._replace(length=zero))
     if old.dense:
         afresh = (check.failures.stalls == STALLS - 1) | (silent & (not check.cg))
-        branch, size = at.branch.given(done & afresh), old.dense.factor.size
-        check = check.with_workspace(dense=branch.apply(dense.uncorrelated, old.dense, size))
+        metric = control.when(done & afresh, dense.uncorrelated, old.dense)
+        check = check.with_workspace(dense=metric)
     if check.cg:
         return check
     return check.with_workspace(columns=columns.init(jnp.ones_like(at.x, bool), zero.dtype))

@@ -92,14 +92,15 @@ def is_no_tail(value: Array, failures: Failures, record: Record, eps: float) -> 
     return ~faded & (failures.tail - value > CLEAR * slight(record, value, eps))
 
 
-def is_replicable(value: Array, check: CheckState) -> Array:
-    """Where a line has no curvature, or one was unresolved at about this value in an earlier check:
-    the noise in f <= |f| / 1000, or else |f| <= a tenth of that noise.
+def is_replicable(value: Array, check: CheckState, short: Array) -> Array:
+    """Where the step is not `short`, a line has no curvature, or one was unresolved at about this
+    value in an earlier check: the noise in f <= |f| / 1000, or else |f| <= a tenth of that noise.
 
     Where noise hides the way down a valley, checks that are made again and again pass by chance.
     """
     noise = check.noise.value
     doubted = check.findings.singular | (abs(check.failures.unresolved - value) <= abs(value))
+    doubted |= ~short
     return ~doubted | (noise <= RESOLVED * abs(value)) | (CLEAR * abs(value) <= noise)
 
 
@@ -169,7 +170,7 @@ def observe_newton(
     size = abs(d.value) + abs(record.first_value)
     narrowest = trees.where(singular, (tolerance.tight / eps) ** 2, jnp.full_like(size, NARROWEST))
     resolved = value_is_resolved(check.noise.value, travel, size, eps * narrowest) | still
-    resolved &= is_replicable(d.value, check)
+    resolved &= is_replicable(d.value, check, short)
     spent = is_spent(record, d.value, d.decrease, tolerance.value) | (
         d.decrease <= check.noise.value
     )
