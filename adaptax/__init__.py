@@ -3,26 +3,34 @@
 from adaptax import methods, prox
 from adaptax._api.covariance import covariance
 from adaptax._api.minimize import minimize
-from adaptax._api.optimizers import adaptive
-from adaptax._api.plot import plot_history
-from adaptax._api.readers import get_iterate, get_lipschitz, get_mu, get_noise, get_rate
+from adaptax._api.readers import (
+    get_iterate,
+    get_lipschitz,
+    get_mu,
+    get_noise,
+    get_rate,
+    plot_history,
+)
 from adaptax._api.solve import solve
 from adaptax._api.spectrum import estimate_lipschitz, estimate_mu
-from adaptax._api.steppers import classical, optimal_rate, stepper
+from adaptax._api.steppers import adaptive, classical, optimal_rate, stepper
 from adaptax._compat import pickles as _pickles
 from adaptax._compat.migrate import migrate
 from adaptax._metric.auto import adaptive_auto
 from adaptax._momentum.estimator import rate_estimator
-from adaptax._momentum.method import Coefficients, Method
-from adaptax._momentum.methods.aor_hb import adaptive_aor_hb
-from adaptax._momentum.methods.c2m import adaptive_c2m
-from adaptax._momentum.methods.gd import adaptive_gd
-from adaptax._momentum.methods.hb import adaptive_hb
-from adaptax._momentum.methods.item import adaptive_item
-from adaptax._momentum.methods.nag import adaptive_nag
-from adaptax._momentum.methods.tmm import adaptive_hnag, adaptive_tmm
-from adaptax._solver.report.result import Result
-from adaptax._solver.stopping.status import Status
+from adaptax._momentum.methods import (
+    adaptive_aor_hb,
+    adaptive_c2m,
+    adaptive_gd,
+    adaptive_hb,
+    adaptive_hnag,
+    adaptive_item,
+    adaptive_nag,
+    adaptive_tmm,
+)
+from adaptax._momentum.update import Coefficients, Method
+from adaptax._solver.record import Status
+from adaptax._solver.results import Result
 
 __version__ = "0.1.0"
 

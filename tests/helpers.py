@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import optax
 
 from adaptax._arrays.space import Space
-from adaptax._metric import machine, optax_shell
-from adaptax._metric.auto import auto_rule
-from adaptax._metric.iterate import Iterate
-from adaptax._momentum import packed
-from adaptax._problem.face import Face
+from adaptax._metric import machine
+from adaptax._metric.auto import auto_rule, blank_of
+from adaptax._metric.search import Iterate
+from adaptax._momentum.state import unpack
+from adaptax._problem import Face
 
 METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb"]
 # Options for `compile`. The suite skips some passes, and uses the quicker of two code generators.
@@ -43,7 +43,7 @@ def train(optimizer, grad, params, steps, state=None, project=lambda x: x):
 
 def opened(state):
     """The method's own state, from an optax optimiser's."""
-    return packed.unpack(state, optax_shell.blank_of(state)).optimizer
+    return unpack(state, blank_of(state)).optimizer
 
 
 def machine_state(methods, x):

@@ -12,7 +12,6 @@ import adaptax
 LAYERS = [
     "_arrays",
     "_tracing",
-    "_sweeps",
     "_momentum",
     "_problem",
     "_metric",
@@ -24,7 +23,10 @@ LAYERS += ["_derivatives", "_covariance", "_api"]
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_nothing_above_it(layer):
-    sources = [path.read_text() for path in Path(adaptax.__path__[0], layer).rglob("*.py")]
+    root = Path(adaptax.__path__[0])
+    sources = [
+        path.read_text() for path in (*root.glob(f"{layer}.py"), *root.glob(f"{layer}/**/*.py"))
+    ]
     used = set(re.findall(r"^\s*from adaptax(?:\.| import )(\w+)", "".join(sources), re.MULTILINE))
     assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
 

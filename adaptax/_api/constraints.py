@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from adaptax._api import box, matrices
-from adaptax._api.objective import traced
-from adaptax._api.variables import Variables
+from adaptax._api import box
+from adaptax._api.objective import Variables, traced
+from adaptax._api.solve import Matrix, array_or_sparse
 from adaptax._arrays import checks, trees
 from adaptax._arrays.space import count
 from adaptax._arrays.trees import Tree, fresh
-from adaptax._constrained.ranges import Constraints
+from adaptax._constrained.verdict import Constraints
 
 _FORMS = (
     '{"type": "eq" or "ineq", "fun": ..., "args": ...}, a LinearConstraint or a NonlinearConstraint'
@@ -58,12 +58,12 @@ def _linear(name: str, matrix: Any, variables: Variables) -> Callable:
             f"{name} is a LinearConstraint, but x0 is complex. Constrain the real and imaginary "
             "parts of A @ x with a function."
         )
-    matrix, n = matrices.array_or_sparse(matrix), count(variables.start)
+    matrix, n = array_or_sparse(matrix), count(variables.start)
     if len(matrix.shape) != 2 or matrix.shape[1] != n:
         raise ValueError(
             f"The matrix of {name} has shape {matrix.shape}, but x0 has {n} variables."
         )
-    return lambda x: matrices.Matrix(matrix)(ravel_pytree(variables.only(x))[0])
+    return lambda x: Matrix(matrix)(ravel_pytree(variables.only(x))[0])
 
 
 def _parts(name: str, given: Any, variables: Variables) -> tuple[Callable, Any, Any]:

@@ -7,22 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from adaptax._api import box, reuse
+from adaptax._api import box
 from adaptax._api import constraints as forms
-from adaptax._api.objective import Objective, chosen, objective
-from adaptax._api.variables import Variables
+from adaptax._api.driver import reusing_caller
+from adaptax._api.objective import Objective, Variables, chosen, objective
 from adaptax._arrays import checks, trees
 from adaptax._arrays.matrices import as_numpy
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Scalar, Tree, fresh
-from adaptax._constrained.ranges import Constraints, Ranges
-from adaptax._covariance import inverse, reduced
-from adaptax._covariance.report import Assumptions, Covariance
-from adaptax._problem import boundary
-from adaptax._solver.report.diagnosis import Fault, as_codes
-from adaptax._solver.report.result import Result
-from adaptax._solver.report.traits import Traits
+from adaptax._constrained.verdict import Constraints, Ranges
+from adaptax._covariance import Assumptions, Binding, Covariance, inverse_at, marked
+from adaptax._problem import nudge
+from adaptax._solver.diagnosis import Fault, as_codes
+from adaptax._solver.messages import Traits
+from adaptax._solver.results import Result
 
 
 class _Inputs(NamedTuple):
@@ -54,13 +53,13 @@ def _sharded_like(x: Array, like: Array) -> Array:
     return jax.reshard(x, sharding) if any(sharding.spec) else x
 
 
-def _binding(given: Constraints, space: Space, fit: _Fit) -> tuple[reduced.Binding, Tree]:
+def _binding(given: Constraints, space: Space, fit: _Fit) -> tuple[Binding, Tree]:
     """The constraints in terms of vectors, and a mask of those that are active."""
     ranges = Ranges.of(given, fit.x, InnerProduct.giving(fit.x))
     y = ranges.space.vector(fit.multipliers)
     active = ranges.is_active(y)
     mask = jax.tree.map(jnp.bool_, ranges.space.tree(active.astype(y.dtype)))
-    return reduced.Binding(lambda x: ranges.values(space.tree(x)), y, active), mask
+    return Binding(lambda x: ranges.values(space.tree(x)), y, active), mask
 
 
 @as_numpy()
@@ -84,7 +83,7 @@ def _run(_: None, inputs: _Inputs, fit: _Fit, scale: Scalar) -> Covariance:
         ends = tuple(space.vector(jax.tree.map(trees.spread_like, b, fit.x)) for b in inputs.bounds)
         room = jnp.minimum(x - ends[0], ends[1] - x)
     if fit.sides is not None:  # There may be no gradient on a bound itself.
-        nudged = trees.clip(x - sides * lax.stop_gradient(boundary.nudge(x)), *ends)
+        nudged = trees.clip(x - sides * lax.stop_gradient(nudge(x)), *ends)
         x = jnp.where(jnp.isfinite(evaluate(lax.stop_gradient(x))[1]).all(), x, nudged)
     binding, active = (
         _binding(inputs.constraints, space, fit) if inputs.constraints else (None,) * 2
@@ -92,12 +91,12 @@ def _run(_: None, inputs: _Inputs, fit: _Fit, scale: Scalar) -> Covariance:
     # A prox balances the gradient of fun, but for as much as the result reports.
     proximal = (fit.traits & (Traits.PENALTY | Traits.OPAQUE).value) != 0
     most = jnp.where(proximal, fit.grad_norm, jnp.inf)
-    found = reduced.inverse_at(evaluate, x, free, room, space.eps, most, binding)
+    found = inverse_at(evaluate, x, free, room, space.eps, most, binding)
 
     def mask(flags: Array) -> Tree:
         return jax.tree.map(jnp.bool_, as_codes(space.tree(flags.astype(x.dtype))))
 
-    matrix = inverse.marked(found, jnp.asarray(scale, x.dtype))
+    matrix = marked(found, jnp.asarray(scale, x.dtype))
     masks = mask(sides != 0), mask(held & (sides == 0)), active
     return Covariance(
         matrix,
@@ -160,7 +159,7 @@ def covariance(
     traits = jnp.int32(0) if result._traits is None else result._traits
     readings = result.multipliers, result.grad_norm, result.status, traits
     fit = _Fit(variables.start, result.active_mask, faults, *readings)
-    return reuse.caller(inputs, fit, scale, further=1)(_run, None)
+    return reusing_caller(inputs, fit, scale, further=1)(_run, None)
 
 
 def _check_constraints(given: Constraints | None, multipliers: Tree) -> None:

@@ -1,33 +1,185 @@
 """What `minimize` and `solve` share: their options, one compiled call and the result."""
 
 import dataclasses
+import functools
 import numbers
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
+from jax import Array, lax
 
-from adaptax._api import fields, reuse
 from adaptax._api.objective import traced
 from adaptax._arrays import checks, compiler, control
+from adaptax._arrays.kernel import kernel
 from adaptax._arrays.trees import Scalar, Tree, fresh, scalar_dtype
-from adaptax._constrained.newton import attempt as attempts
-from adaptax._constrained.newton.attempt import Attempt
-from adaptax._constrained.ranges import Constraints
+from adaptax._constrained import attempt as attempts
+from adaptax._constrained.attempt import Attempt
+from adaptax._constrained.outer import solve_after
 from adaptax._constrained.state import ConstrainedState, InteriorState
+from adaptax._constrained.verdict import Constraints, Ranges
+from adaptax._derivatives import implicit, kkt
+from adaptax._derivatives.implicit import Solution
+from adaptax._metric import cost
 from adaptax._metric.auto import Auto, auto_rule, refuse_metric, refuse_tuning
+from adaptax._metric.state import Phase
 from adaptax._momentum import methods
 from adaptax._momentum.estimator import RateEstimator, Window
-from adaptax._momentum.method import Method
 from adaptax._momentum.rule import Rule
 from adaptax._momentum.state import MomentumState
-from adaptax._problem.problem import Problem
-from adaptax._solver.call import Estimator, Settings, Start
-from adaptax._solver.report import traits
-from adaptax._solver.report.result import Result
+from adaptax._momentum.update import Method
+from adaptax._problem import Problem
+from adaptax._solver import estimates, linear
+from adaptax._solver.call import Call, Estimator, Settings, Start, run_call
+from adaptax._solver.messages import traits_of
+from adaptax._solver.record import Interim, Limits, Status, reported
+from adaptax._solver.results import Result
 from adaptax._solver.states import SolveState
-from adaptax._solver.stopping.record import Limits
-from adaptax._solver.stopping.status import Interim, Status
+from adaptax._tracing import jaxprs
+from adaptax._tracing.capture import Captured, with_derivative_order
+
+OUTLINES = 256  # Code is kept for so many lists of operations,
+VARIANTS = 4  # and for so many versions of each, which differ in a callback or inside a loop.
+
+
+def _jit(fun: Callable) -> Callable:
+    return jax.jit(fun, static_argnums=0)
+
+
+def _anew(fun: Callable, jit: Callable) -> Callable:
+    """`jit(fun)` with a cache of its own, which is freed with it."""
+
+    def own(*arguments: Tree) -> Tree:
+        return fun(*arguments)
+
+    own.__name__ = fun.__name__
+    return jit(own)
+
+
+@functools.lru_cache(OUTLINES)
+def _variants(fun: Callable, jit: Callable, outline: Hashable) -> Callable:
+    return functools.lru_cache(VARIANTS)(lambda programs: _anew(fun, jit))
+
+
+def _with_derivative_order(inputs: Any, order: int | None) -> Any:
+    """Objectives and constraints know how often the solve itself differentiates them."""
+
+    def convert(part: Any) -> Any:
+        if isinstance(part, Captured):
+            return with_derivative_order(part, order)
+        return part.with_derivative_order(order) if hasattr(part, "with_derivative_order") else part
+
+    return jax.tree.map(
+        convert,
+        inputs,
+        is_leaf=lambda part: isinstance(part, Captured) or hasattr(part, "with_derivative_order"),
+    )
+
+
+def reusing_caller(inputs: Any, *data: Tree, further: int = 0) -> Callable:
+    """`call(fun, static, *rest)`, which compiles and runs `fun(static, inputs, *data, *rest)`.
+
+    It may differentiate the functions among the inputs `further` times beyond their gradients.
+    """
+    order = jaxprs.differentiations((inputs, data))
+    inputs, data = _with_derivative_order(
+        (inputs, data), None if order is None else order + further
+    )
+    parts = jax.tree.leaves((inputs, data), is_leaf=lambda part: isinstance(part, Captured))
+    programs = tuple(p for part in parts if isinstance(part, Captured) for p in part.programs())
+
+    def call(fun: Callable, static: object, *rest: Tree, jit: Callable = _jit) -> Any:
+        if not all(program.description.is_complete for program in programs):
+            return _anew(fun, jit)(static, inputs, *data, *rest)
+        outline = tuple(program.outline for program in programs)
+        return _variants(fun, jit, outline)(programs)(static, inputs, *data, *rest)
+
+    return call
+
+
+def _solved(settings: Settings, problem: Problem, start: Start, limits: Limits) -> tuple:
+    """The last state, the history and the diagnosis."""
+    if (system := problem.system) is not None:
+        inner = problem.inner(start.x0)
+        limits = linear.relative_to(system.b, limits, inner)
+        if isinstance(settings.rule, Auto):
+            reports = settings.history, settings.progress
+            work = cost.work(problem, Phase.MOMENTUM, start.x0, settings.progress)
+            run = kernel(
+                lambda: linear.run(system, start.x0, start.state, limits, inner, *reports, work),
+                cost.runs_in_order(problem, start.x0),
+            )
+            return *run(), None
+    return run_call(settings, Call.finish, problem, start, limits)
+
+
+def unconstrained_fields(
+    settings: Settings, problem: Problem, start: Start, limits: Limits
+) -> dict:
+    """Those of a problem with at most bounds and a prox."""
+    state, history, diagnosis = _solved(settings, *lax.stop_gradient((problem, start, limits)))
+    # Stalling short of a given tolerance is a matter of rounding. Failing the check is not.
+    rounded = (state.status == Status.STALLED) & (limits.rtol is not None)
+    found = Solution(state.best.x, state.best.value, (state.status == Status.CONVERGED) | rounded)
+    if problem.opaque:
+        bound = state.optimizer.tuning.lipschitz
+        found = found._replace(lipschitz=jnp.where(bound.probing, 0, bound.constant))
+    x, value = implicit.differentiable(problem, found)
+    return dict(
+        x=x,
+        value=value,
+        grad_norm=state.best.norm,
+        steps=state.steps,
+        grad_evals=state.grad_evals,
+        status=reported(state.status),
+        history=history,
+        state=state,
+        _diagnosis=diagnosis,
+        **estimates.read(state.optimizer)._asdict(),
+    )
+
+
+def constrained_fields(
+    settings: Settings,
+    problem: Problem,
+    constraints: Constraints,
+    start: Start,
+    limits: Limits,
+    attempt: Attempt | None,
+) -> dict:
+    """Those of one with constraints, after any `attempt` at Newton steps."""
+    inner = problem.inner(start.x0)
+    still, fixed, start, limits = lax.stop_gradient((problem, constraints, start, limits))
+    ranges = Ranges.of(fixed, start.x0, inner)
+    end = solve_after(settings, still, ranges, start, limits, attempt)
+    if attempt is None:
+        method = kkt.by_multipliers(end.state.outer.penalty)
+    else:
+        method = kkt.by_factoring(end.x, end.multipliers)
+
+    # No derivative is known through a prox whose kinks are not.
+    sound: Array = (end.status == Status.CONVERGED) & (not problem.opaque)
+    found = Solution((end.x, end.multipliers), end.value, sound, method=method)
+    smooth = problem._replace(prox=None) if problem.opaque else problem
+    moving = Ranges.of(constraints, start.x0, inner)
+    (x, multipliers), value = kkt.differentiable(smooth, moving, found)
+    unmet = ranges.space.tree(jax.tree.map(lambda mask: mask.astype(value.dtype), end.unmet))
+    return dict(
+        x=x,
+        value=value,
+        grad_norm=end.grad_norm,
+        steps=end.steps,
+        grad_evals=end.grad_evals,
+        status=end.status,
+        history=end.history,
+        state=end.state,
+        multipliers=ranges.space.tree(multipliers),
+        violation=ranges.space.maxima(end.violation)[0],
+        _diagnosis=end.diagnosis._replace(unmet=jax.tree.map(jnp.bool_, unmet)),
+        **end.estimates._asdict(),
+    )
+
 
 MAX_STEPS = 100_000
 LONGEST_HISTORY = 10**8  # Its arrays then take gigabytes.
@@ -132,12 +284,12 @@ def _run(
     problem = inputs.problem(start.x0)
     start = start._replace(x0=problem.feasible(start.x0))
     if inputs.constraints is not None:
-        found = fields.constrained(settings, problem, inputs.constraints, start, limits, attempt)
+        found = constrained_fields(settings, problem, inputs.constraints, start, limits, attempt)
     else:
         start = start._replace(state=_inner(start.state))
-        found = fields.unconstrained(settings, problem, start, limits)
+        found = unconstrained_fields(settings, problem, start, limits)
     success = found["status"] == Status.CONVERGED
-    kind = traits.of(settings.rule, problem, limits, inputs.constraints is not None)
+    kind = traits_of(settings.rule, problem, limits, inputs.constraints is not None)
     found |= inputs.describe(found["x"])
     return Result(**found, success=success, _traits=jnp.int32(kind.value))
 
@@ -174,8 +326,8 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
     settings = Settings(rule, rows, bool(options.progress), blocks=options.estimator is None)
     start = jax.tree.map(fresh, Start(x0, _floating(options.lipschitz), options.state, estimator))
     if inputs.constraints is None:
-        return reuse.caller(inputs, start, limits)(_run, settings, None)
-    call = reuse.caller(inputs, start, limits, further=1)  # For the Hessian of the Lagrangian.
+        return reusing_caller(inputs, start, limits)(_run, settings, None)
+    call = reusing_caller(inputs, start, limits, further=1)  # For the Hessian of the Lagrangian.
     attempt, pending = call(
         _attempt, (settings, inputs.constraints.equalities), jit=compiler.jit_legacy_codegen
     )

@@ -10,22 +10,21 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from adaptax._api import box, driver, faces, scipy_habits
+from adaptax._api import box, driver, scipy_habits
 from adaptax._api import constraints as forms
-from adaptax._api.objective import Objective, chosen, like_x, objective, traced
-from adaptax._api.variables import Variables
+from adaptax._api.box import face_of, no_kinks
+from adaptax._api.objective import Objective, Variables, chosen, like_x, objective, traced
 from adaptax._arrays import checks, mesh, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Scalar, Tree, fresh
-from adaptax._constrained.ranges import Constraints
+from adaptax._constrained.verdict import Constraints
 from adaptax._metric.auto import Auto
 from adaptax._momentum.estimator import RateEstimator, Window
-from adaptax._momentum.method import Method
-from adaptax._problem import boundary
-from adaptax._problem.problem import Problem, Progress, slight_step
-from adaptax._solver.report.result import Result
+from adaptax._momentum.update import Method
+from adaptax._problem import Problem, Progress, off_bounds, slight_step, without_fixed
+from adaptax._solver.record import tolerances_of
+from adaptax._solver.results import Result
 from adaptax._solver.states import SolveState
-from adaptax._solver.stopping import tolerances
 from adaptax._tracing.capture import Captured, capture
 
 
@@ -52,17 +51,15 @@ class _Inputs(NamedTuple):
         step = problem.inner(x0).own(slight_step(x0))
         problem = problem._replace(prox=capture(proximal, x0, step))
         if bounds is not None:
-            problem = problem._replace(inside=capture(lambda x: boundary.inside(x, *bounds), x0))
+            problem = problem._replace(inside=capture(lambda x: off_bounds(x, *bounds), x0))
         if not _shows_kinks(prox, x0):
             return problem
-        kinks = faces.no_kinks if prox is None else prox._kinks
-        return problem._replace(
-            face=capture(lambda x, g: faces.face(x, kinks(x, g), bounds), x0, x0)
-        )
+        kinks = no_kinks if prox is None else prox._kinks
+        return problem._replace(face=capture(lambda x, g: face_of(x, kinks(x, g), bounds), x0, x0))
 
     def _value_and_grad(self, x: Tree) -> tuple[Array, Tree]:
         value, grad = self.objective.value_and_grad(x)
-        return value, grad if self.bounds is None else boundary.without_fixed(grad, *self.bounds)
+        return value, grad if self.bounds is None else without_fixed(grad, *self.bounds)
 
     def describe(self, x: Tree) -> dict[str, Tree]:
         aux = self.objective(x).aux if self.objective.has_aux else None
@@ -202,7 +199,7 @@ def minimize(
     checks.functions(prox=prox, stop_when=stop_when)
     variables = Variables("x0", x0)
     if rtol is None and not (isinstance(atol, int | float) and atol == 0):
-        rtol = tolerances.of(variables.start).gradient
+        rtol = tolerances_of(variables.start).gradient
     options = driver.Options(
         method,
         lipschitz,

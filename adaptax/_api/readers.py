@@ -1,4 +1,4 @@
-"""Read an optimiser's estimates out of any state that holds it."""
+"""Reading an optimiser's state, and plotting a result's history."""
 
 import functools
 from collections.abc import Callable
@@ -6,22 +6,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adaptax._arrays import checks, control, trees
 from adaptax._arrays.trees import Tree
-from adaptax._metric import optax_shell
+from adaptax._metric.auto import blank_of
 from adaptax._metric.state import AutoState, Phase
-from adaptax._momentum import packed
 from adaptax._momentum.conjugate import ConjugateState
-from adaptax._momentum.following import follow
-from adaptax._momentum.following.trail import Trail
+from adaptax._momentum.following import Trail
 from adaptax._momentum.noise import Noise
-from adaptax._momentum.packed import PackedState
-from adaptax._momentum.state import MomentumState
-from adaptax._solver.report import estimates
-from adaptax._solver.report.estimates import OptimizerState
-from adaptax._solver.stopping.check.state import CheckState
+from adaptax._momentum.optax_shell import _was_changed
+from adaptax._momentum.state import MomentumState, PackedState, unpack
+from adaptax._solver import estimates
+from adaptax._solver.check.state import CheckState
+from adaptax._solver.estimates import OptimizerState
+from adaptax._solver.results import Result
 
 
 def _find(state: Tree) -> OptimizerState | PackedState:
@@ -40,7 +40,7 @@ def _find(state: Tree) -> OptimizerState | PackedState:
 def _opened(found: OptimizerState | PackedState) -> tuple[OptimizerState, Trail | None]:
     if not isinstance(found, PackedState):
         return found, None
-    whole = packed.unpack(found, optax_shell.blank_of(found))
+    whole = unpack(found, blank_of(found))
     return whole.optimizer, None if found.point is None else whole.trail
 
 
@@ -83,7 +83,7 @@ def _iterate(state: MomentumState | AutoState, trail: Trail | None, params: Tree
     lags &= ~tuning.backtrack.is_settled
     if trail:
         trail = trail._replace(point=point)
-        lags &= ~follow.changed(trail, trees.cast_like(params, last_step), last_step)
+        lags &= ~_was_changed(trail, trees.cast_like(params, last_step), last_step)
     return trees.where(lags, behind, params)
 
 
@@ -119,3 +119,23 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
     """
     found = _find(state)
     return params if isinstance(found, ConjugateState) else _read(_iterate, found, params)
+
+
+def plot_history(result: Result) -> Any:
+    """Plot the norm, rate and value of a solve, or of each in a batch, and return the figure."""
+    if result.history is None:
+        raise ValueError("This result has no history. Solve with history=True.")
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("plot_history needs matplotlib: pip install matplotlib") from error
+    figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+    length = int(np.max(result.grad_evals))
+    for axis, label, series in zip(
+        axes, ("gradient norm", "rate", "value"), jax.tree.leaves(result.history)[:3], strict=True
+    ):
+        axis.plot(np.asarray(series).reshape(-1, series.shape[-1])[:, :length].T)
+        axis.set(xlabel="step", ylabel=label)
+    if np.any(np.asarray(result.history.grad_norm) > 0):
+        axes[0].set_yscale("log")
+    return figure

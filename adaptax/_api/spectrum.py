@@ -8,8 +8,7 @@ import jax
 import optax
 from jax import Array
 
-from adaptax._api.objective import Objective, objective
-from adaptax._api.variables import Variables
+from adaptax._api.objective import Objective, Variables, objective
 from adaptax._arrays import checks, trees
 from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.trees import Scalar, Tree

@@ -1,4 +1,4 @@
-"""Pure `(state, grad) -> state` steps, for loops that users write themselves."""
+"""Any method as an optax optimiser, or as a pure `(state, grad) -> state` step."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,12 +10,48 @@ from jax import Array
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric.auto import adaptive_auto, refuse_metric, refuse_tuning
-from adaptax._momentum import methods, optax_shell, packed
+from adaptax._momentum import methods, optax_shell
 from adaptax._momentum.estimator import RateEstimator, Window
-from adaptax._momentum.method import Method
-from adaptax._momentum.packed import PackedState
+from adaptax._momentum.optax_shell import Optimizer
 from adaptax._momentum.rule import Rule, advance
-from adaptax._momentum.update import weigh
+from adaptax._momentum.state import PackedState, blank, pack, unpack
+from adaptax._momentum.update import Method, weigh
+
+
+def adaptive(
+    method: str | Method,
+    lipschitz: Scalar | None = None,
+    *,
+    window: Window = 5,
+    safeguard: bool = True,
+    estimator: RateEstimator | None = None,
+) -> Optimizer:
+    """Make a self-tuning optax optimiser of any `Method`.
+
+    Args:
+        method: How a rate maps to mu and to coefficients, or a built-in method's name.
+        lipschitz: The gradient's Lipschitz constant L. None estimates it from the gradients.
+            With the safeguard on, a given L is where that estimate starts.
+        window: How many norm ratios the rate estimator averages. None or inf averages them all.
+            It may be traced, and is then infinity or at most 64. Any other makes the steps NaN.
+        safeguard: False, with L given, is the published algorithm, which can diverge.
+        estimator: Your own, in place of the window: `init(dtype) -> state` and
+            `update(state, norm) -> state`, where `state` is a pytree with a scalar `rate`.
+
+    Returns:
+        A transformation whose updates carry the minus sign and need no learning rate. Pass its
+        `update` the `params` if a later link or a projection can change the update: with the
+        safeguard on, it then follows them. `update` takes the keyword `lipschitz`, an L for that
+        step, and ignores all others. Otherwise the safeguard also tells noise from curvature, and
+        averages noisy gradients.
+    """
+    if not isinstance(method, str | Method):
+        raise TypeError(f"method must be a name or an adaptax.Method, got {method!r}.")
+    if method == "auto":
+        raise ValueError('"auto" is no momentum method. Its optimiser is adaptive_auto().')
+    return optax_shell.adaptive(
+        methods.resolve(method), lipschitz, window=window, safeguard=safeguard, estimator=estimator
+    )
 
 
 class StepState(NamedTuple):
@@ -126,7 +162,7 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
         grad: Tree, given: PackedState, x: Tree, *, mu: Scalar = mu, lipschitz: Scalar = lipschitz
     ) -> tuple:
         checks.same_shapes("The gradient", grad, "the parameters", given.last_grad)
-        whole = packed.unpack(given, packed.blank(False))
+        whole = unpack(given, blank(False))
         state, old = whole.optimizer, whole.optimizer.tuning
         mu, lipschitz = (trees.as_scalar(c, old.rate) for c in (mu, lipschitz))
         rate = rule.method.rate(mu / lipschitz)
@@ -137,6 +173,6 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
         )
         weights = weigh(coefficients, lipschitz, old.lipschitz.constant)
         change, state = advance(state, grad, weights)
-        return change, packed.pack(whole._replace(optimizer=state), packed.blank(False))
+        return change, pack(whole._replace(optimizer=state), blank(False))
 
     return _stepper(lambda x0: optax_shell.first_state(rule, x0, lipschitz), update)

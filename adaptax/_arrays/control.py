@@ -29,6 +29,7 @@ class Repeat(Form):
     """
 
     once: bool = False
+    constant: bool = False  # Whether what the function computes has no derivative.
 
     @property
     def carried(self) -> int:
@@ -52,6 +53,12 @@ class Repeat(Form):
             return while_loop(lambda old: for_any(old[0]), step, carry)
         return lax.cond(for_any(carry[0]), steady(step), lambda same: same, varied(step, carry))
 
+    def differentiable(self, fun: Callable, arguments: list) -> list:
+        if not self.constant:
+            return self.plain(fun, arguments)
+        new = self.plain(fun, lax.stop_gradient(arguments))
+        return self.masked(arguments[0], new, arguments)
+
     def on_cpu(self, fun: Callable, arguments: list) -> list:
         """On JAX 0.10 a conditional copies each array that passes through it, and a loop none."""
         carry, data = arguments[: self.carried], arguments[self.carried :]
@@ -59,7 +66,7 @@ class Repeat(Form):
 
     def batched(self, jaxpr: Any, arguments: list, axes: list) -> list:
         carry, data, axes = self.parted(arguments, axes)
-        return self.together(jaxpr, carry, data, axes, dataclasses.replace(self, marks=()))
+        return self.together(jaxpr, carry, data, axes, self)
 
     def parted(self, arguments: list, axes: list) -> tuple[list, list, list]:
         """The carry with a row for each member, and the other arguments with their axes."""
@@ -83,7 +90,7 @@ class Repeat(Form):
         def step(old: tuple) -> tuple[Flag, tuple]:
             new = jax.vmap(member, (0, axes))(jax.tree.leaves(old[0]), data)
             left = None if most is None else old[1] - 1
-            again = False if self.once else new[0].any() & (most is None or left > 0)
+            again = False if self.once else new[0].any() & (left is None or left > 0)
             return again, (marked(new), left)
 
         def marked(leaves: list) -> list:
@@ -97,7 +104,7 @@ def repeat(form: Repeat, flag: Flag, body: Callable, carry: Carry) -> Carry:
     """Run `body(carry) -> (flag, carry)` in this form. What it leaves alone is not carried."""
     leaves, structure = trees.flatten((jnp.asarray(flag), carry))
     parts = jax.tree.leaves((0, carry), is_leaf=lambda x: isinstance(x, Log))
-    marks = [not isinstance(part, Log) for part in parts]
+    marks: list[bool | None] = [not isinstance(part, Log) for part in parts]
 
     def flat(old: list) -> list:
         new = structure.flatten_up_to(body(structure.unflatten(old)[1]))
@@ -123,9 +130,12 @@ def repeat(form: Repeat, flag: Flag, body: Callable, carry: Carry) -> Carry:
     return structure.unflatten(new.values())[1]
 
 
-def when(flag: Flag, update: Callable[[Carry], Carry], old: Carry) -> Carry:
-    """`update(old)` if the flag is set, and otherwise `old`. A batch skips it if none is set."""
-    return repeat(Repeat(once=True), flag, lambda old: (False, update(old)), old)
+def when(flag: Flag, update: Callable[[Carry], Carry], old: Carry, constant: bool = False) -> Carry:
+    """`update(old)` if the flag is set, and otherwise `old`. A batch skips it if none is set.
+
+    A `constant` update must have no derivative, and is then not traced for one.
+    """
+    return repeat(Repeat(once=True, constant=constant), flag, lambda old: (False, update(old)), old)
 
 
 def loop(

@@ -72,7 +72,8 @@ def _joint(program: Any, members: tuple[int, ...]) -> list:
     last |= dict.fromkeys(variables(program.outvars), len(program.eqns))
     equations: list = []
     pending: dict = {}
-    for i, e in enumerate([*program.eqns, None]):
+    ended: list[Any] = [*program.eqns, None]
+    for i, e in enumerate(ended):
         scalar = e is not None and _is_scalar(e, f"{_CHEAP} {_COSTLY}", members)
         read = e is None or (not scalar and any(v in pending for v in variables(e.invars)))
         if read or len(pending) >= _LONGEST:

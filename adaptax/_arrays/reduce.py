@@ -1,4 +1,4 @@
-"""Inner products and norms of pytrees, which neither overflow nor gather."""
+"""Inner products and norms of pytrees, from one pass, which neither overflow nor gather."""
 
 import dataclasses
 import functools
@@ -10,8 +10,67 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import mesh, packing, totals, trees
+from adaptax._arrays import mesh, trees
+from adaptax._arrays.compiler import of_small_leaves, on_one_cpu
 from adaptax._arrays.trees import Tree
+
+_LANES = 8  # The CPU compiler unrolls a sum of this length, and vectorises across as many.
+_CACHE = 2**22  # Beyond this many bytes, memory sets the pace, so fewer partial sums are better.
+_BLOCKED = 2**14  # The size from which a sum in blocks repays its compilation.
+
+
+def pairwise(join: Callable) -> Callable:
+    """An operation on tuples, for a reduction with several results."""
+    return lambda a, b: tuple(map(join, a, b))
+
+
+_PLUS, _MAX = pairwise(lax.add), pairwise(lax.max)
+
+
+def _add(terms: Any, axes: Any) -> Any:
+    """Sum arrays of one shape in one kernel, into which XLA fuses whatever computes them."""
+    return lax.reduce(tuple(terms), tuple(np.zeros((), x.dtype) for x in terms), _PLUS, axes)
+
+
+@jax.custom_jvp
+def totals(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The sums of arrays of one shape, from a single pass over the memory they are made from."""
+    size, sharded = terms[0].size, mesh.is_sharded(terms[0])
+    known = isinstance(size, int)  # Under jax.export a size can be symbolic.
+    if not sharded and (jax.default_backend() != "cpu" or (known and size < _BLOCKED)):
+        return _add(terms, range(terms[0].ndim))
+    # A joint reduction of shards gathers each of its sums apart, and on CPU a long one adds an
+    # element at a time, which is slow and loses digits.
+    if sharded or not (known and on_one_cpu()):
+        return tuple(map(jnp.sum, terms))
+    cached = size * terms[0].dtype.itemsize <= _CACHE
+    block = (_LANES, _LANES) if cached else (_LANES**2,)
+    whole = size - size % _LANES**2
+    sums = totals(_add([term.ravel()[:whole].reshape(-1, *block) for term in terms], [1]))
+    if whole == size:
+        return sums
+    return tuple(map(jnp.add, sums, _add([term.ravel()[whole:] for term in terms], [0])))
+
+
+@totals.defjvp
+def _totals_jvp(primals: Any, tangents: Any) -> Any:
+    # JAX cannot differentiate a joint reduction again, so a derivative does without.
+    return tuple(map(jnp.sum, primals[0])), tuple(map(jnp.sum, tangents[0]))
+
+
+@jax.custom_jvp
+def peaks(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The greatest entries of arrays of one shape, and at least 0. Short ones take one pass."""
+    size = terms[0].size
+    if mesh.is_sharded(terms[0]) or not isinstance(size, int) or size >= _BLOCKED:
+        return tuple(jnp.max(term, initial=0) for term in terms)
+    zeros = tuple(np.zeros((), x.dtype) for x in terms)
+    return lax.reduce(terms, zeros, _MAX, range(terms[0].ndim))
+
+
+@peaks.defjvp
+def _peaks_jvp(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(lambda terms: tuple(jnp.max(x, initial=0) for x in terms), primals, tangents)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -80,14 +139,14 @@ class InnerProduct:
         dtype, rows = trees.scalar_dtype(operands[0]), []
         for leaves in _aligned(operands):
             parts = tuple(terms(*(trees.widen(x, dtype) for x in leaves)))
-            row, shards = totals.totals(mesh.alike(parts, leaves)), self.shards(leaves[0])
+            row, shards = totals(mesh.alike(parts, leaves)), self.shards(leaves[0])
             rows.append(lax.psum(row, shards) if shards else row)
         if not rows:
             zeros = (jnp.zeros((), dtype) for _ in operands)
             return [jnp.zeros((), dtype) for _ in terms(*zeros)]
         if len(rows) == 1:
             return list(rows[0])
-        return list(totals.totals(tuple(map(jnp.stack, zip(*rows, strict=True)))))
+        return list(totals(tuple(map(jnp.stack, zip(*rows, strict=True)))))
 
     def norm(self, tree: Tree) -> Array:
         """The Euclidean norm, right over the whole range of the dtype."""
@@ -97,7 +156,7 @@ class InnerProduct:
         """The greatest entry of each tree, and at least 0."""
         rows = []
         for leaves in _aligned(operands):
-            row = totals.peaks(mesh.alike(leaves, leaves))
+            row = peaks(mesh.alike(leaves, leaves))
             if shards := self.shards(row[0]):
                 row = tuple(lax.all_gather(top, shards, to="invarying").max() for top in row)
             rows.append(row)
@@ -121,4 +180,4 @@ LOCAL = InnerProduct()  # For variables that are not spread over the devices of 
 
 def _aligned(operands: Sequence[Tree]) -> Iterator[tuple]:
     """The matching leaves of several trees, with small ones joined."""
-    return zip(*map(packing.of_small_leaves(operands[0]).pack, operands), strict=True)
+    return zip(*map(of_small_leaves(operands[0]).pack, operands), strict=True)

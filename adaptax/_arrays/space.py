@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from adaptax._arrays import packing, reduce, trees
+from adaptax._arrays import reduce, trees
+from adaptax._arrays.compiler import JOINED, Layout
 from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks, Vector
@@ -55,12 +56,12 @@ class Space:
         return trees.epsilon(self.like)
 
     @functools.cached_property
-    def _layout(self) -> packing.Layout:
+    def _layout(self) -> Layout:
         leaves, structure = trees.flatten(self.like)
         shapes = [jnp.shape(x) + (2,) * jnp.iscomplexobj(x) for x in leaves]
-        small = [i for i, x in enumerate(leaves) if self.joined and count(x) <= packing.JOINED]
+        small = [i for i, x in enumerate(leaves) if self.joined and count(x) <= JOINED]
         large = sorted(set(range(len(leaves))).difference(small))
-        return packing.Layout(structure, shapes, [small, *large] if small else [*large])
+        return Layout(structure, shapes, [small, *large] if small else [*large])
 
     def vector(self, tree: Tree) -> Vector:
         """A complex leaf gains a last axis for its two parts, and every leaf is widened."""

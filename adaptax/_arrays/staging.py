@@ -46,6 +46,9 @@ class Form:
     def plain(self, fun: Callable, arguments: list) -> list:
         raise NotImplementedError
 
+    def differentiable(self, fun: Callable, arguments: list) -> list:
+        return self.plain(fun, arguments)
+
     def on_cpu(self, fun: Callable, arguments: list) -> list:
         raise NotImplementedError
 
@@ -117,7 +120,7 @@ def is_local(kind: Any) -> bool:
 
 def is_wanted() -> bool:
     """Code that runs on a mesh, or without `jit`, is left as it is."""
-    return not (jax.sharding.get_abstract_mesh().axis_names or jax.config.jax_disable_jit)
+    return not (jax.sharding.get_abstract_mesh().axis_names or jax.config.values["jax_disable_jit"])
 
 
 def call(form: Form, traced: Any, inputs: dict, outputs: list) -> list:
@@ -160,11 +163,12 @@ def _batched(arguments: Sequence, dims: Sequence, *, form: Form, jaxpr: Any) -> 
     return results, [0] * len(results)
 
 
-def _jvp(primals: Sequence, tangents: Sequence, **params: Any) -> Any:
+def _jvp(primals: Sequence, tangents: Sequence, *, form: Form, jaxpr: Any) -> Any:
     moving = {i: dot for i, dot in enumerate(tangents) if not isinstance(dot, ad.Zero)}
 
     def fun(moved: dict) -> list:
-        return _plain(*(moved.get(i, x) for i, x in enumerate(primals)), **params)
+        arguments = [moved.get(i, x) for i, x in enumerate(primals)]
+        return form.differentiable(functools.partial(evaluate, jaxpr), arguments)
 
     return jax.jvp(fun, ({i: primals[i] for i in moving},), (moving,))
 

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from adaptax._arrays import packing, trees
+from adaptax._arrays import trees
+from adaptax._arrays.compiler import JOINED, of_small_leaves
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Blocks
@@ -102,7 +103,7 @@ def _limited(new: AutoState, old: Any) -> AutoState:
         leaves = jax.tree.leaves(v)
         if len(leaves) == len(jax.tree.leaves(space.like)):
             return leaves[0] if len(leaves) == 1 else Blocks(leaves)
-        layout = packing.of_small_leaves(space.like, packing.JOINED)
+        layout = of_small_leaves(space.like, JOINED)
         return space.vector(layout.unpack(Space(layout.pack(space.like), False).tree(leaves)))
 
     root = jnp.sqrt(jnp.where(unit > 0, unit, 1))

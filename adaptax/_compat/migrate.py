@@ -11,18 +11,21 @@ import numpy as np
 from adaptax._arrays import control
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
-from adaptax._compat import format2, format4, format5
-from adaptax._constrained.newton import state as newton
-from adaptax._constrained.newton.state import NewtonState, Stage
-from adaptax._constrained.state import ConstrainedState, InteriorState
-from adaptax._metric import layout
-from adaptax._metric.state import AutoState
+from adaptax._compat import format2, format5
+from adaptax._compat.format5 import upgraded, with_room
+from adaptax._constrained.state import (
+    ConstrainedState,
+    InteriorState,
+    NewtonState,
+    Stage,
+    newton_state,
+)
+from adaptax._metric.state import AutoState, fitted_to, space_of
 from adaptax._momentum.estimator import CAPACITY, EstimatorState
-from adaptax._momentum.packed import PackedState
-from adaptax._momentum.state import FORMAT, MomentumState
-from adaptax._solver.report.result import History
+from adaptax._momentum.state import FORMAT, MomentumState, PackedState
+from adaptax._solver.check import state as checks
+from adaptax._solver.results import History
 from adaptax._solver.states import Block, SolveState
-from adaptax._solver.stopping.check import state as checks
 
 
 def migrate(restored: Any, template: Tree) -> Tree:
@@ -65,12 +68,12 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     if hasattr(saved, "_asdict"):
         saved = saved._asdict()
     if isinstance(saved, Mapping):
-        saved = format4.upgraded(type(like), saved)
+        saved = upgraded(type(like), saved)
     if isinstance(like, EstimatorState) and like.log_ratios.shape[-1] == CAPACITY:
-        saved = {**saved, "log_ratios": format4.with_room(saved["log_ratios"], CAPACITY)}
+        saved = {**saved, "log_ratios": with_room(saved["log_ratios"], CAPACITY)}
     roomy = isinstance(like, PackedState) and getattr(like.ratios, "shape", ())[-1:] == (CAPACITY,)
     if roomy and "ratios" in saved:
-        saved = {**saved, "ratios": format4.with_room(saved["ratios"], CAPACITY)}
+        saved = {**saved, "ratios": with_room(saved["ratios"], CAPACITY)}
     if isinstance(like, History) and isinstance(saved, Mapping):
         saved = dict.fromkeys(vars(like), np.full(np.shape(like.rate), np.nan)) | dict(saved)
     if isinstance(like, SolveState) and isinstance(saved, Mapping):
@@ -129,7 +132,7 @@ def _handed_over(old: ConstrainedState) -> NewtonState:
 
     def member(old: ConstrainedState) -> NewtonState:
         x, y = Space(old.inner.best.x, True).vector(old.inner.best.x), old.outer.multipliers
-        new = newton.init(x, y)
+        new = newton_state(x, y)
         return new._replace(
             point=new.point._replace(y=y),
             phase=jnp.full_like(new.phase, Stage.HANDED_OVER),
@@ -174,6 +177,6 @@ def _from_format2(saved: Mapping, like: AutoState, path: str) -> AutoState:
         state = state._replace(
             dense=state.dense or like.dense, columns=state.columns or like.columns
         )
-        return layout.fitted(state, like, layout.space_of(like))
+        return fitted_to(state, like, space_of(like))
 
     return control.for_each(fit, state.version)(*jax.tree.map(jnp.asarray, (state, like)))

@@ -6,25 +6,26 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from adaptax._api.steppers import StepState
-from adaptax._compat import format2, format4, format5
-from adaptax._metric import dense, limited, search
-from adaptax._metric.probing import columns, diagonal, difference
-from adaptax._metric.probing.mirror import Mirror
+from adaptax._compat import format2, format5
+from adaptax._compat.format5 import auto_state, check_fields, from_fields, solver_state
+from adaptax._metric import columns, dense, diagonal, difference, limited, search
+from adaptax._metric.probes import Mirror
 from adaptax._metric.region import TrustRegion
 from adaptax._metric.state import Pace
 from adaptax._momentum import estimator
 from adaptax._momentum.conjugate import ConjugateState
-from adaptax._momentum.following.trail import Scaling
+from adaptax._momentum.following import Scaling
 from adaptax._momentum.lipschitz import LipschitzState
-from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.safeguard import SafeguardState
 from adaptax._momentum.state import MomentumState, TunerState
-from adaptax._solver.report.diagnosis import Diagnosis
-from adaptax._solver.report.result import History, Result
-from adaptax._solver.stopping.check.state import Failures, Findings, NewtonCG, NoiseSample
-from adaptax._solver.stopping.record import Point, Record
-from adaptax._solver.stopping.status import Status
+from adaptax._momentum.update import Coefficients, Method
+from adaptax._solver.check.state import Failures, Findings, NewtonCG, NoiseSample
+from adaptax._solver.diagnosis import Diagnosis
+from adaptax._solver.record import Point, Record, Status
+from adaptax._solver.results import History, Result
 
 
 def _named(name: str, make: Callable) -> type:
@@ -34,7 +35,7 @@ def _named(name: str, make: Callable) -> type:
 
 def _now(name: str, kind: type) -> type:
     """The same for a class that has been renamed, and may have gained fields."""
-    return _named(name, partial(format4.from_fields, kind))
+    return _named(name, partial(from_fields, kind))
 
 
 def _method(name: str, make: Callable) -> type:
@@ -42,12 +43,18 @@ def _method(name: str, make: Callable) -> type:
     return _named(name, lambda *fields: format5.standalone(make(*fields)))
 
 
+def _history(*readings: Any) -> History:
+    """From three fields. A pickle of format 5 goes on to set the other attributes."""
+    return History(*readings, *(np.full_like(readings[0], np.nan) for _ in range(3)))
+
+
+_HISTORY = _named("History", _history)
 _MOMENTUM = _method("AdaptiveState", MomentumState)
-_AUTO = _named("QuasiNewtonState", format4.auto_state)
-_CHECK = _named("Check", format4.check_fields)
+_AUTO = _named("QuasiNewtonState", auto_state)
+_CHECK = _named("Check", check_fields)
 _COLUMNS = _now("Columns", columns.Conjugation)
 _NOISE = _now("Noise", NoiseSample)
-_SOLVER = _named("SolverState", format4.solver_state)
+_SOLVER = _named("SolverState", solver_state)
 _TUNING = _now("Tuning", TunerState)
 
 _FORMAT_1: dict[str, list[Any]] = {
@@ -56,7 +63,7 @@ _FORMAT_1: dict[str, list[Any]] = {
     "_lipschitz": [LipschitzState],
     "_loop": [_SOLVER],
     "_method": [Coefficients, Method],
-    "_result": [History, Result, Status],
+    "_result": [_HISTORY, Result, Status],
     "_safeguard": [SafeguardState],
     "_steppers": [StepState],
     "_stopping": [Point, Record],
@@ -65,7 +72,7 @@ _FORMATS_2_AND_3: dict[str, list[Any]] = {
     "_solver.check.state": [_CHECK, Failures, Findings, NewtonCG],
     "_solver.diagnosis": [Diagnosis],
     "_solver.phased": [Mirror],
-    "_solver.result": [History, Result],
+    "_solver.result": [_HISTORY, Result],
     "_solver.status": [Status],
     "_solver.stopping": [Point, Record],
     "_step.auto.columns": [_COLUMNS],
@@ -97,7 +104,23 @@ _FORMAT_4: dict[str, list[Any]] = {
 _FORMAT_5: dict[str, list[Any]] = {
     "_momentum.following.trail": [_named("Following", format5.following)],
     "_momentum.state": [_MOMENTUM, _now("TuningState", TunerState)],
+    "_solver.report.result": [_HISTORY, Result],
     "_solver.states": [_SOLVER],
+}
+# Today's modules, and those of formats 4 and 5 whose classes they have taken in unchanged.
+_MOVED = {
+    "_constrained.state": "_constrained.newton.state",
+    "_covariance": "_covariance.report",
+    "_metric.columns": "_metric.probing.columns",
+    "_metric.diagonal": "_metric.probing.diagonal",
+    "_metric.difference": "_metric.probing.difference",
+    "_metric.probes": "_metric.probing.mirror _metric.probing.workspace",
+    "_momentum.estimator": "_momentum.dynamic",
+    "_momentum.following": "_momentum.following.trail",
+    "_momentum.update": "_momentum.method",
+    "_solver.check.state": "_solver.stopping.check.state",
+    "_solver.diagnosis": "_solver.report.diagnosis",
+    "_solver.record": "_solver.stopping.record _solver.stopping.status",
 }
 
 
@@ -107,7 +130,12 @@ def register() -> None:
         f"_step.auto.{name}": [format2.CLASSES[kind] for kind in classes]
         for name, classes in format2.FIELDS.items()
     }
-    for table in (_FORMAT_1, _FORMATS_2_AND_3, _FORMAT_4, _FORMAT_5, retired):
+    moved = {
+        name: [c for c in vars(sys.modules[f"adaptax.{now}"]).values() if isinstance(c, type)]
+        for now, names in _MOVED.items()
+        for name in names.split()
+    }
+    for table in (moved, _FORMAT_1, _FORMATS_2_AND_3, _FORMAT_4, _FORMAT_5, retired):
         for name, held in table.items():
             path = f"adaptax.{name}"
             module = sys.modules.setdefault(path, types.ModuleType(path))

@@ -19,17 +19,15 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
-from adaptax._constrained.lagrangian.augmented import linearised
-from adaptax._constrained.lagrangian.rounds import CONTRACTION, GROWTH, ROUNDS
-from adaptax._constrained.newton import scaling
-from adaptax._constrained.newton.program import Model
-from adaptax._constrained.newton.system import Factored, System
-from adaptax._constrained.ranges import Ranges
-from adaptax._derivatives import implicit, symmetric
-from adaptax._derivatives.implicit import Solution
-from adaptax._problem.face import Face
-from adaptax._problem.problem import Problem, slight_step
-from adaptax._solver.stopping import tolerances
+from adaptax._constrained.program import Model, first_units, updated_units
+from adaptax._constrained.rounds import CONTRACTION, GROWTH, ROUNDS
+from adaptax._constrained.survey import linearised
+from adaptax._constrained.system import Factored, System
+from adaptax._constrained.verdict import Ranges
+from adaptax._derivatives import implicit
+from adaptax._derivatives.implicit import Solution, semidefinite
+from adaptax._problem import Face, Problem, slight_step
+from adaptax._solver.record import tolerances_of
 from adaptax._tracing.capture import capture
 
 REFINEMENTS = 8  # The corrections that take the regularisation out of a dense solve.
@@ -91,7 +89,7 @@ class _Refinement(NamedTuple):
 def _by_multipliers(penalty: Vector, matvec: Any, b: tuple, sound: Array) -> tuple:
     """Solve the KKT system by the method of multipliers, whose matrix H + J^T rho J is definite."""
     (no_x, no_multipliers), inner = trees.zeros_like(b), InnerProduct.giving(sound)
-    loose, tight = (tolerances.of(b[0]).gradient ** power for power in (0.5, 1.3))
+    loose, tight = (tolerances_of(b[0]).gradient ** power for power in (0.5, 1.3))
 
     def refine(old: _Refinement) -> _Refinement:
         top, bottom = trees.combine((1, b), (-1, matvec(old.z)))
@@ -103,7 +101,7 @@ def _by_multipliers(penalty: Vector, matvec: Any, b: tuple, sound: Array) -> tup
             return matvec((v, -old.penalty * jacobian(v)))[0]
 
         right = trees.combine((1, top), (1, matvec((no_x, old.penalty * bottom))[0]))
-        v = symmetric.semidefinite(None, definite, right, sound & old.going)
+        v = semidefinite(None, definite, right, sound & old.going)
         w = -old.penalty * (jacobian(v) + bottom)
         (curved,) = inner.sums(lambda v, r: [reduce.product(v, r)], v, right)
         (dual,) = inner.sums(lambda w, rho: [w * w / rho], w, old.penalty)
@@ -144,7 +142,7 @@ def _by_factoring(point: Tree, y: Array, matvec: Any, b: tuple, sound: Array) ->
     matrix = jax.vmap(product)(matrices.identity(right))
     jacobian, zero = -matrix[n:, :n], jnp.zeros((), x.dtype)
     model = Model(x, y, zero, y @ jacobian, jnp.zeros_like(y), jacobian, matrix[:n, :n], sound)
-    units = scaling.updated(scaling.first(model, jnp.zeros((2, len(right)), x.dtype)), model)
+    units = updated_units(first_units(model, jnp.zeros((2, len(right)), x.dtype)), model)
     sigma = jnp.where(jnp.arange(len(right)) < n, zero, jnp.inf)
     system = Factored.of(System.of(model, units, sigma), model, zero)
 
@@ -156,7 +154,7 @@ def _by_factoring(point: Tree, y: Array, matvec: Any, b: tuple, sound: Array) ->
     v = jax.lax.fori_loop(0, REFINEMENTS, refine, 0 * right)
     weights = jnp.concatenate([units.w[:n] / units.f, 1 / units.w[n:]])
     left, whole = (abs(weights * r).max() for r in (matrix @ v - right, right))
-    v = jnp.where(left <= tolerances.of(point).gradient ** 0.4 * whole, v, jnp.nan)
+    v = jnp.where(left <= tolerances_of(point).gradient ** 0.4 * whole, v, jnp.nan)
     return space.tree(v[:n]), v[n:]
 
 

@@ -1,7 +1,4 @@
-"""The dense metric, in product form: M = J J^T, which rounding cannot make indefinite.
-
-In the variables w, where a step is J w, the metric is the identity and the gradient is J^T g.
-"""
+"""The dense metric, and its self-scaled Broyden update."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,10 +11,62 @@ from adaptax._arrays import control, matrices, trees
 from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag
-from adaptax._metric import broyden, search
-from adaptax._metric.iterate import Iterate, Trial
-from adaptax._metric.search import Decision, Search
+from adaptax._metric import search
+from adaptax._metric.search import Decision, Iterate, Search, Trial
 from adaptax._momentum import backtrack, lipschitz
+
+# The self-scaled Broyden update, in product form.
+# The choice of theta and tau is that of Urbán, Stefanou and Pons (arXiv:2405.04230).
+# In the variables w, the Hessian's approximation is the identity, the step is |w| u, and the
+# gradient changes by z. Split z = (u.z) (u + r), with r orthogonal to u, and let
+#     a = r.r,    b = |w| / u.z,    sigma = 1 + theta a.
+# Then the member theta of the Broyden class (0 is BFGS and 1 is DFP), applied to M / tau, maps
+#     J u  to  sqrt(b) J u,
+#     J r  to  (J r - a J u) / sqrt(sigma tau),
+# and divides J by sqrt(tau) in all directions that are orthogonal to both.
+
+LIMIT = 100.0  # The most by which one secant scales M, through either sigma or tau.
+GROWTH = 1.4  # The most by which tau scales it up, unless z shows it to be too small as well.
+FLAT = 10.0  # A step with a greater b has found a flat direction, and says little of the others.
+FEWEST = 10  # With fewer variables BFGS soon visits every direction, and theta = 0 is as good.
+
+
+class Scaling(NamedTuple):
+    """The factors 1 / sqrt(sigma) and 1 / sqrt(tau)."""
+
+    across: Array
+    overall: Array
+
+
+def lengthening(ratio: Array) -> Array:
+    """1 / sqrt(tau) for BFGS: Oren and Luenberger's ratio w.z / z.z, where it lengthens steps."""
+    return jnp.sqrt(trees.clip(ratio, 1, LIMIT))
+
+
+def self_scaling(a: Array, b: Array, n: Array) -> Scaling:
+    """Urbán, Stefanou and Pons's for n variables, within limits.
+
+    Their tau also inflates M along flat directions, where no secant corrects it. Unchecked, that
+    throws variables such as outlying atoms far away.
+    """
+    a, b = jnp.minimum(a, 1 / float(jnp.finfo(a.dtype).eps) ** 2), trees.clamp(b)
+    # theta = (1 - b) / b would be the symmetric rank-one update, which can make M indefinite.
+    least = jnp.minimum(1, 1 / (b * (1 + trees.sqrt(a / (1 + a)))))
+    sigma = jnp.maximum(least, 1 + a * jnp.minimum(1 / trees.clamp(least), (1 - b) / b))
+    sigma = trees.clip(sigma, 1 / LIMIT, LIMIT)
+    rho, spread = jnp.minimum(1, 1 / b), sigma ** (-1 / jnp.maximum(n - 1, 1))
+    tau = trees.where(
+        sigma > 1,
+        rho * jnp.minimum(spread, trees.divide(a, sigma - 1)),
+        jnp.minimum(rho * spread, sigma),
+    )
+    plain = Scaling(jnp.ones_like(a), lengthening(b / (1 + a)))
+    overall = jnp.maximum(1 / jnp.sqrt(jnp.maximum(tau, 1 / GROWTH)), plain.overall)
+    return trees.where(b > FLAT, plain, Scaling(1 / jnp.sqrt(sigma), overall))
+
+
+# The dense metric, in product form: M = J J^T, which rounding cannot make indefinite.
+# In the variables w, where a step is J w, the metric is the identity and the gradient is J^T g.
 
 
 class DenseMetric(NamedTuple):
@@ -99,14 +148,14 @@ def observe(
     learns = decision.sufficient & (fall > 0) & (b > 0) & (b < jnp.inf)
     secant = trees.select(learns & curved, trees.divide(z, curvature), u)
     along = trees.where(learns, trees.sqrt(b), 1)
-    if len(u) < broyden.FEWEST:
-        growth = broyden.lengthening(trees.divide(curvature, old.length * square))
+    if len(u) < FEWEST:
+        growth = lengthening(trees.divide(curvature, old.length * square))
         growth = trees.where(learns & curved, growth, 1)
         terms = [(old.column, along * u - growth * secant)]
     else:
         r = trees.select(learns & curved, secant - u, 0)
         (a,) = at.space.sums(r * r)
-        across, growth = broyden.scaling(a, trees.where(learns & curved, b, 1), free)
+        across, growth = self_scaling(a, trees.where(learns & curved, b, 1), free)
         turned = growth * (
             trees.divide(across - 1, a) * root * (old.factor @ r) - across * old.column
         )

@@ -12,8 +12,7 @@ from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import search
-from adaptax._metric.iterate import Iterate, Trial
-from adaptax._metric.search import Decision, Search
+from adaptax._metric.search import Decision, Iterate, Search, Trial
 
 MEMORY = 4  # Secant pairs. Each costs two vectors.
 QUADRATIC = 1e-3  # The asymmetry of two pairs below which one Hessian is taken to explain both.

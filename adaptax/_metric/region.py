@@ -11,11 +11,11 @@ from adaptax._arrays.space import Space
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense, inexact, limited, search
 from adaptax._metric.inexact import Stall
-from adaptax._metric.iterate import Trial
 from adaptax._metric.schedule import WINDOW
+from adaptax._metric.search import Trial
 from adaptax._metric.state import Phase, State
 from adaptax._momentum import backtrack, lipschitz, noise
-from adaptax._momentum.following.motion import Motion
+from adaptax._momentum.following import Motion
 from adaptax._momentum.state import TunerState
 
 GROWTH = 2.0  # At twice this, steps that cross a valley can grow without end.

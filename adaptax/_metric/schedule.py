@@ -1,7 +1,4 @@
-"""When to go on to a costlier method, and when to probe: by the predicted times.
-
-The paper's estimator, fed the lowest norm so far, predicts the steps that the method in use needs.
-"""
+"""When to go on to a costlier method, and when to probe: by the predicted times."""
 
 import dataclasses
 import itertools
@@ -13,7 +10,11 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._metric.state import Pace, Phase
+from adaptax._metric.state import Pace, Phase, State
+
+# When to go on to a costlier method, and when to probe: by the predicted times.
+# The paper's estimator, fed the lowest norm so far, predicts the steps that the method in use
+# needs.
 
 HANDFUL = 10  # With fewer variables, a dense step costs about what heavy ball's does.
 FEW = 128  # Up to this many the metric is dense, and beyond that it starts as a limited one.
@@ -127,3 +128,27 @@ def review(plan: Plan, old: Pace, method: Array, step: Stride) -> tuple[Pace, Ar
 
 def _log_ratio(a: Array, b: Array) -> Array:
     return jnp.log(trees.clamp(trees.clamp(a) / trees.clamp(b)))
+
+
+def paced(plan: Plan, state: State, step: Stride) -> tuple[State, Array]:
+    """Let the schedule see a step, and begin any probes. Returns whether to `escalate`."""
+    # Heavy ball has no rate until it has found L.
+    counts = step.counts & ~((state.method == Phase.MOMENTUM) & state.tuning.lipschitz.probing)
+    pace, change, probe = review(plan, state.pace, state.method, step._replace(counts=counts))
+    state = state._replace(pace=pace)
+    if state.limited:
+        state = state._replace(phase=trees.where(probe, Phase.DIAGONAL, state.phase))
+    return plan_columns(plan, state, change & (plan.after(state.method) == Phase.DENSE)), change
+
+
+def plan_columns(plan: Plan, state: State, condition: Array) -> State:
+    """Where `condition` holds, give the dense metric the columns that it begins by probing."""
+    if not (state.columns and plan.probes_columns):
+        return state
+    return state._replace(columns=state.columns._replace(todo=state.columns.todo | condition))
+
+
+def escalate(plan: Plan, state: State, condition: Array) -> State:
+    """Where `condition` holds, go on to the next method."""
+    method = trees.where(condition, plan.after(state.method), state.method)
+    return state._replace(method=method).restarted(condition)

@@ -1,15 +1,51 @@
-"""A backtracking line search that takes one trial a step (Nocedal and Wright, section 3.5)."""
+"""The iterate, a trial point, and the line search that judges one by the other."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag, Scalar
-from adaptax._metric.iterate import Trial
+from adaptax._arrays.vectors import Vector
 from adaptax._momentum import backtrack
+from adaptax._problem import Face
+
+
+class Iterate(NamedTuple):
+    """The last point accepted, from which every step and every probe starts."""
+
+    space: Space
+    x: Vector
+    face: Face
+    start: Vector  # x0.
+    value: Any = None  # None for an optax optimiser.
+    absolute: bool = False  # If not, x is taken for the origin, since an optimiser does not see it.
+    precondition: Callable[[Vector], Vector] | None = None
+    drifts: Flag = np.False_  # Whether the objective changes at every step.
+
+    @property
+    def span(self) -> Vector:
+        """The scale of each variable: the greatest of |x|, |x0| and 1."""
+        return vec.maximum(vec.maximum(abs(self.x), abs(self.start)), 1)
+
+
+class Trial(NamedTuple):
+    """The objective at a trial point."""
+
+    step: Vector  # s, from the iterate.
+    change: Vector  # y, the change in the gradient over s. It is zero unless all is `finite`.
+    face: Face
+    value: Any  # None for an optax optimiser.
+    norm: Array  # Of the slope.
+    finite: Array
+    size: Array  # |x + s|.
+    length: Array  # |s|.
+
 
 ARMIJO = 1e-4  # The share of the predicted decrease that a step must achieve.
 FAIR = 0.25  # The share of the trapezoid rule's decrease that it must achieve.

@@ -1,23 +1,26 @@
-"""The state of "auto", and the phases that it can be in."""
+"""The state of "auto", the phases that it can be in, and fitting a saved one to a solve."""
 
 import enum
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
+from adaptax._arrays.reduce import InnerProduct
+from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag, Tree
+from adaptax._arrays.vectors import Vector
 from adaptax._metric import search
+from adaptax._metric.columns import Conjugation
 from adaptax._metric.dense import DenseMetric
+from adaptax._metric.diagonal import Diagonal
+from adaptax._metric.difference import Difference, Shape
 from adaptax._metric.limited import LimitedMetric
-from adaptax._metric.probing.columns import Conjugation
-from adaptax._metric.probing.diagonal import Diagonal
-from adaptax._metric.probing.difference import Difference, Shape
-from adaptax._metric.probing.mirror import Mirror
-from adaptax._metric.probing.workspace import ColumnsT, DenseT, DiagonalT, Workspace
+from adaptax._metric.probes import ColumnsT, DenseT, DiagonalT, Mirror, Workspace
 from adaptax._metric.search import Search
 from adaptax._momentum.state import MomentumState, TunerState
 
@@ -129,3 +132,42 @@ class Halves(NamedTuple):
 
     propose: Callable  # (state, iterate) -> (state, point)
     observe: Callable  # (state, iterate, trial) -> (state, report)
+
+
+def space_of(state: AutoState) -> Space:
+    """The space that a state's metric was made in, however its parameters are sharded now."""
+    like, inner = state.last_step, InnerProduct.giving(state.reach)
+    if state.limited is None:
+        return Space(like, True, inner)
+    apart = jax.eval_shape(Space(like, False).vector, like)
+    return Space(like, trees.shapes(apart) != trees.shapes(state.diagonal.scales), inner)
+
+
+def fitted_to(state: AutoState, like: AutoState, space: Space) -> AutoState:
+    """`state` with the parts and the layout of `like`, whose vectors are those of `space`."""
+    if state.metrics != like.metrics:
+        return state
+    if (
+        state.diagonal
+        and state.limited
+        and trees.shapes(state.diagonal) != trees.shapes(like.diagonal)
+    ):
+        if trees.shapes(state.last_step) != trees.shapes(space.like):
+            return state
+        parts = jax.tree.leaves(jax.eval_shape(Space(space.like, False).vector, space.like))
+        before, after = Space(parts, not space.joined), Space(parts, space.joined)
+
+        def move(v: Vector) -> Vector:
+            return after.vector(before.tree(v))
+
+        old, pairs = state.diagonal, state.limited.pairs
+        steps, changes = map(jax.vmap(move), (pairs.steps, pairs.changes))
+        state = state._replace(
+            diagonal=old._replace(scales=move(old.scales), norms=move(old.norms)),
+            limited=state.limited._replace(pairs=pairs._replace(steps=steps, changes=changes)),
+        )
+    if trees.shapes(state.mirror) != trees.shapes(like.mirror):
+        state = state._replace(mirror=like.mirror)
+    # Heavy ball is left if this solve has no place for it.
+    state = state._replace(method=jnp.maximum(state.method, like.method))
+    return state.restarted(state.phase < state.method)

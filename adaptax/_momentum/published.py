@@ -4,9 +4,8 @@ from adaptax._arrays import trees
 from adaptax._momentum import update
 from adaptax._momentum.estimator import EstimatorState
 from adaptax._momentum.lipschitz import LipschitzState
-from adaptax._momentum.method import Method
 from adaptax._momentum.state import TunerState
-from adaptax._momentum.update import Weights
+from adaptax._momentum.update import Method, Weights
 
 
 def step(

@@ -23,19 +23,16 @@ from adaptax._momentum import (
     published,
     safeguard,
     secant,
-    takeover,
     update,
 )
 from adaptax._momentum.backtrack import Look
-from adaptax._momentum.dynamic import Dynamic, chosen, code_of
-from adaptax._momentum.estimator import Window
-from adaptax._momentum.following.motion import Motion
-from adaptax._momentum.method import Method
+from adaptax._momentum.estimator import Dynamic, Window, chosen, code_of
+from adaptax._momentum.following import Motion
+from adaptax._momentum.guarded import despite_noise, noise_is_due
 from adaptax._momentum.noise import Noise
-from adaptax._momentum.preconditioning import IDENTITY, Metric
-from adaptax._momentum.secant import Secant, Sizes
+from adaptax._momentum.secant import IDENTITY, Metric, Secant, Sizes
 from adaptax._momentum.state import MomentumState, TunerState, initial
-from adaptax._momentum.update import Move, Weights
+from adaptax._momentum.update import Method, Move, Weights
 
 
 class Seen(NamedTuple):
@@ -172,9 +169,10 @@ class Rule:
             return update.held(weights, verdict.keep), refused
 
         if fixed is not None:  # Every step is then the method's own, as the proof assumes.
-            return *trees.where(verdict.retreat, retreated(own), own), no
+            weights, new = trees.where(verdict.retreat, retreated(own), own)
+            return weights, new, no
         gradients = backtrack.Gradients(before.estimator.norm, seen.sizes.change, seen.steepness)
-        noisy, waiting = takeover.is_due(old, evidence), _is_waiting(old, seen.secant)
+        noisy, waiting = noise_is_due(old, evidence), _is_waiting(old, seen.secant)
         suspect = backtrack.is_suspect(old.backtrack, gradients, guarded.is_first(old))
 
         def unusual(common: tuple) -> tuple:
@@ -182,8 +180,9 @@ class Rule:
             weights, new = control.when(verdict.retreat, retreated, common[:2])
             weights, new = control.when(
                 noisy & ~look.holds,
-                lambda own: takeover.taken(own[0], old, evidence, seen.sizes, reach),
+                lambda own: despite_noise(own[0], old, evidence, seen.sizes, reach),
                 (weights, new),
+                constant=True,
             )
             weights, new = control.when(
                 look.holds | waiting,

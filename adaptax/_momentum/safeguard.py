@@ -9,8 +9,8 @@ from jax import Array
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
 from adaptax._momentum import backtrack, lipschitz
-from adaptax._momentum.method import Coefficients, Method
 from adaptax._momentum.secant import Secant
+from adaptax._momentum.update import Coefficients, Method
 
 MU_SLACK = 5.0  # mu is not believed to lie further than this below the curvature along the step.
 WARM_UP = 2.0  # The rate at step k is at most 1 - WARM_UP / (k + WARM_UP).

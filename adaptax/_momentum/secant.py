@@ -1,9 +1,10 @@
-"""Everything a step needs to know about a gradient, from one pass over memory."""
+"""Everything a step needs to know about a gradient, in a metric, from one pass over memory."""
 
+import dataclasses
 import functools
 import operator
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,63 @@ from jax import Array
 from adaptax._arrays import reduce, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._momentum.preconditioning import Metric
+
+
+class Metric(Protocol):
+    """How a step's vectors are held, so that <a, b> = primal(a) . dual(b).
+
+    A step only ever takes linear combinations of lifted gradients, so it never needs M's inverse.
+    """
+
+    def lift(self, grad: Tree) -> Tree:
+        """The vector for M g."""
+
+    def primal(self, vector: Tree) -> Tree:
+        """A vector as a change in the parameters."""
+
+    def dual(self, vector: Tree) -> Tree:
+        """A vector as a change in the gradient."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """No metric: a vector is a tree like the parameters."""
+
+    def lift(self, grad: Tree) -> Tree:
+        return grad
+
+    def primal(self, vector: Tree) -> Tree:
+        return vector
+
+    def dual(self, vector: Tree) -> Tree:
+        return vector
+
+
+class Lifted(NamedTuple):
+    """The vector M u, with the u that it came from."""
+
+    primal: Tree
+    dual: Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Preconditioner:
+    """A user's M, as a function."""
+
+    apply: Callable[[Tree], Tree]
+
+    def lift(self, grad: Tree) -> Lifted:
+        return Lifted(self.apply(grad), grad)
+
+    def primal(self, vector: Lifted) -> Tree:
+        return vector.primal
+
+    def dual(self, vector: Lifted) -> Tree:
+        return vector.dual
+
+
+IDENTITY = Identity()
+
 
 # y.y / y.v never exceeds L on a convex function, but has no bound on others, so it is held
 # within this multiple of |y| / |v|.

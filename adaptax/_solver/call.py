@@ -1,6 +1,7 @@
-"""One call of the solver: the loop's first carry, the loop, and the state at its end."""
+"""One call of the solver: its first carry, its loops, and the state at its end."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,38 +10,35 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from adaptax._arrays import mesh, packing, trees
+from adaptax._arrays import control, mesh, trees
+from adaptax._arrays.compiler import JOINED, of_small_leaves
+from adaptax._arrays.kernel import kernel
+from adaptax._arrays.scheduler import Scheduled, Work, size_of, with_rule
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._metric import cost, layout, machine, schedule
+from adaptax._metric import cost, machine, schedule
 from adaptax._metric.auto import Auto
-from adaptax._metric.probing import mirror
-from adaptax._metric.probing.mirror import Mirror
-from adaptax._metric.probing.workspace import AnyWorkspace
-from adaptax._metric.state import AutoState, Phase
-from adaptax._momentum.dynamic import Dynamic
-from adaptax._momentum.preconditioning import IDENTITY
+from adaptax._metric.probes import AnyWorkspace, Mirror, no_mirror
+from adaptax._metric.schedule import plan_columns
+from adaptax._metric.state import AutoState, Phase, fitted_to
+from adaptax._momentum.estimator import Dynamic
 from adaptax._momentum.rule import Rule
-from adaptax._problem.problem import Problem
-from adaptax._solver import states
+from adaptax._momentum.secant import IDENTITY
+from adaptax._problem import Problem
+from adaptax._solver import diagnosis, phases, states
+from adaptax._solver import record as records
+from adaptax._solver.check import state as checks
+from adaptax._solver.check.state import COLUMNS, Stored
+from adaptax._solver.diagnosis import Diagnosis, Trouble
+from adaptax._solver.endings import Policy
+from adaptax._solver.journal import Journal
 from adaptax._solver.loop import Carry, Loop
-from adaptax._solver.report import diagnosis
-from adaptax._solver.report.diagnosis import Diagnosis, Trouble
-from adaptax._solver.report.journal import Journal
-from adaptax._solver.report.result import History
-from adaptax._solver.resume import resume
-from adaptax._solver.states import SolveState
-from adaptax._solver.steps import phases
-from adaptax._solver.steps.blocks import LONGEST, Blocks
-from adaptax._solver.steps.phases import Phased, Scratch
-from adaptax._solver.stopping import tolerances
-from adaptax._solver.stopping.check import state as checks
-from adaptax._solver.stopping.check.state import Stored
-from adaptax._solver.stopping.endings import Policy
-from adaptax._solver.stopping.record import Limits
-from adaptax._solver.stopping.review import OVERRUN, Review
-from adaptax._solver.stopping.status import Interim, Status
-from adaptax._sweeps.scheduler import Work
+from adaptax._solver.momentum import LONGEST, Blocks
+from adaptax._solver.phases import Phased, Scratch
+from adaptax._solver.record import Interim, Limits, Status, tolerances_of
+from adaptax._solver.results import History
+from adaptax._solver.review import OVERRUN, Review
+from adaptax._solver.states import SolveState, resume
 
 
 class Estimator(NamedTuple):
@@ -103,7 +101,7 @@ class Call:
         self.pack: Callable = space.vector
         self.unpack: Callable = space.tree
         if not self.auto and not self.checked:
-            packed = packing.of_small_leaves(start.x0, packing.JOINED)
+            packed = of_small_leaves(start.x0, JOINED)
             self.pack, self.unpack = packed.pack, packed.unpack
         self.plan = cost.plan(problem, methods_of(rule, problem, start), start.x0)
         self.problem, self.x0 = problem.bundled(self.pack, self.unpack), self.pack(start.x0)
@@ -142,14 +140,14 @@ class Call:
         if given is None:
             return state
         if self.auto and isinstance(given.optimizer, AutoState):
-            given = given._replace(optimizer=layout.fitted(given.optimizer, optimizer, space))
+            given = given._replace(optimizer=fitted_to(given.optimizer, optimizer, space))
         state = states.loaded(given, states.map_vectors(self.unpack, state))
         if not self.auto:  # The method may have changed.
             state = state._replace(optimizer=state.optimizer._replace(lookahead=momentum.lookahead))
         return states.map_vectors(self.pack, state)
 
     def _mirror(self) -> Mirror | None:
-        return mirror.init(self.x0) if self.problem.face else None
+        return no_mirror(self.x0) if self.problem.face else None
 
     def new_check(self, scalar: Array, borrowed: AnyWorkspace | None) -> Stored:
         """The check's first state, with a workspace of its own unless one is `borrowed`."""
@@ -171,18 +169,16 @@ class Call:
         plain = not self.auto and not self.checked
         iterative = isinstance(n := count(space.like), int) and n > schedule.FEW
         valued = not self._given.opaque or self._given.penalty is not None
-        tolerance = tolerances.of(space.like)
+        tolerance = tolerances_of(space.like)
         policy = Policy(
             self.rule.safeguard, space.eps, tolerance, not plain, learns, iterative, valued
         )
         metrics &= learns
         return Loop(
             self.problem,
-            self.rule if momentum else None,
+            self.rule,
             Blocks(self.problem, self.metric, self.journal) if self._blocks else None,
-            Phased(self.problem, space, self.x0, self.metric, metrics)
-            if metrics or self.checked
-            else None,
+            Phased(self.problem, space, self.x0, self.metric, metrics),
             policy,
             self._review(momentum, metrics),
             self.journal,
@@ -214,3 +210,73 @@ class Call:
             state = state._replace(status=jnp.where(unchecked, Interim.UNCHECKED, state.status))
         state = states.saved(states.map_vectors(self.unpack, state))
         return state, self.journal.close(carry.notes, state.steps), self._diagnose(carry)
+
+
+# A whole solve, in which a member of a batch has a metric only while it uses one.
+# Heavy ball runs on a state with no metric. For a member that then asks for one, making the metric
+# and running to the end is a single piece of work for the scheduler.
+
+Finish = Callable[[Call, Carry], Tree]
+
+_METRIC = "dense", "columns", "limited", "diagonal", "mirror"
+
+
+def _run_heavy_ball(call: Call) -> Carry:
+    """Heavy ball and its check. A member that is already past them is left waiting."""
+    state, old = call.first.state, call.first.state.optimizer
+    ready = state.parts.phase == Phase.MOMENTUM
+    method = trees.where(ready, old.method, call.plan.after(old.method))
+    state = state._replace(
+        optimizer=old._replace(method=method, **dict.fromkeys(_METRIC)),
+        check=state.check and checks.with_storage(state.check, call.new_check(old.reach, None)),
+    )
+    return call.loop(metrics=False).run(call.first._replace(state=state))
+
+
+def _with_metric(call: Call, after: Carry | None) -> Carry:
+    """The carry with its metric, `after` heavy ball if that has run."""
+    if after is None:
+        return call.first
+    old, new = call.first.state, after.state
+    ran, method = old.parts.phase == Phase.MOMENTUM, new.optimizer.method
+    whole = old.optimizer.with_momentum(new.optimizer.momentum())._replace(
+        pace=new.optimizer.pace, method=trees.where(ran, method, old.optimizer.method)
+    )
+    whole = plan_columns(call.plan, whole.restarted(ran), ran & (method == Phase.DENSE))
+    check = old.check
+    if check and new.check:
+        check = trees.where(ran, checks.with_storage(new.check, check), check)
+    record = records.without_idle_steps(new.record, ran & (method != Phase.MOMENTUM))
+    return after._replace(state=new._replace(optimizer=whole, check=check, record=record))
+
+
+def _member(finish: Finish, new_call: Callable[[], Call]) -> Tree:
+    """The solve for one member of a batch."""
+    call = new_call()
+    light = _run_heavy_ball(call) if Phase.MOMENTUM in call.plan.methods else None
+
+    def rest(_: Tree) -> tuple[bool, Tree]:
+        call = new_call()
+        return False, finish(call, call.loop(momentum=False).run(_with_metric(call, light)))
+
+    carry, work = _with_metric(call, light), call.work(Phase.DENSE)
+    form = Scheduled(once=True, work=work and work._replace(memory=size_of(carry.state)))
+    return control.repeat(form, carry.state.status == Interim.RUNNING, rest, finish(call, carry))
+
+
+def run_call(settings: Settings, finish: Finish, *arguments: Tree) -> Tree:
+    """Solve for the problem, start and limits in `arguments`, and return what `finish` does."""
+    problem, start, _ = arguments
+    in_order = cost.runs_in_order(problem, start.x0)
+
+    def whole(*own: Tree) -> Tree:
+        call = Call(settings, *own)
+        return finish(call, call.loop().run(call.first))
+
+    def member(*own: Tree) -> Tree:
+        return _member(finish, functools.partial(Call, settings, *own))
+
+    large = Phase.DENSE in methods_of(settings.rule, problem, start) and count(start.x0) > COLUMNS
+    if not large or settings.progress or problem.ties_a_batch:
+        return kernel(whole, in_order)(*arguments)
+    return with_rule(kernel(whole), lambda batch: batch.map(kernel(member, in_order)), *arguments)

@@ -7,17 +7,16 @@ from jax import Array
 
 from adaptax._arrays import checks, control, reduce, trees
 from adaptax._arrays.reduce import InnerProduct
+from adaptax._arrays.scheduler import Scheduled, Work
 from adaptax._arrays.trees import Tree
 from adaptax._momentum import conjugate
 from adaptax._momentum.conjugate import ConjugateState
-from adaptax._problem.problem import System
-from adaptax._solver.report.journal import Journal, Notes
-from adaptax._solver.report.result import History
+from adaptax._problem import System
+from adaptax._solver import record as records
+from adaptax._solver.journal import Journal, Notes
+from adaptax._solver.record import Interim, Limits, Point, Status
+from adaptax._solver.results import History
 from adaptax._solver.states import SolveState
-from adaptax._solver.stopping import record as records
-from adaptax._solver.stopping.record import Limits, Point
-from adaptax._solver.stopping.status import Interim, Status
-from adaptax._sweeps.scheduler import Scheduled, Work
 
 
 class _Descent(NamedTuple):

@@ -10,29 +10,31 @@ from jax import Array
 
 from adaptax._arrays import compiler, control, trees
 from adaptax._arrays.reduce import InnerProduct
+from adaptax._arrays.scheduler import Scheduled, Work
 from adaptax._arrays.trees import Flag
 from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum.noise import Noise
 from adaptax._momentum.rule import Rule
-from adaptax._problem import boundary
-from adaptax._problem.problem import Problem, Progress
-from adaptax._solver.report import estimates
-from adaptax._solver.report.diagnosis import Trouble
-from adaptax._solver.report.journal import Journal, Notes
-from adaptax._solver.report.result import History
+from adaptax._problem import Problem, Progress, evaluate_near_bounds
+from adaptax._solver import estimates, momentum, phases
+from adaptax._solver.check.state import Stage
+from adaptax._solver.diagnosis import Trouble
+from adaptax._solver.endings import (
+    Context,
+    Disturbance,
+    Policy,
+    Tally,
+    assess,
+    exceeds_tolerance,
+    is_mostly_noise,
+)
+from adaptax._solver.journal import Journal, Notes
+from adaptax._solver.momentum import Blocks, Origin
+from adaptax._solver.phases import Phased, Scratch
+from adaptax._solver.record import Evaluation, Interim, Reading, Status, is_interim
+from adaptax._solver.results import History
+from adaptax._solver.review import Review
 from adaptax._solver.states import SolveState
-from adaptax._solver.steps import momentum, phases
-from adaptax._solver.steps.blocks import Blocks, Origin
-from adaptax._solver.steps.phases import Phased, Scratch
-from adaptax._solver.stopping import disturbance, tally
-from adaptax._solver.stopping.check.state import Stage
-from adaptax._solver.stopping.disturbance import Disturbance
-from adaptax._solver.stopping.endings import Context, Policy
-from adaptax._solver.stopping.reading import Evaluation, Reading
-from adaptax._solver.stopping.review import Review
-from adaptax._solver.stopping.status import Interim, Status, is_interim
-from adaptax._solver.stopping.tally import Tally
-from adaptax._sweeps.scheduler import Scheduled, Work
 
 
 class Carry(NamedTuple):
@@ -49,9 +51,9 @@ class Loop:
     """A solve, or the part of one that it has the steps for."""
 
     problem: Problem
-    rule: Rule | None  # None if it takes no momentum steps.
-    blocks: Blocks | None  # None if each of those is tuned.
-    phased: Phased | None  # None if it takes no others.
+    rule: Rule
+    blocks: Blocks | None  # None if each momentum step is tuned.
+    phased: Phased
     policy: Policy
     review: Review
     journal: Journal
@@ -59,11 +61,12 @@ class Loop:
 
     def run(self, carry: Carry) -> Carry:
         """Go on until there is no more to do here. A failed check may send momentum on again."""
-        if self.rule and self.phased and not self.blocks:
+        both = self.review.momentum and self._has_others(carry)
+        if both and not self.blocks:
             return control.loop(
                 self._is_running, self._any_step, carry, Scheduled(work=self.work[1])
             )
-        if self.rule and carry.state.check:
+        if both and carry.state.check:
             return control.loop(self._is_running, self._in_turn, carry)
         return self._in_turn(carry)
 
@@ -75,11 +78,14 @@ class Loop:
             return self._is_running(carry) & (carry.state.parts.phase != Phase.MOMENTUM)
 
         first, second = (Scheduled(work=work) for work in self.work)
-        if self.rule:
+        if self.review.momentum:
             carry = control.loop(takes_momentum, self._momentum_step, carry, first)
-        if self.phased:
+        if self._has_others(carry):
             carry = control.loop(takes_another, self._other_step, carry, second)
         return carry
+
+    def _has_others(self, carry: Carry) -> bool:
+        return self.review.metrics or carry.state.check is not None
 
     def _is_running(self, carry: Carry) -> Array:
         """Whether it has not ended, nor asked for a metric that this loop lacks."""
@@ -144,7 +150,7 @@ class Loop:
     def _evaluated(self, carry: Carry) -> tuple[Carry, Evaluation]:
         """The objective at the state's point, which on a bound may take a second gradient."""
         state, inner = carry.state, InnerProduct.giving(carry.state.optimizer.reach)
-        value, grad, twice = boundary.evaluate(self.problem, state.x, inner)
+        value, grad, twice = evaluate_near_bounds(self.problem, state.x, inner)
         if self.problem.inside is not None:
             state = state._replace(grad_evals=trees.plus(state.grad_evals, twice))
         return carry._replace(state=state), Evaluation(state.x, value, grad)
@@ -158,17 +164,17 @@ class Loop:
         old = Tally(
             state.best._replace(x=None), state.record, state.steps, state.grad_evals, state.status
         )
-        new, better = tally.assess(policy, old, reading, self.review.limits, context)
+        new, better = assess(policy, old, reading, self.review.limits, context)
         best = new.best._replace(x=trees.where(better, state.x, state.best.x))
         return state._replace(**new._replace(best=best)._asdict())
 
     def _end_check(self, scratch: Scratch, state: SolveState) -> SolveState:
         inner = self.phased.space.inner
-        too_noisy = disturbance.exceeds_tolerance(state, inner)
+        too_noisy = exceeds_tolerance(state, inner)
         mostly_noise: Flag = np.False_
         if self.phased.metrics and scratch.symptoms:
             slope = self.phased.slope(state)
-            mostly_noise = disturbance.is_mostly_noise(state, slope, scratch.symptoms, inner)
+            mostly_noise = is_mostly_noise(state, slope, scratch.symptoms, inner)
         return phases.leave(self.review.end_check(state, too_noisy, mostly_noise), scratch)
 
     def _decided(self, carry: Carry, found: Evaluation, reading: Reading, *tuning: Array) -> Carry:

@@ -12,15 +12,14 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import trees
-from adaptax._metric import machine, measuring
-from adaptax._metric.iterate import Iterate
-from adaptax._metric.probing import request as requests
-from adaptax._metric.probing.request import Caller, Request
-from adaptax._metric.probing.workspace import AnyWorkspace
+from adaptax._metric import machine
+from adaptax._metric.machine import callers
+from adaptax._metric.probes import AnyWorkspace, Caller, Request, either_request
+from adaptax._metric.search import Iterate
 from adaptax._metric.state import AutoState, Halves, Phase
-from adaptax._solver.stopping.check import stages
-from adaptax._solver.stopping.check.state import Run, Running, Stored
-from adaptax._solver.stopping.record import Record
+from adaptax._solver.check import stages
+from adaptax._solver.check.state import Run, Running, Stored
+from adaptax._solver.record import Record
 
 _MOMENTUM: Any = np.int32(Phase.MOMENTUM)
 
@@ -70,7 +69,7 @@ def phases(parts: Parts, record: Record, metrics: bool) -> dict[int, Halves]:
     """Those of the check, and with `metrics` those of the quasi-Newton methods."""
     table, of_method, of_check = {}, {}, {}
     if metrics:
-        of_method = measuring.callers(parts.optimizer)
+        of_method = callers(parts.optimizer)
         for phase, halves in machine.steps(parts.optimizer).items():
             table[phase] = _on_part(halves, lambda parts: parts.optimizer, Parts.with_optimizer)
     if parts.check:
@@ -104,7 +103,7 @@ def _both(method: Caller | None, check: Caller | None) -> Caller:
     def request(parts: Parts, at: Iterate) -> Request:
         made = [check.request(parts.running, at)] if check else []
         made += [method.request(parts.optimizer, at)] if method else []
-        return requests.either(parts.running.active, *made) if check and method else made[0]
+        return either_request(parts.running.active, *made) if check and method else made[0]
 
     def take_in(parts: Parts, *known: Any) -> Parts:
         if method:

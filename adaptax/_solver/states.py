@@ -1,4 +1,4 @@
-"""A solve's state: how it restarts, and how it is saved."""
+"""A solve's state: its parts, and how it restarts, is saved and is resumed."""
 
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -7,18 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays.checks import same_shapes
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Flag, Tree
 from adaptax._metric.state import AutoState
 from adaptax._momentum import noise
-from adaptax._momentum.preconditioning import Lifted
+from adaptax._momentum.secant import Lifted
+from adaptax._problem import Problem, evaluate_near_bounds, gradient_mapping
+from adaptax._solver import record as records
+from adaptax._solver.check import state as checks
+from adaptax._solver.check.state import Stored
+from adaptax._solver.estimates import OptimizerState
 from adaptax._solver.parts import Parts
-from adaptax._solver.report.estimates import OptimizerState
-from adaptax._solver.stopping import record as records
-from adaptax._solver.stopping.check.state import Stored
-from adaptax._solver.stopping.record import Point, Record
-from adaptax._solver.stopping.status import Interim
+from adaptax._solver.record import Interim, Limits, Point, Record, Status
 
 Optimizer = TypeVar("Optimizer", bound=OptimizerState)
 
@@ -114,9 +116,7 @@ def loaded(state: SolveState, like: SolveState) -> SolveState:
     """The inverse of `saved`, in the dtypes of `like`. A check that does not fit is dropped."""
     fits = trees.shapes(state.check) == trees.shapes(like.check)
     whole = state if fits else state._replace(check=like.check)
-    same_shapes(
-        "state", whole, "this solve's state (same x0, method and window)", saved(like)
-    )
+    same_shapes("state", whole, "this solve's state (same x0, method and window)", saved(like))
     new = trees.cast_like(
         jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(whole)), like
     )
@@ -129,3 +129,72 @@ def _map_memory(fun: Callable, state: SolveState) -> SolveState:
     old = state.optimizer
     new = old._replace(last_step=fun(old.last_step), last_grad=fun(old.last_grad))
     return state._replace(optimizer=new)
+
+
+ROUNDINGS = 64.0  # Two compilations of one objective may disagree by about this many.
+
+
+def resume(problem: Problem, state: SolveState, x0: Tree, limits: Limits, eps: float) -> SolveState:
+    """Make a finished state run again. Success always rests on a fresh gradient.
+
+    If the best point's value has changed so has the problem, and only what was learned is kept.
+    """
+    x = problem.feasible(state.best.x)
+    value, norm = _evaluate(problem, state, x)
+    same = abs(value - state.best.value) <= ROUNDINGS * eps * abs(value)
+    # A penalty's weight leaves the value at zero as it was, and changes only the slope.
+    same &= norm <= 2 * state.best.norm + eps**0.5 * state.record.first_norm
+    same &= jnp.isfinite(value) & (state.best.norm < jnp.inf)
+    best = Point(trees.where(jnp.isfinite(value), x, x0), value, state.best.norm)
+    record = trees.where(same, state.record, records.init(value))
+    state = state._replace(x=problem.feasible(state.x), best=best, record=record)
+    state = control.when(~same, lambda state: _refer(problem, state, x0), state)
+
+    unconfirmed = (state.status == Status.CONVERGED) | (state.status == Interim.UNCHECKED)
+    recheck = same & unconfirmed & (limits.rtol is None)
+    interrupted = (state.status == Status.MAX_STEPS) | (state.status == Status.STOPPED)
+    goes_on = same & interrupted & ~(best.norm <= records.goal(limits, state.record))
+    again = ~goes_on & ~recheck
+    state = _again(state, again, ~same, ~goes_on)
+    return state._replace(
+        status=jnp.where(recheck, Interim.STUCK, jnp.full_like(state.status, Interim.RUNNING))
+    )
+
+
+def renewed(state: SolveState) -> SolveState:
+    """The start of a solve of a problem much like the last, from its best point."""
+    yes = jnp.asarray(True)
+    state = _again(state, yes, ~yes, yes)
+    first = dict(first_value=state.record.first_value, first_norm=state.record.first_norm)
+    record = records.init(state.best.norm)._replace(**first)
+    return state._replace(record=record, status=jnp.full_like(state.status, Interim.RUNNING))
+
+
+def _again(state: SolveState, again: Array, doubt: Array, forget: Array) -> SolveState:
+    """Evaluate the best point `again`, and `forget` any check and any noise."""
+    state = restarted(state, again, doubt)
+    optimizer, best = state.optimizer, state.best
+    noise = jnp.where(forget, 0, optimizer.tuning.noise)
+    optimizer = optimizer._replace(tuning=optimizer.tuning._replace(noise=noise))
+    return state._replace(
+        optimizer=optimizer,
+        check=state.check and checks.forgotten(state.check, forget),
+        best=best._replace(norm=jnp.where(again, jnp.inf, best.norm)),
+        steps=jnp.where(again, jnp.maximum(state.steps - 1, -1), state.steps),
+    )
+
+
+def _evaluate(problem: Problem, state: SolveState, x: Tree) -> tuple[Array, Array]:
+    """The value, and the norm of the slope."""
+    value, grad, _ = evaluate_near_bounds(problem, x, InnerProduct.giving(state.optimizer.reach))
+    slope = problem.face_at(x, grad).slope
+    if problem.prox is not None and problem.opaque:
+        slope = gradient_mapping(problem.prox, x, grad, state.optimizer.tuning.lipschitz.constant)
+    return value, InnerProduct.giving(value).norm(slope)
+
+
+def _refer(problem: Problem, state: SolveState, x0: Tree) -> SolveState:
+    """Let `rtol` and the check refer to x0, as they would in a solve from there."""
+    value, norm = _evaluate(problem, state, x0)
+    record = state.record._replace(first_value=value, first_norm=norm)
+    return state._replace(record=record, grad_evals=state.grad_evals + 1)

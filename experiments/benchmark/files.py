@@ -1,7 +1,6 @@
 """A user's Matrix Market and LIBSVM files, as problems."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma

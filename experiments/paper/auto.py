@@ -11,8 +11,8 @@ import numpy as np
 from tqdm import tqdm
 
 import adaptax
-from adaptax._metric import broyden, escalation, limited, region, schedule, search
-from adaptax._metric.probing import columns
+from adaptax._metric import columns, dense, limited, region, schedule, search
+from adaptax._metric.schedule import paced
 from adaptax._metric.state import Phase
 from experiments import convex, problems, runs
 from experiments.benchmark import fits
@@ -33,7 +33,7 @@ def honesty(out: Path, quick: bool) -> None:
 
 def parts(out: Path, quick: bool) -> None:
     """The learned metric with each of its parts switched off in turn."""
-    patch, begin, review = mock.patch.object, columns.init, escalation.review
+    patch, begin, review = mock.patch.object, columns.init, paced
 
     def without_probes(plan: schedule.Plan, *rest: Any) -> Any:
         return review(dataclasses.replace(plan, probes=Phase.DENSE in plan.methods), *rest)
@@ -41,10 +41,10 @@ def parts(out: Path, quick: bool) -> None:
     switches: dict[str, Any] = {
         "nothing": contextlib.nullcontext(),
         "dense: probes": patch(columns, "init", lambda todo, dtype: begin(todo & False, dtype)),
-        "dense: self-scaling": mock.patch.multiple(broyden, LIMIT=1.0, GROWTH=1.0),
+        "dense: self-scaling": mock.patch.multiple(dense, LIMIT=1.0, GROWTH=1.0),
         "both: bound on the decrease": patch(search, "bounded", lambda old, predicted: old),
         "both: bound on the length": patch(region, "confined", lambda *given: given[:3]),
-        "limited: probes": patch(escalation, "review", without_probes),
+        "limited: probes": patch(schedule, "review", without_probes),
         "limited: conjugation": patch(limited, "QUADRATIC", 0.0),
         "limited: everything": mock.patch.dict(schedule.TRIAL, {Phase.MOMENTUM: np.inf}),
     }

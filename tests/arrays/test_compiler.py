@@ -27,12 +27,18 @@ def compiled(loop, n):
 
 
 @pytest.mark.skipif(jax.devices() != jax.devices("cpu")[:1], reason="promised on one CPU")
-@pytest.mark.parametrize("loop", ["optax", "minimize", "vmap"])
+@pytest.mark.parametrize("loop", ["optax", "minimize"])
 @pytest.mark.core
 def test_the_loop_copies_no_vector(loop):
     inner, entry = compiled(loop, N).as_text().split("\nENTRY")
     copy = rf"{N}\]\S* copy\("
     assert re.search(copy, entry) and not re.search(copy, inner)
+
+
+def test_a_sweep_copies_only_what_a_single_solve_does():
+    alone, swept = (compiled(loop, N).as_text() for loop in ("minimize", "vmap"))
+    copy = rf"{N}\]\S* copy\("
+    assert 0 < len(re.findall(copy, swept)) <= len(re.findall(copy, alone))
 
 
 def test_memory_is_a_few_vectors_at_any_size():

@@ -12,9 +12,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from adaptax import Status, covariance, minimize, prox
 from adaptax._api.constraints import prepare
-from adaptax._api.variables import Variables
+from adaptax._api.objective import Variables
 from adaptax._arrays.reduce import LOCAL
-from adaptax._constrained.ranges import Ranges
+from adaptax._constrained.verdict import Ranges
 
 INF = np.inf
 

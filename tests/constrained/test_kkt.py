@@ -163,7 +163,8 @@ def test_a_constant_or_a_far_start_loosens_nothing(solve):
 
     p, result, *_ = solve(disc)
     ok, a = result.success, -p.q[:, :2]
-    assert ok.all() if solve.newton else ok.any()
+    # Rounds are checked by their values, and a constant takes all the digits of those.
+    assert np.all(ok | (not solve.newton) & (p.constant > 0) & (result.status == Status.PLATEAU))
     assert result.violation[ok].max() <= solve.tolerance / 5
     right = a / np.linalg.norm(a, axis=1, keepdims=True)
     assert_allclose(result.x[ok, :2], right[ok], atol=10 * solve.tolerance)
@@ -177,7 +178,7 @@ def test_each_balance_is_met_on_its_own_scale(solve):
 
     result = solve(balances)[1]
     ok = result.success
-    assert ok.all() if solve.newton else ok.any()
+    assert ok.all()
     assert not (result.status == Status.INFEASIBLE).any()
     assert_allclose(result.x[ok, 2:4].sum(1), 1e-8, rtol=10 * solve.tolerance)
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
 from adaptax import Status, minimize
-from adaptax._constrained.lagrangian import outer
+from adaptax._constrained import outer
 
 INF = np.inf
 

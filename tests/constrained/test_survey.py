@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from adaptax._arrays.space import Space
-from adaptax._constrained.lagrangian.survey import Survey, Surveyor
-from adaptax._constrained.ranges import Ranges
-from adaptax._constrained.verdict import Values
-from adaptax._problem.problem import Problem
+from adaptax._constrained.survey import Survey, Surveyor
+from adaptax._constrained.verdict import Ranges, Values
+from adaptax._problem import Problem
 
 
 @jax.jit

@@ -11,7 +11,8 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import adaptax
-from adaptax._metric import broyden, dense, search
+from adaptax._metric import dense, search
+from adaptax._metric.dense import FEWEST, FLAT, GROWTH, LIMIT, self_scaling
 
 
 def self_scaled_broyden(inverse, s, y):
@@ -24,8 +25,8 @@ def self_scaled_broyden(inverse, s, y):
     sigma, rho = 1 + theta * a, min(1, 1 / b)
     spread = sigma ** (1 / (1 - len(s)))
     tau = rho * min(spread, 1 / theta) if theta > 0 else min(rho * spread, sigma)
-    tau = min(max(tau, 1 / broyden.GROWTH), h)
-    if len(s) < broyden.FEWEST or b > broyden.FLAT:
+    tau = min(max(tau, 1 / GROWTH), h)
+    if len(s) < FEWEST or b > FLAT:
         theta, sigma, tau = 0, 1, min(h, 1)
     v = s / (s @ y) - mapped / (y @ mapped)
     dfp = inverse - np.outer(mapped, mapped) / (y @ mapped)
@@ -55,12 +56,12 @@ def test_the_product_form_is_the_self_scaled_broyden_update(n, dtype):
         expected, theta, scaling = self_scaled_broyden(old @ old.T, s, y)
         if not learns:
             assert_allclose(new, old, rtol=1e-6)
-        elif scaling < broyden.LIMIT:
+        elif scaling < LIMIT:
             assert_allclose(new @ new.T, expected, atol=tolerance * abs(expected).max())
             thetas.append(theta)
         else:
             assert_allclose(new @ new.T @ y, s, atol=tolerance * abs(s).max())
-    signs = [-1, 0, 1] if n >= broyden.FEWEST else [0]
+    signs = [-1, 0, 1] if n >= FEWEST else [0]
     assert all(sum(np.sign(thetas) == sign) > 5 for sign in signs)
 
 
@@ -70,7 +71,7 @@ def test_the_scaling_is_finite_and_bounded_for_any_secant(dtype):
     a, b, n = np.meshgrid(
         np.r_[dtype(0), sizes, dtype(np.inf)], sizes, np.array([0, 1, 2, 500], dtype)
     )
-    across, overall = jax.jit(jax.vmap(broyden.scaling))(a.ravel(), b.ravel(), n.ravel())
+    across, overall = jax.jit(jax.vmap(self_scaling))(a.ravel(), b.ravel(), n.ravel())
     assert np.all((across > 0.099) & (across < 10.01) & (overall > 0.999) & (overall < 10.01))
 
 

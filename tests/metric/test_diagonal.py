@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from adaptax._arrays.space import Space
-from adaptax._metric.probing import diagonal
+from adaptax._metric import diagonal
 
 pytestmark = pytest.mark.usefixtures("x64")
 

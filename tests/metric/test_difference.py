@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from adaptax._metric.probing import difference
-from adaptax._metric.probing.difference import Shape
+from adaptax._metric import difference
+from adaptax._metric.difference import Shape
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -8,9 +8,10 @@ from helpers import iterate, machine_state, trial
 from numpy.testing import assert_allclose
 
 from adaptax._arrays.space import Space
-from adaptax._metric import dense, escalation, limited, machine, schedule, search
+from adaptax._metric import dense, limited, machine, schedule, search
+from adaptax._metric.schedule import paced, plan_columns
 from adaptax._metric.state import Phase
-from adaptax._problem.face import Face
+from adaptax._problem import Face
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -128,7 +129,7 @@ def test_heavy_ball_has_no_rate_until_it_has_found_l(probing):
         bound = state.tuning.lipschitz._replace(probing=jnp.asarray(probing))
         state = state._replace(tuning=state.tuning._replace(lipschitz=bound))
         plan = schedule.Plan((Phase.MOMENTUM, Phase.DENSE), (1, 1), N)
-        return escalation.review(plan, state, schedule.Stride(x[0], yes, yes))[0].pace.steps
+        return paced(plan, state, schedule.Stride(x[0], yes, yes))[0].pace.steps
 
     assert steps(ONES) == (not probing)
 
@@ -136,7 +137,7 @@ def test_heavy_ball_has_no_rate_until_it_has_found_l(probing):
 @pytest.mark.parametrize("first", [Phase.MOMENTUM, Phase.LIMITED])
 def test_float32_probes_no_columns_after_a_limited_metric(first, dtype):
     plan = schedule.Plan((first, Phase.DENSE), (1, 1), N, precise=dtype is np.float64)
-    planned = jax.jit(lambda x: escalation.plan_columns(plan, machine_state(plan.methods, x), True))
+    planned = jax.jit(lambda x: plan_columns(plan, machine_state(plan.methods, x), True))
     todo = planned(ONES.astype(dtype)).columns.todo
     probed = first == Phase.MOMENTUM or dtype is np.float64
     assert todo.all() == probed and plan.price(first) == N * probed + N + 30

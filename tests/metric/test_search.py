@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from adaptax._metric import search
-from adaptax._metric.iterate import Trial
+from adaptax._metric.search import Trial
 
 pytestmark = pytest.mark.usefixtures("x64")
 

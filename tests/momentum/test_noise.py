@@ -14,7 +14,7 @@ from jax import lax, random
 from numpy.testing import assert_allclose
 
 import adaptax
-from adaptax._momentum.methods.hb import HB
+from adaptax._momentum.methods import HB
 from adaptax._momentum.noise import Noise, Stage
 
 COUNT, N, STEPS = 16, 12, 2000

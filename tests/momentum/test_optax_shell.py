@@ -10,7 +10,7 @@ from helpers import METHODS, train
 from numpy.testing import assert_allclose
 
 import adaptax
-from adaptax._metric import optax_shell
+from adaptax._metric.auto import blank_of
 
 S = np.linspace(1, 20, 6, dtype=np.float32)
 
@@ -109,7 +109,7 @@ def test_hnag_is_triple_momentum():
 
 def layout(state):
     """The names of the fields that a state packs, in their order."""
-    leaves = jax.tree.leaves_with_path(optax_shell.blank_of(state))
+    leaves = jax.tree.leaves_with_path(blank_of(state))
     return " ".join(getattr(path[-1], "name", "bend") for path, _ in leaves)
 
 

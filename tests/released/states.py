@@ -4,8 +4,6 @@ To pin a release, check it out and run `python states.py <folder> <format>` with
 """
 
 import functools
-import inspect
-import json
 import pickle
 import sys
 from pathlib import Path

@@ -19,7 +19,7 @@ def sweep(s, **options):
 def test_only_the_members_that_need_a_metric_leave_heavy_ball(x64):
     rng = np.random.default_rng(0)
     hard = rng.permutation(40) < 11
-    spectra = np.where(hard[:, None], 1e8, 20) ** rng.random((40, 16))
+    spectra = np.where(hard[:, None], 1e8, 20) ** rng.random((40, 40))
     ours, plain = (
         jax.vmap(lambda s, m=m: sweep(s, rtol=1e-12, max_steps=999, method=m))(spectra)
         for m in ("auto", "hb")

@@ -63,7 +63,7 @@ def test_new_bounds_are_obeyed(solve):
 
 
 @pytest.mark.parametrize(
-    ("solve", "metric"), [("dense", None), ("limited",) * 2], indirect=["solve"]
+    ("solve", "metric"), [("dense",) * 2, ("limited",) * 2], indirect=["solve"]
 )
 def test_a_warm_start_keeps_the_metric(solve, metric):
     first, cold = solve(metric=metric), solve(2.0, metric=metric)

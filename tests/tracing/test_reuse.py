@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import adaptax
 from adaptax import prox, solve
-from adaptax._api import reuse
+from adaptax._api.driver import VARIANTS
 
 # What is under test here does not depend on the method, and this one compiles fastest.
 minimize = functools.partial(adaptax.minimize, method="hb", rtol=1e-6)
@@ -167,7 +167,7 @@ def in_a_loop(level):
 @pytest.mark.parametrize("fit", [in_a_loop, lambda level: with_callback(parabola(level))])
 def test_code_that_is_never_reused_is_freed(fit, frozen):
     alive = []
-    for level in range(1, reuse.VARIANTS + 3):
+    for level in range(1, VARIANTS + 3):
         assert_allclose(fit(level + 0.5), level + 0.5, rtol=1e-5)
         gc.collect()
         alive.append(len(backend.get_backend().live_executables()))

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from helpers import iterate, machine_state, trial
 
-from adaptax._metric.probing.difference import Shape
+from adaptax._metric.difference import Shape
 from adaptax._metric.state import Phase
 from adaptax._momentum import conjugate
-from adaptax._solver.stopping import record as records
-from adaptax._solver.stopping import tolerances
-from adaptax._solver.stopping.check import newton, noise, verdict
-from adaptax._solver.stopping.check import state as checks
-from adaptax._solver.stopping.check.state import Run, Stage
+from adaptax._solver import record as records
+from adaptax._solver.check import newton, noise, verdict
+from adaptax._solver.check import state as checks
+from adaptax._solver.check.state import Run, Stage
+from adaptax._solver.record import tolerances_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -127,7 +127,7 @@ def test_the_rounding_floor_needs_each_of_its_conditions(change):
 def test_a_step_is_short_by_what_it_leaves(length, after, decrease, short):
     numbers = dict(length=length, before=1, after=after, decrease=decrease)
     step = STEP._replace(**{name: jnp.float64(x) for name, x in numbers.items()})
-    assert verdict.step_is_short(step, tolerances.of(jnp.zeros(1))) == short
+    assert verdict.step_is_short(step, tolerances_of(jnp.zeros(1))) == short
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,10 @@ import pytest
 
 from adaptax._momentum import noise
 from adaptax._momentum.noise import Noise
-from adaptax._solver.stopping import endings, tally, tolerances
-from adaptax._solver.stopping import record as records
-from adaptax._solver.stopping.disturbance import Disturbance
-from adaptax._solver.stopping.reading import Reading
-from adaptax._solver.stopping.status import Interim
+from adaptax._solver import endings
+from adaptax._solver import record as records
+from adaptax._solver.endings import Disturbance, Tally, assess
+from adaptax._solver.record import Interim, Reading, tolerances_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -21,15 +20,13 @@ def test_slight_falls_are_a_stall_only_where_the_check_is_cheap(iterative, statu
     def after_ten_slight_falls(one):
         yes, no, ten = one > 0, one < 0, jnp.int32(10)
         policy = endings.Policy(
-            True, 2.0**-52, tolerances.of(one), True, True, iterative, True, False
+            True, 2.0**-52, tolerances_of(one), True, True, iterative, True, False
         )
         record = records.Record(9 * one, one, one, one, ten, no)
-        old = tally.Tally(
-            records.Point(None, one, one), record, ten, ten, jnp.int32(Interim.RUNNING)
-        )
+        old = Tally(records.Point(None, one, one), record, ten, ten, jnp.int32(Interim.RUNNING))
         reading = Reading(one - 1e-9, *[one] * 5, yes, no, no)
         quiet = Disturbance(Noise.of(noise.init(one.dtype)), one)
         context = endings.Context(one, one, yes, quiet)
-        return tally.assess(policy, old, reading, records.Limits(None, 0, 99), context)[0]
+        return assess(policy, old, reading, records.Limits(None, 0, 99), context)[0]
 
     assert after_ten_slight_falls(1.0).status == status

@@ -1,1 +1,0 @@
-"""The augmented Lagrangian method, in rounds around the unconstrained solver."""

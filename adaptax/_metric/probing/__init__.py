@@ -1,1 +1,0 @@
-"""Measuring the Hessian by differences of gradients, for a metric and for the check."""

@@ -1,1 +1,0 @@
-"""Following the parameters, in an optax loop that may change each update."""

@@ -1,1 +1,0 @@
-"""What is to be minimised: the objective, its bounds and its penalty."""

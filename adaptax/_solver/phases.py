@@ -1,0 +1,183 @@
+"""A solver's shell over the phases of "auto" and of the check: what they are told of a problem."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from adaptax._arrays import control, trees
+from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import Space
+from adaptax._arrays.trees import Flag
+from adaptax._arrays.vectors import Vector
+from adaptax._metric import dense, machine
+from adaptax._metric.probes import observe_mirrored, propose_mirrored
+from adaptax._metric.search import Iterate, Trial
+from adaptax._metric.state import Phase, Report
+from adaptax._momentum.secant import Metric
+from adaptax._problem import Problem, gradient_mapping
+from adaptax._solver.check import stages
+from adaptax._solver.check.noise import Symptoms
+from adaptax._solver.check.state import Stage
+from adaptax._solver.parts import Parts, phases
+from adaptax._solver.record import Evaluation, Reading
+from adaptax._solver.states import SolveState
+
+# Checking a point under a prox whose kinks are not known.
+# The check sees a smooth system G(z) = 0 in its place. With x = prox(z + c) and the gradient
+# mapping m,
+#     G(z) = m(x) + L (z - x),
+# where the shift c is the one that the prox undoes at the point itself. The Jacobian of G is
+# symmetric, and the last term gives it curvature L in the directions that the prox projects away.
+
+
+class Smoothed(NamedTuple):
+    """G, for one L. Its first point is the `centre`, which sets the shift."""
+
+    prox: Callable
+    lipschitz: Array
+    centre: Array
+
+    def point(self, z: Vector, shift: Vector, grad: Vector) -> tuple[Vector, Vector]:
+        """x, and the shift. `grad` is a gradient from near the centre."""
+        u = z + vec.where(self.centre, -grad / self.lipschitz, shift)
+        x = self.prox(u, 1 / self.lipschitz)
+        return x, vec.where(self.centre, u - x, shift)
+
+    def residual(self, z: Vector, x: Vector, grad: Vector, eps: float) -> Vector:
+        """G. A slope below the mapping's rounding is unknown, so the centre's gets that much."""
+        mapping = gradient_mapping(self.prox, x, grad, self.lipschitz)
+        return mapping + self.lipschitz * vec.where(self.centre, eps * x, z - x)
+
+
+class Shifted(NamedTuple):
+    """Under a prox whose kinks are not known: the point z that a phase named, and the shift."""
+
+    named: Vector
+    shift: Vector
+
+
+class Scratch(NamedTuple):
+    """What a loop keeps that is not saved. Under such a prox, a check can read no symptoms."""
+
+    shifted: Shifted | None = None
+    symptoms: Symptoms | None = None
+
+    @staticmethod
+    def of(problem: Problem, x: Vector, scalar: Array) -> "Scratch":
+        if problem.opaque:
+            return Scratch(shifted=Shifted(x, trees.zeros_like(x)))
+        return Scratch(symptoms=Symptoms.none(scalar))
+
+
+@dataclasses.dataclass(frozen=True)
+class Phased:
+    """The phases that are not momentum steps."""
+
+    problem: Problem
+    space: Space
+    start: Vector
+    metric: Metric  # That in which the state holds its gradient.
+    metrics: bool  # Whether this loop takes quasi-Newton steps, or only checks.
+
+    def _iterate(self, state: SolveState) -> Iterate:
+        x = state.best.x
+        return Iterate(
+            self.space,
+            x,
+            self.problem.face_at(x, self.metric.dual(state.optimizer.last_grad)),
+            self.start,
+            state.best.value,
+            absolute=True,
+            precondition=self.problem.precondition if self.metrics else None,
+        )
+
+    def slope(self, state: SolveState) -> Vector:
+        """The gradient at the best point, along the variables that are free to move."""
+        return self._iterate(state).face.slope
+
+    def _smoothed(self, parts: Parts) -> Smoothed:
+        bound = parts.optimizer.tuning.lipschitz.constant
+        return Smoothed(self.problem.proximal, bound, parts.phase == Stage.CENTRE)
+
+    def propose(self, state: SolveState, scratch: Scratch) -> tuple[SolveState, Scratch]:
+        """Put the next point to evaluate in the state."""
+        parts, at = state.parts, self._iterate(state)
+        if (metric := parts.workspace.dense) and at.face.bounded:
+            active = ~at.face.free & _reads_dense(parts)
+            metric = dense.decouple(metric, active)
+            parts = parts.with_workspace(parts.workspace._replace(dense=metric))
+        table = phases(parts, state.record, self.metrics)
+        parts, named = machine.propose(table, parts, at, state.x)
+        if old := parts.workspace.mirror:
+            new, x = propose_mirrored(old, at, named)
+            parts = parts.with_workspace(parts.workspace._replace(mirror=new))
+        elif shifted := scratch.shifted:
+            x, shift = self._smoothed(parts).point(named, shifted.shift, parts.optimizer.last_grad)
+            scratch = scratch._replace(shifted=Shifted(named, shift))
+        else:
+            x = named
+        x = self.space.rounded(x)
+        return state.with_parts(parts)._replace(x=x), scratch
+
+    def observe(
+        self, state: SolveState, scratch: Scratch, found: Evaluation
+    ) -> tuple[SolveState, Scratch, Reading]:
+        """Take in the objective there."""
+        before, at, x, grad = state.parts, self._iterate(state), state.x, found.grad
+        if shifted := scratch.shifted:
+            grad = self._smoothed(before).residual(shifted.named, x, grad, self.space.eps)
+        face = self.problem.face_at(x, grad)
+        trial = probe = machine.trial_at(at, shifted.named if shifted else x, face, found.value)
+        parts = before
+        whole: Flag = np.True_
+        if old := parts.workspace.mirror:
+            new, trial = observe_mirrored(old, probe)
+            parts = parts.with_workspace(parts.workspace._replace(mirror=new))
+            whole = ~old.pending
+        table = phases(parts, state.record, self.metrics)
+        parts, report = machine.observe(table, parts, at, trial, whole)
+        if check := before.check:
+
+            def note(notes: tuple) -> tuple:
+                running, report, symptoms = notes
+                symptoms = symptoms and stages.note_symptoms(symptoms, check, at, probe)
+                return *stages.note(check.stage, running, at, trial, report), symptoms
+
+            notes = parts.running, report, scratch.symptoms
+            running, report, symptoms = control.when(whole & check.active, note, notes)
+            parts, scratch = parts.with_running(running), scratch._replace(symptoms=symptoms)
+        kept = trees.where(report.accepted, self.metric.lift(grad), before.optimizer.last_grad)
+        parts = parts._replace(optimizer=parts.optimizer._replace(last_grad=kept))
+        return state.with_parts(parts), scratch, _reading(before, trial, report)
+
+
+def _reads_dense(parts: Parts) -> Array:
+    """Whether the next point depends on J, in which the active variables must then be decoupled."""
+    in_use = (parts.method == Phase.DENSE) | (not parts.workspace.diagonal)
+    return (parts.phase != Stage.CENTRE) & in_use
+
+
+def _reading(parts: Parts, trial: Trial, report: Report) -> Reading:
+    return Reading(
+        value=trial.value,
+        norm=trees.select(trial.finite, trial.norm, jnp.nan),
+        size=trial.size,
+        stiffness=jnp.full_like(trial.norm, jnp.inf),
+        distance=report.distance,
+        decrease=report.decrease,
+        accepted=report.accepted,
+        probing=~trees.is_among(parts.phase, Phase.DENSE, Phase.LIMITED),
+        checking=parts.check.active if parts.check else jnp.asarray(False),
+    )
+
+
+def leave(state: SolveState, scratch: Scratch) -> SolveState:
+    """After a check with a shift, put the gradient that the prox balances back in the state."""
+    if scratch.shifted is None:
+        return state
+    grad = -state.optimizer.tuning.lipschitz.constant * scratch.shifted.shift
+    return state._replace(optimizer=state.optimizer._replace(last_grad=grad))

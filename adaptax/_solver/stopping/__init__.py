@@ -1,1 +1,0 @@
-"""When a solve ends: the tally of each step, and the check that success rests on."""
