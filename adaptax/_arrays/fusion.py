@@ -16,7 +16,7 @@ from adaptax._arrays.staging import Program, variables
 
 _CHEAP = "abs add and convert_element_type eq ge gt is_finite le lt max min mul ne neg not or sub"
 _CHEAP += " select_n"
-_COSTLY = "div exp exp2 integer_pow log pow rem shift_right_arithmetic sqrt stop_gradient"
+_COSTLY = "div exp exp2 integer_pow log pow rem reshape shift_right_arithmetic sqrt stop_gradient"
 _COPIES = 20  # The operations that a fence has to save from being copied.
 _LONGEST = 200  # The most between two fences in a batch.
 

@@ -97,7 +97,10 @@ def _count(equations: Sequence) -> int:
 
 
 def _inlined(program: Any, members: Any, arguments: list, run: Callable) -> list:
-    """Evaluate a program, giving each of our calls its form for a CPU, and its body to `run`."""
+    """Evaluate a program, giving each of our calls its form for a CPU, and its body to `run`.
+
+    `members` is as in `fusion.with_fences`.
+    """
 
     def apply(e: Any, values: list) -> list:
         if isinstance(e, Program):
@@ -105,7 +108,7 @@ def _inlined(program: Any, members: Any, arguments: list, run: Callable) -> list
         if e.primitive is not STAGED:
             return staging.bind(e, values)
         form = e.params["form"]
-        inner = form.members or (() if form.is_loop else members and ())
+        inner = form.members if form.members or form.is_loop or members is not None else None
         return form.on_cpu(functools.partial(run, e.params["jaxpr"], inner), values)
 
     return staging.evaluate(fusion.with_fences(program, members), arguments, apply)
@@ -137,9 +140,8 @@ def _in_kernels(limit: int, program: Any, members: Any, arguments: list) -> list
         made = variables([v for e in run for v in e.outvars])
         read = [v for v in variables([v for e in run for v in e.invars]) if v not in made]
         part = Program(read, run, [v for v in made if v in needed])
-        parts.append(
-            _Run(read, part.outvars, part, safe and not members and _count(run) >= _FEWEST)
-        )
+        whole = safe and not members and _count(run) >= _FEWEST
+        parts.append(_Run(read, part.outvars, part, whole))
         needed |= dict.fromkeys(read)
 
     def apply(run: _Run, values: list) -> list:
@@ -152,6 +154,8 @@ def _in_kernels(limit: int, program: Any, members: Any, arguments: list) -> list
 
 @dataclasses.dataclass
 class _Run:
+    """Part of a program, as one operation."""
+
     invars: list
     outvars: list
     program: Program

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from adaptax._arrays import control, mesh
+from adaptax._arrays import control, mesh, staging
 from adaptax._arrays.compiler import of_member
 from adaptax._arrays.control import Repeat
 from adaptax._arrays.trees import Tree
@@ -85,15 +85,21 @@ class Scheduled(Repeat):
             going, served, table = _take(old, rows)
             own = [x if a is None else _take(x, rows) for x, a in zip(data, axes, strict=True)]
             length = jnp.maximum(shortest, served[0] // GROWTH)
-            going, *part = self.together(
-                jaxpr, [going, *unpack(table)], own, axes, Repeat(), length
-            )
+            going, *part = self._turn(jaxpr, [going, *unpack(table)], own, axes, length)
             new = going, jnp.minimum(served + length, _MOST - 1), pack(part)
             return jax.tree.map(lambda x, new: x.at[rows].set(new, **_DISTINCT), old, new)
 
+        form = Repeat(members=(width, *self.members))
         start = carry[0], jnp.zeros(len(carry[0]), jnp.int32), pack(carry[1:])
-        flags, _, table = control.loop(lambda old: old[0].any(), turn, start)
+        flags, _, table = control.loop(lambda old: old[0].any(), turn, start, form)
         return [flags, *unpack(table)]
+
+    def _turn(self, jaxpr: Any, carry: list, data: list, axes: list, length: Array) -> list:
+        if len(carry[0]) > 1 or not self.once:
+            return self.together(jaxpr, carry, data, axes, Repeat(), length)
+        # A lone member needs no masks.
+        own = [x if axis is None else x[0] for x, axis in zip(data, axes, strict=True)]
+        return [x[None] for x in staging.apply(self, jaxpr, [x[0] for x in carry] + own)]
 
 
 def _take(tree: Tree, rows: Array) -> Any:

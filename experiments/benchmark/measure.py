@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from adaptax._arrays.kernel import kernel
 from experiments.benchmark.solvers import RTOL, Solver, Task, residual
 from experiments.problems import Problem
 
@@ -15,12 +16,35 @@ MIN_LIMIT, MAX_LIMIT = 2000, 100_000
 RUNS = 3  # The fewest of which a median is taken, whatever the time that they need.
 
 
+def _in_order(fun: Callable, axes: Any) -> Callable:
+    """`vmap` as a loop."""
+
+    def mapped(*arguments: Any) -> Any:
+        def member(i: jax.Array) -> Any:
+            def row(axis: int | None, x: Any) -> Any:
+                return x if axis is None else jax.tree.map(lambda leaf: leaf[i], x)
+
+            return fun(*jax.tree.map(row, axes, arguments, is_leaf=lambda axis: axis is None))
+
+        return jax.lax.map(member, np.arange(len(arguments[0])))
+
+    return mapped
+
+
+WAYS: dict[str, Callable] = {
+    "vmap": jax.vmap,
+    "map": _in_order,
+    "one kernel": lambda fun, axes: kernel(_in_order(fun, axes), in_order=True),
+}
+
+
 class Case(NamedTuple):
     """`make(data)` is the problem, or under vmap each of a `batch` of problems."""
 
     make: Callable[[Any], Problem]
     data: Any
     batch: bool = False
+    way: str = "vmap"  # One of `WAYS` to run a batch.
 
     @classmethod
     def of(cls, problem: Problem) -> "Case":
@@ -28,7 +52,7 @@ class Case(NamedTuple):
         return cls(lambda x0: problem._replace(x0=x0), problem.x0)
 
     def lift(self, fun: Callable, axes: Any = 0) -> Any:
-        return jax.jit(jax.vmap(fun, axes) if self.batch else fun)
+        return jax.jit(WAYS[self.way](fun, axes) if self.batch else fun)
 
 
 class Score(NamedTuple):

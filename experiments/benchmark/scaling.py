@@ -54,6 +54,40 @@ def _update(out: Path, quick: bool) -> None:
     runs.table(out / "update.md", header, rows)
 
 
+def _loops(optimizer: Any, params: list, steps: int) -> tuple[Callable, Callable]:
+    """So many jitted steps on a quadratic: called from Python, and inside `scan`."""
+    slopes = [jnp.logspace(-5, 0, p.size, dtype=p.dtype).reshape(p.shape) for p in params]
+
+    @jax.jit
+    def step(carry: tuple, slopes: list) -> tuple:
+        grad = [a * (p - 2) for a, p in zip(slopes, carry[0], strict=True)]
+        updates, state = optimizer.update(grad, carry[1], carry[0])
+        return optax.apply_updates(carry[0], updates), state
+
+    @jax.jit
+    def scanned(carry: tuple, slopes: list) -> tuple:
+        return jax.lax.scan(lambda old, _: (step(old, slopes), None), carry, length=steps)[0]
+
+    start = params, optimizer.init(params)
+    return lambda: functools.reduce(step, [slopes] * steps, start), lambda: scanned(start, slopes)
+
+
+def _small_steps(out: Path, quick: bool) -> None:
+    trees: dict[str, list] = {"8 variables": [(8,)]}
+    if not quick:
+        trees |= {"1,000 variables": [(1000,)], "150 leaves": 50 * [(32, 32), (32,), (32,)]}
+    rows = []
+    for name, shapes in trees.items():
+        params, row = [jnp.ones(shape, np.float32) for shape in shapes], [name]
+        optimizers = optax.adam(1e-3), optax.chain(adaptax.adaptive_hb())
+        for calls in zip(*(_loops(o, params, 300) for o in optimizers), strict=True):
+            jax.block_until_ready([call() for call in calls])
+            adam, ours = measure.seconds(dict(enumerate(calls))).values()
+            row.append(f"{adam / ours:.2g}")
+        rows.append(row)
+    runs.table(out / "small_steps.md", ["Adam / adaptive_hb", "from Python", "in `scan`"], rows)
+
+
 def _growth(out: Path, quick: bool) -> None:
     def solve(spectrum: jax.Array) -> jax.Array:
         def fun(x: jax.Array) -> jax.Array:
@@ -152,5 +186,5 @@ def _repeat(out: Path, quick: bool) -> None:
 
 def scaling(out: Path, quick: bool) -> None:
     """An update beside momentum SGD's, growth with size, compile times and a repeated call."""
-    for part in (_update, _growth, _sweep_growth, _leaves, _repeat):
+    for part in (_update, _small_steps, _growth, _sweep_growth, _leaves, _repeat):
         part(out, quick)

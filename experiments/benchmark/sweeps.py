@@ -38,13 +38,18 @@ def cases(quick: bool = False) -> dict[str, measure.Case]:
 
 
 def sweeps(out: Path, quick: bool) -> None:
-    """Sweeps under vmap: each peer's run time and first call over ours."""
-    solvers, rows = {name: SOLVERS[name] for name in (*OURS, *PEERS)}, []
+    """Sweeps: each peer's run time and first call over ours, at its quickest and under vmap."""
+    ours, peers = ({name: SOLVERS[name] for name in names} for names in (OURS, PEERS))
+    rows = []
     for name, case in cases(quick).items():
-        scores = measure.measure(case, solvers)
-        times = {solver: np.array([s.run_time, s.first_call]) for solver, s in scores.items()}
+        own = measure.measure(case, ours).values()
+        ways = {way: measure.measure(case._replace(way=way), peers, 3) for way in measure.WAYS}
         for peer in PEERS:
-            ratios = np.array([times[peer] / times[own] for own in OURS])
-            rows.append([name, peer, *(f"{ratio:.2f}" for ratio in ratios.T.ravel())])
-    header = [f"{cost}: {own}" for cost in ("run time", "first call") for own in OURS.values()]
+            best = min(ways, key=lambda way: ways[way][peer].run_time)
+            first = min(scores[peer].first_call for scores in ways.values())
+            ratios = [ways[way][peer].run_time / s.run_time for way in (best, "vmap") for s in own]
+            ratios += [first / score.first_call for score in own]
+            rows.append([name, f"{peer}, by {best}", *(f"{float(f'{r:.2g}'):g}" for r in ratios)])
+    costs = "run time", "if the peer uses vmap", "first call"
+    header = [f"{cost}: {label}" for cost in costs for label in OURS.values()]
     runs.table(out / "sweeps.md", ["batch x n", "against", *header], rows)

@@ -12,7 +12,6 @@ from tqdm import tqdm
 
 import adaptax
 from adaptax._metric import columns, dense, limited, region, schedule, search
-from adaptax._metric.schedule import paced
 from adaptax._metric.state import Phase
 from experiments import convex, problems, runs
 from experiments.benchmark import fits
@@ -33,7 +32,7 @@ def honesty(out: Path, quick: bool) -> None:
 
 def parts(out: Path, quick: bool) -> None:
     """The learned metric with each of its parts switched off in turn."""
-    patch, begin, review = mock.patch.object, columns.init, paced
+    patch, begin, review = mock.patch.object, columns.init, schedule.review
 
     def without_probes(plan: schedule.Plan, *rest: Any) -> Any:
         return review(dataclasses.replace(plan, probes=Phase.DENSE in plan.methods), *rest)

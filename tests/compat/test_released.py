@@ -53,8 +53,8 @@ def test_a_state_resumes_as_it_did(version, name):
     template = shapes(run)
     migrated = adaptax.migrate(restored(version)[name], template)
     assert jax.tree.structure(migrated) == jax.tree.structure(template)
-    # Arrays that orbax has placed on a device are compiled for again, so only optimisers get those.
-    placed = migrated if name.endswith("optimizer") else jax.device_get(migrated)
+    # Arrays that orbax has placed on a device are compiled for again, so only a few get those.
+    placed = migrated if name == "hb_optimizer" else jax.device_get(migrated)
     probing = name in ("dense_stepper", "new_optimizer") or (version == 2 and name in PROBING)
     for state in (saved(version)["states"][name], placed):
         x = run(state, 150 if probing else states.STEPS)[0]
@@ -66,7 +66,7 @@ def test_a_state_resumes_as_it_did(version, name):
             chex.assert_trees_all_close(x, saved(version)["later"][name], **close)
 
 
-@pytest.mark.parametrize("version", [1, 3, 4])
+@pytest.mark.parametrize("version", [1, 3, 4, 5])
 def test_orbax_and_pickle_open_to_the_same_numbers(version):
     """The first are found by their names, of which some have changed, and the second by place."""
     for name, held in saved(version)["states"].items():
@@ -80,9 +80,10 @@ def test_orbax_and_pickle_open_to_the_same_numbers(version):
                 np.testing.assert_array_equal(leaf, twin, jax.tree_util.keystr(path))
 
 
+@pytest.mark.parametrize("version", [4, 5])
 @pytest.mark.parametrize("name", states.IN_CHECK)
-def test_a_check_that_was_cut_short_goes_on_from_where_it_was(name):
-    run, place = states.IN_CHECK[name], folder(4) / "in_check"
+def test_a_check_that_was_cut_short_goes_on_from_where_it_was(name, version):
+    run, place = states.IN_CHECK[name], folder(version) / "in_check"
     held = pickle.loads((place / "states.pickle").read_bytes())
     with ocp.StandardCheckpointer() as checkpointer:
         migrated = adaptax.migrate(checkpointer.restore(place / "orbax")[name], shapes(run))
@@ -168,7 +169,7 @@ def test_a_template_that_does_not_fit_is_refused(name, options, cause):
 def test_a_pickled_result_opens(version):
     result = saved(version)["result"]
     assert isinstance(result, adaptax.Result) and adaptax.Status(result.status).name in repr(result)
-    assert result.history.value[0] == 52
+    assert result.history.value[0] == 52 and result.history.momentum.shape == (7,)
     assert adaptax.get_mu(result.state) == pytest.approx(result.mu, rel=1e-5)
 
 

@@ -17,7 +17,9 @@ INF = np.inf
 @pytest.fixture
 def no_rounds(monkeypatch):
     """Fail if the augmented Lagrangian is so much as traced."""
-    monkeypatch.setattr(outer, "solve", lambda *_: pytest.fail("Newton steps did not solve it."))
+    monkeypatch.setattr(
+        outer, "solve_in_rounds", lambda *_: pytest.fail("Newton steps did not solve it.")
+    )
 
 
 def push_a_block(**options):

@@ -52,9 +52,7 @@ def test_feasible_and_contradictory_constraints_wherever_the_origin_is(dtype, ov
 
     rows = kind, origin, target, w, gap, near[:, None] * origin
     status, violation = map(np.asarray, over(solve)(*(row.astype(dtype) for row in rows)))
-    # At the greatest shift in float32, rounding can keep a solve from reaching any verdict.
-    undecided = (status == Status.MAX_STEPS) & (shift == 1e5) & (dtype is np.float32)
-    assert np.all(status[(gap > 0) & ~undecided] == Status.INFEASIBLE) and undecided.sum() <= 2
+    assert np.all(status[gap > 0] == Status.INFEASIBLE)
     # In float32 a ball far from the origin is only a few hundred roundings wide.
     coarse = (kind == 2) & (shift > 0) & (dtype is np.float32)
     assert np.all(status[(gap < 0) & ~coarse] == Status.CONVERGED)

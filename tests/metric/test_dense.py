@@ -112,4 +112,5 @@ def test_variables_at_zero_in_raw_units_are_still_probed(x64):
     results = jax.vmap(fit)(features, units * (np.arange(12) % 2))
     best = [np.linalg.lstsq(a * unit, y)[0] for a, unit in zip(features, units, strict=True)]
     assert results.success.all() and np.median(results.grad_evals) < 90
+    assert results.grad_evals.max() < 130  # A few in twenty need a second check, of 26 gradients.
     assert_allclose(results.x / units, best, atol=1e-7)

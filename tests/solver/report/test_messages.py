@@ -65,6 +65,7 @@ ENDINGS = [
     (lambda x: jnp.sum(jnp.cosh(x - 1)), 0, Status.CONVERGED, "passed the check"),
     (lambda x: jnp.sum(1 / x), 1, Status.MAX_STEPS, "Out of steps"),
     (lambda x: jnp.sum((x - 0.3) ** 2 + 3 * abs(x - 0.7)), 0, Status.PLATEAU, SIGNS["kink"]),
+    (lambda x: abs(x[0] - 1) + abs(x[1] + 2), 0, Status.PLATEAU, SIGNS["kink"]),
     (lambda x: -x @ x, 1, Status.DIVERGED, "bounded below"),
     (lambda x: jnp.sum(jnp.log(x)), -1, Status.NON_FINITE, "The value was not finite."),
     (lambda x: -jnp.exp(-jnp.sum((x - 40) ** 2)), 0, Status.PLATEAU, SIGNS["plateau"]),

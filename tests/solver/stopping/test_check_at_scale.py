@@ -95,10 +95,9 @@ def test_minima_are_found_promptly_in_any_units(dtype):
         for spread in (0, 1, 2, 3):
             result, x = solve(name, spread, spread)
             counts.append(result.grad_evals)
-            # About one such quartic in forty stalls at the answer, as rounding decides.
-            marginal = (name, spread, dtype) == ("quartic", 3, np.float32)
-            confirmed = result.success or (marginal and result.status == Status.STALLED)
-            if not (confirmed and abs(error(x)).max() < (1e-3 if dtype is np.float32 else 1e-6)):
+            if not (
+                result.success and abs(error(x)).max() < (1e-3 if dtype is np.float32 else 1e-6)
+            ):
                 wrong.append((name, spread, int(result.status), abs(error(x)).max()))
     assert not wrong
     assert np.exp(np.mean(np.log(counts))) < 175

@@ -69,8 +69,6 @@ def test_minima_are_found_promptly_and_nothing_else_succeeds(method, dtype):
     wrong = []
     for change in ({}, dict(scale=1e-9), dict(shift=1e6), dict(unit=1e-5), dict(unit=1e5)):
         for name in CASES:
-            if (name, method, change, dtype) == ("collinear", "hb", dict(unit=1e-5), np.float64):
-                continue  # Rounding decides, so the next test takes a family of these.
             result, x = solve(name, method, **change)
             if name in MINIMA:
                 error = np.max(np.abs(MINIMA[name][2](jnp.asarray(x))))
