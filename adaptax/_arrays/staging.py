@@ -200,9 +200,11 @@ def _open_to_checkify() -> None:
     except ImportError:
         return
 
-    def check(error: Any, enabled: Any, *arguments: Array, **params: Any) -> Any:
-        plain = jax.make_jaxpr(functools.partial(_plain, **params))(*arguments)
-        return checkify.checkify_jaxpr(plain, enabled, error, *arguments)
+    def check(*arguments: Any, form: Form, jaxpr: Any) -> Any:
+        cut = len(arguments) - len(jaxpr.invars)  # What comes first differs between JAX's versions.
+        plain = jax.make_jaxpr(functools.partial(_plain, form=form, jaxpr=jaxpr))(*arguments[cut:])
+        *context, error, enabled = arguments[:cut]
+        return checkify.checkify_jaxpr(*context, plain, enabled, error, *arguments[cut:])
 
     checkify.error_checks[STAGED] = check
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from adaptax._arrays import control
 from adaptax._arrays.space import Space
-from adaptax._arrays.trees import Tree
+from adaptax._arrays.trees import Tree, unboxed
 from adaptax._compat import format2, format5
 from adaptax._compat.format5 import upgraded, with_room
 from adaptax._constrained.state import (
@@ -65,6 +65,8 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     """`saved`, in the containers of `like`."""
     if isinstance(saved, History):
         saved = vars(saved)
+    if hasattr(saved, "get_metadata"):  # One of NNX's boxes.
+        saved = dict(value=unboxed(saved)) if hasattr(like, "get_metadata") else unboxed(saved)
     if hasattr(saved, "_asdict"):
         saved = saved._asdict()
     if isinstance(saved, Mapping):
@@ -82,6 +84,9 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
         saved = dict(block=block, check=check) | {k: v for k, v in saved.items() if v is not None}
     if isinstance(like, PackedState) and isinstance(saved, Mapping) and "numbers" not in saved:
         return _packed(saved, like, path)
+    flat = isinstance(like, Mapping) and {"version", "numbers", "counts"} <= like.keys()
+    if flat and isinstance(saved, Mapping) and "numbers" not in saved:
+        return _packed_in_mapping(saved, like, path)
     if isinstance(like, AutoState) and isinstance(saved, Mapping) and "learned" in saved:
         return _from_format2(saved, like, path)
     if isinstance(like, InteriorState) and isinstance(saved, Mapping) and "newton" not in saved:
@@ -112,6 +117,7 @@ def _packed(saved: Mapping, like: PackedState, path: str) -> PackedState:
     """From an optimiser's state of formats 1 to 5."""
     if isinstance(saved.get("version"), Mapping):  # NNX saves each array in a box.
         saved = jax.tree.map(lambda box: jax.tree.leaves(box)[0], saved, is_leaf=_is_box)
+    saved = unboxed(saved)
     parts = format5.unpacked(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like))
     own, layers = parts.optimizer, {}
     if isinstance(own, AutoState) and own.dense:
@@ -121,6 +127,16 @@ def _packed(saved: Mapping, like: PackedState, path: str) -> PackedState:
         saved, path = saved["optimizer"], f"{path}['optimizer']"
     new = format5.in_loop(_rebuilt(saved, own, path), **layers, follows=like.point is not None)
     return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(new))
+
+
+def _packed_in_mapping(saved: Mapping, like: Any, path: str) -> Tree:
+    """The same for `nnx.state`, which turns each named tuple into a mapping with no None in it."""
+    fields: dict = dict.fromkeys(PackedState._fields) | dict(like)
+    if isinstance(fields["metric"], Mapping):
+        fields["metric"] = dict(fields["metric"])
+    new = _packed(saved, PackedState(**fields), path)
+    leaves = jax.tree.leaves({name: getattr(new, name) for name in like})
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _is_box(node: Any) -> bool:

@@ -155,7 +155,8 @@ def following(
     feasible &= restored.feasible & restored.near
     settled = feasible & complementary
     grows = ~has_contracted(gain, old) & is_slow(gain, old, tolerance) & ~settled
-    grows &= gain.residual > at.allowed  # No penalty can lower what rounding explains.
+    # No penalty can lower a residual that rounding explains.
+    grows &= (gain.residual == 0) | (gain.residual > at.allowed)
     new, lowered = _penalties(old, at, ranges, gain, grows, settled)
 
     # L has the Lagrangian's gradient, and its curvature along the active constraints.

@@ -134,7 +134,8 @@ def _radius(old: Search, step: Slopes, rise: Array, misfit: Scalar) -> Array:
     growth = jnp.maximum(growth, trees.where((rise <= -1) & (misfit < jnp.inf), EXPANSION, growth))
     held = (step.predicted > 0.9 * old.radius) | (~curved & (old.radius < jnp.inf))
     # Once a step has had to be shortened, later ones lengthen only by degrees.
-    kept = EXPANSION * jnp.maximum(trees.where(whole, old.radius, 0), step.predicted)
+    wider = trees.where(misfit < FAIR, EXPANSION * old.radius, old.radius)  # Values must agree.
+    kept = jnp.maximum(trees.where(whole, wider, 0), EXPANSION * step.predicted)
     radius = trees.where(first | (whole & held), growth * step.predicted, kept)
     return trees.where(step.predicted > 0, radius, old.radius)
 

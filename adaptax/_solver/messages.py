@@ -184,6 +184,7 @@ def _plateau(facts: Facts) -> Sentences:
     if facts.kink or facts.noise or facts.funnel or facts.inexact:
         return {"x was not confirmed as a minimum.": True} | causes
     unexplained = not (any(causes.values()) or facts.runaway)
+    flat = "If there is one, its valley is too flat for this dtype: try float64."
     return {
         "In some direction no upward curvature can be measured at x, so it is not confirmed as a "
         "minimum.": True,
@@ -191,7 +192,9 @@ def _plateau(facts: Facts) -> Sentences:
         "Or it may be in a valley too flat for this dtype: try float64.": (
             unexplained and facts.narrow and not facts.idle
         ),
-    } | causes
+        **causes,
+        flat: facts.runaway and facts.narrow,
+    }
 
 
 def _diverged(facts: Facts) -> Sentences:

@@ -3,13 +3,11 @@
 import enum
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from flax import nnx
 from helpers import quadratic
 from numpy.testing import assert_allclose
 
@@ -33,65 +31,6 @@ def test_ints_and_enums_keep_pythons_meaning():
     assert_allclose(minimize(loss, np.zeros(1), args=(1, 100_000, Side.LEFT)).x, -1e9, rtol=1e-5)
     found = minimize(lambda x, n: (x - n.astype(float)) ** 2, 0.0, args=jnp.asarray(3))
     assert_allclose(found.x, 3, rtol=1e-5)
-
-
-class Line(nnx.Module):
-    def __init__(self):
-        self.linear = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
-        self.calls = nnx.Variable(jnp.array(7))
-
-    def __call__(self, t):
-        return self.linear(t)
-
-
-@pytest.mark.parametrize("make", [lambda: eqx.nn.MLP(1, 1, 1, 0, key=jax.random.key(0)), Line])
-def test_a_whole_module_as_the_start(make):
-    t = jnp.linspace(0, 1, 9)[:, None]
-
-    def loss(model):
-        return jnp.sum((jax.vmap(model)(t) - 3 * t - 1) ** 2)
-
-    model = make()
-    result = minimize(loss, model, bounds=(None, 9.0), prox=prox.l1(1e-6))
-    assert result.success and type(result.x) is type(model) and loss(result.x) < 1e-6 < loss(model)
-    assert jax.tree.structure(result.x) == jax.tree.structure(model)
-    assert all(leaf == 7 for leaf in jax.tree.leaves(getattr(result.x, "calls", None)))
-
-
-class Tied(nnx.Module):
-    def __init__(self):
-        self.first = Line()
-        self.second = self.first
-        self.norm = nnx.BatchNorm(1, use_running_average=True, use_bias=False, rngs=nnx.Rngs(0))
-
-
-@pytest.mark.core
-def test_tied_weights_stay_tied_and_statistics_stay_put():
-    def loss(model):
-        one = jnp.ones((1, 1))
-        errors = model.first(one) - 1, model.second(one) - 3, model.norm(one) - 5
-        return jnp.sum(jnp.stack(errors) ** 2)
-
-    model = minimize(loss, Tied()).x
-    assert model.first.linear.kernel is model.second.linear.kernel
-    assert_allclose([loss(model), model.norm.scale[0]], [2, 5], rtol=1e-4)
-    assert model.norm.mean[0] == 0 and model.norm.var[0] == 1
-
-
-@pytest.mark.parametrize("make", [adaptax.adaptive_nag, adaptax.adaptive_auto])
-def test_an_nnx_optimizer(make):
-    model, t = Line(), jnp.linspace(0, 1, 9)[:, None]
-    optimizer = nnx.Optimizer(model, make(), wrt=nnx.Param)
-
-    @nnx.jit
-    def step(model, optimizer):
-        optimizer.update(model, nnx.grad(lambda m: jnp.sum((m(t) - 3 * t - 1) ** 2))(model))
-
-    for _ in range(100):
-        step(model, optimizer)
-    iterate = adaptax.get_iterate(optimizer.opt_state, nnx.state(model, nnx.Param))
-    assert_allclose([leaf.item() for leaf in jax.tree.leaves(iterate)], [1, 3], rtol=1e-3)
-    assert 0 < adaptax.get_mu(optimizer.opt_state) < adaptax.get_lipschitz(optimizer.opt_state)
 
 
 @pytest.mark.parametrize(

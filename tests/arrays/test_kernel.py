@@ -9,6 +9,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose, assert_array_equal
 
 import adaptax
+from adaptax._api import driver
 from adaptax._arrays import control, staging
 from adaptax._arrays.kernel import kernel
 from adaptax._tracing import jaxprs
@@ -72,7 +73,7 @@ def test_a_generated_loop_compiles_and_gives_the_plain_answer(seed):
 
 @pytest.mark.core
 @pytest.mark.parametrize("seed", [0, 6, 14])
-def test_a_generated_objective_is_solved_as_without_kernels(seed, x64):
+def test_a_generated_objective_is_solved_as_without_kernels(seed, x64, monkeypatch):
     fun, x0 = generated(seed)
 
     def solve(centre):
@@ -81,10 +82,11 @@ def test_a_generated_objective_is_solved_as_without_kernels(seed, x64):
     centres = jnp.linspace(1, 2, 3)
     found = jax.jit(jax.vmap(solve))(centres)
     assert abs(jax.jit(jax.vmap(jax.grad(fun)))(found, centres)).max() < 1e-7
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((1,), ("unused",))):
-        assert not staging.is_wanted()
-        plain = jax.make_jaxpr(solve)(centres[1])
-    assert_allclose(found[1], *jax.extend.core.jaxpr_as_fun(plain)(centres[1]), atol=1e-7)
+    monkeypatch.setattr(staging, "is_wanted", lambda: False)
+    monkeypatch.setattr(driver, "_variants", lambda fun, jit, _: lambda _: driver._anew(fun, jit))
+    plain = jax.jit(lambda centre: solve(centre)).lower(centres[1])
+    assert "xla_cpu_small_call" not in plain.as_text()
+    assert_allclose(found[1], plain.compile()(centres[1]), atol=1e-7)
 
 
 @pytest.mark.core

@@ -28,7 +28,8 @@ def test_a_costlier_method_waits_until_it_is_predicted_to_end_sooner():
     )
     assert not scheduled(plan, Phase.MOMENTUM, 0.98**steps)[0].any()
     assert 1800 / 12 < scheduled(plan, Phase.MOMENTUM, 0.999**steps)[0].argmax() < 1800 / 9
-    assert 230 / 3 < scheduled(plan, Phase.LIMITED, 0.99**steps)[0].argmax() < 230 / 2
+    own = scheduled(plan, Phase.LIMITED, 0.99**steps)[0].argmax() - 1800 / 12  # After heavy ball's.
+    assert 230 / 3 < own < 230 / 2
     # A pause late in a quick run is no reason to leave it.
     paused = np.exp(-0.02 * np.r_[steps[:1000], [1000] * 40, steps[1000:1960]])
     assert not scheduled(plan, Phase.MOMENTUM, paused)[0].any()

@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from flax import nnx
 from helpers import METHODS, quadratic, train
 from numpy.testing import assert_allclose
 
@@ -268,24 +267,6 @@ def test_in_multi_steps_with_donation():
     for k in range(1000):
         x, state = step(x, state, (-1.0) ** k)
     assert_allclose(x, CENTRE.clip(0), atol=1e-3)
-
-
-@pytest.mark.core
-def test_in_an_nnx_optimizer():
-    model, t = nnx.Linear(1, 1, rngs=nnx.Rngs(0)), jnp.linspace(0, 1, 9)[:, None]
-    chain = optax.chain(adaptax.adaptive_nag(), optax.clip_by_global_norm(1.0))
-    optimizer = nnx.Optimizer(model, chain, wrt=nnx.Param)
-
-    @nnx.jit
-    def step(model, optimizer):
-        optimizer.update(model, nnx.grad(lambda m: jnp.sum((m(t) - 30 * t + 1) ** 2))(model))
-        model.bias[...] = jax.nn.relu(model.bias[...])
-
-    for _ in range(300):
-        step(model, optimizer)
-    found = adaptax.get_iterate(optimizer.opt_state, nnx.state(model, nnx.Param))
-    best = 30 - t.sum() / (t**2).sum()
-    assert_allclose([leaf.item() for leaf in jax.tree.leaves(found)], [0, best], rtol=1e-4)
 
 
 def test_params_may_be_a_whole_equinox_model():

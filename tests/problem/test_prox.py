@@ -45,13 +45,13 @@ def test_never_evaluates_outside_the_bounds(dtype):
     seen = []
 
     def fun(x):
-        jax.debug.callback(seen.append, x)
+        jax.debug.callback(seen.append, (x >= dtype(1e-6)) & (x <= 10))
         return x * jnp.log(x) + 5 * x
 
     result = minimize(fun, 20.0, bounds=(1e-6, 10.0))
     jax.effects_barrier()
     assert_allclose(result.x, np.exp(-6), rtol=1e-3)
-    assert len(seen) == result.grad_evals and min(seen) >= dtype(1e-6) and max(seen) <= 10
+    assert len(seen) == result.grad_evals and all(seen)
 
 
 def test_groups_and_projections():

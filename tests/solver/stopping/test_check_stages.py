@@ -140,4 +140,5 @@ def test_a_pass_that_contradicts_an_earlier_check(doubted, noise, trusted):
         failures=check.failures._replace(unresolved=jnp.float64(doubted)),
         noise=check.noise._replace(value=noise),
     )
-    assert verdict.is_replicable(1.0, check) == trusted
+    assert verdict.is_replicable(1.0, check, jnp.asarray(True)) == trusted
+    assert verdict.is_replicable(1.0, check, jnp.asarray(False)) == (noise != 0.01)
