@@ -35,7 +35,7 @@ class Covariance:
     Attributes:
         matrix: A row and a column for each number in the floating-point leaves of x, in the order
             of `jax.tree.leaves`, and two in a row for a complex one. Leaves that `minimize` holds
-            fixed, such as integers, have none. A variable that is not free has a row of zeros, and
+            fixed, such as integers, have none. A variable that is not free has a row of NaN, and
             one that is not determined has NaN beside its infinity.
         standard_errors: The roots of its diagonal, shaped like x, with None for a fixed leaf. The
             two parts of a complex error are those of the variable's two parts.
@@ -63,27 +63,28 @@ class Covariance:
         failed = [Status(code).name for code in np.unique(given.status) if code != Status.CONVERGED]
         where = " over the free variables" * bool(on_bound or held)
         where += " along the active constraints" * bool(active)
+        if failed and not batch:
+            return f"The result was not a success ({failed[0]}), so the errors are NaN."
         said = {
-            f"The result was not a success ({', '.join(failed)}), so x may be no minimum, and "
-            "these errors may mean nothing.": failed,
+            f"The errors are NaN where there was no success ({', '.join(failed)}).": failed,
             self._verdict(bool(np.all(given.finite)), where): True,
-            f"These are on a bound: {on_bound}. They are taken as known, so their errors are 0, "
-            "and the others' may be too small.": on_bound,
-            f"The penalty holds these at zero: {held}. They are taken as known, so their errors "
-            "are 0.": held,
+            f"These are on a bound: {on_bound}. Their errors are NaN, and the others' are those "
+            "with them fixed there.": on_bound,
+            f"The penalty holds these at zero: {held}. Their errors are NaN.": held,
             f"These are taken to hold exactly, at the ends that they reach: {active}.": active,
             "The Hessian is that of fun, without the penalty.": Traits.PENALTY in traits,
-            "The errors ignore the prox, and are those of a free minimum at x. To allow for a "
-            "projection, give it as bounds or constraints.": Traits.OPAQUE in traits,
+            "The errors are NaN, as they are not known under this prox.": Traits.OPAQUE in traits,
         }
         return " ".join(sentence for sentence, holds in said.items() if holds)
 
     def _verdict(self, finite: bool, where: str) -> str:
         batch = np.ndim(self.singular)
         if not np.any(self.singular):
-            moves = np.any(self.matrix) or not where
+            moves = np.any(np.nan_to_num(self.matrix)) or not where
             return f"The Hessian is positive definite{where}." if moves else "No error is left."
-        unknown = jax.tree.map(lambda error: ~np.isfinite(error), self.standard_errors)
+        unknown = jax.tree.map(
+            lambda error: ~np.isfinite(error) & ~np.isnan(abs(error)), self.standard_errors
+        )
         fault = "singular or indefinite" if finite else "not finite"
         said = (
             f"The Hessian is {fault}{where}, and does not determine {names('x0', unknown, batch)}."
@@ -348,11 +349,11 @@ def inverse_of(
     return Inverse(matrix, undetermined & at.free, finite.all())
 
 
-def marked(inverse: Inverse, scale: Array) -> Array:
-    """The matrix times `scale`, with infinity for an undetermined variance and NaN beside it."""
-    lost = inverse.undetermined[:, None] | inverse.undetermined[None, :]
-    unknown = jnp.where(jnp.eye(len(lost), dtype=bool), jnp.inf, jnp.nan)
-    return jnp.where(lost, unknown, scale * inverse.matrix)
+def marked(inverse: Inverse, scale: Array, known: Array) -> Array:
+    """The matrix times `scale`. It has inf for an undetermined variance, and NaN for unknowns."""
+    sound = known & ~inverse.undetermined
+    unknown = jnp.where(jnp.diag(known), jnp.inf, jnp.nan)
+    return jnp.where(sound[:, None] & sound[None, :], scale * inverse.matrix, unknown)
 
 
 # The inverse of the reduced Hessian: Z (Z^T H Z)^-1 Z^T, where H is the Lagrangian's and the

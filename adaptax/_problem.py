@@ -102,11 +102,17 @@ class Problem(NamedTuple):
     stop_when: Callable | None = None  # Progress -> bool
     inside: Callable | None = None  # x -> the nearest point that is on no bound
     system: System | None = None  # The linear system that the problem stands for, if any.
+    track: Callable | None = None  # x -> what a history records
 
     @property
     def opaque(self) -> bool:
         """Whether there is a prox whose kinks are not known."""
         return self.prox is not None and self.face is None
+
+    @property
+    def valued(self) -> bool:
+        """Whether the value is the whole objective's, as it is not under a prox with no penalty."""
+        return not self.opaque or self.penalty is not None
 
     @property
     def ties_a_batch(self) -> bool:
@@ -163,6 +169,7 @@ class Problem(NamedTuple):
         def unpacking(stops: Callable) -> Callable:
             return lambda progress: stops(progress._replace(x=unpack(progress.x)))
 
+        track = self.track
         return Problem(
             value_and_grad,
             prox=wrap(self.prox),
@@ -170,6 +177,7 @@ class Problem(NamedTuple):
             inside=wrap(self.inside),
             face=self.face and face,
             stop_when=self.stop_when and unpacking(self.stop_when),
+            track=track and (lambda x: track(unpack(x))),
         )
 
 

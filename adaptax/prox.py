@@ -151,6 +151,9 @@ class _Projection:
     def __call__(self, x: Tree, step: Scalar) -> Tree:
         return self.project(x, *self.args, **self.kwargs)
 
+    def penalty(self, x: Tree) -> float:
+        return 0.0
+
 
 def projection(project: Callable, *args: Any, **kwargs: Any) -> Callable:
     """A constraint, from `project(x, *args, **kwargs)` such as one of `optax.projections`."""

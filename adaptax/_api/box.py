@@ -1,6 +1,5 @@
 """A user's bounds, and the face that they and a penalty leave free."""
 
-import warnings
 from collections.abc import Iterator, ValuesView
 from typing import Any, NamedTuple
 
@@ -82,32 +81,27 @@ def _sides(bounds: Any, x0: Tree) -> tuple[Any, Any]:
 
 
 def _reads_as_pairs(bounds: Any) -> bool:
-    """For two variables, where both forms look alike: whether this is a pair for each."""
+    """For two variables, where both forms look alike: whether this is a pair for each.
+
+    A list of tuples is, and a tuple of lists or arrays is not. Any other must fit only one reading.
+    """
     (a, b), (c, d) = bounds
-    tuples = all(isinstance(item, tuple) for item in bounds)
-    holes = any(v is None for v in (a, b, c, d))
-    released = holes and (tuples or isinstance(bounds, list))
-    if tuples and isinstance(bounds, list):
+    tuples = [isinstance(item, tuple) for item in bounds]
+    if isinstance(bounds, list) and all(tuples):
         return True
-    if checks.is_traced(bounds) or (isinstance(bounds, tuple) and not tuples):
-        return released
-
-    def box(lower: Any, upper: Any) -> np.ndarray:
-        sides = zip((lower, upper), (-np.inf, np.inf), strict=True)
-        return np.array([[end if v is None else v for v in side] for side, end in sides], float)
-
-    sides, pairs = box((a, b), (c, d)), box((a, c), (b, d))
-    as_sides, as_pairs = np.all(sides[0] <= sides[1]), np.all(pairs[0] < pairs[1])
-    if as_sides and as_pairs and np.any(sides != pairs):
-        text = (
-            f"These bounds can be read two ways. For lower and upper bounds write ([{a}, {b}], "
-            f"[{c}, {d}]), and for a pair for each variable [({a}, {b}), ({c}, {d})]."
-        )
-        if not holes and not isinstance(bounds, list):
-            raise ValueError(text)
-        reading = "pairs" if released else "lower and upper bounds"
-        warnings.warn(f"{text} They are taken as {reading}.", stacklevel=6)
-    return released or bool(as_pairs and not as_sides)
+    if isinstance(bounds, tuple) and not any(tuples):
+        return False
+    if checks.is_traced(bounds):
+        a, b, c, d = "abcd"
+    else:
+        ends = np.array([[a, b], [c, d]], float)  # None becomes NaN, which crosses nothing.
+        as_sides, as_pairs = (not np.any(low > high) for low, high in (ends, ends.T))
+        if not (as_sides and as_pairs) or b == c is not None:
+            return not as_sides
+    raise ValueError(
+        f"These bounds can be read two ways. For lower and upper bounds write ([{a}, {b}], "
+        f"[{c}, {d}]), and for a pair for each variable [({a}, {b}), ({c}, {d})]."
+    )
 
 
 def prepare(bounds: Any, variables: Variables, prox: Any) -> tuple[Tree, Tree]:

@@ -21,6 +21,7 @@ from adaptax._covariance import Assumptions, Binding, Covariance, inverse_at, ma
 from adaptax._problem import nudge
 from adaptax._solver.diagnosis import Fault, as_codes
 from adaptax._solver.messages import Traits
+from adaptax._solver.record import Status
 from adaptax._solver.results import Result
 
 
@@ -96,7 +97,8 @@ def _run(_: None, inputs: _Inputs, fit: _Fit, scale: Scalar) -> Covariance:
     def mask(flags: Array) -> Tree:
         return jax.tree.map(jnp.bool_, as_codes(space.tree(flags.astype(x.dtype))))
 
-    matrix = marked(found, jnp.asarray(scale, x.dtype))
+    known = (fit.status == Status.CONVERGED) & ((fit.traits & Traits.OPAQUE.value) == 0)
+    matrix = marked(found, jnp.asarray(scale, x.dtype), known & free)
     masks = mask(sides != 0), mask(held & (sides == 0)), active
     return Covariance(
         matrix,
@@ -120,9 +122,9 @@ def covariance(
 ) -> Covariance:
     """The inverse of the Hessian of `fun` at `result.x`, over the moves that are free there.
 
-    A variable on a bound, or held at zero by a penalty, is not free, and has a standard error of 0.
-    One that a singular Hessian does not determine has an infinite one. Read `message` before you
-    use the errors. For a batch, use `vmap`.
+    A variable on a bound, or held at zero by a penalty, is not free, and has a standard error of
+    NaN, as do all after a failure. One that a singular Hessian does not determine has an infinite
+    one. Read `message` before you use the errors. For a batch, use `vmap`.
 
     Args:
         fun: The objective, as `minimize` took it. If JAX cannot differentiate its gradient, the
@@ -157,6 +159,11 @@ def covariance(
     _check_constraints(inputs.constraints, result.multipliers)
     faults = result._diagnosis and result._diagnosis.faults
     traits = jnp.int32(0) if result._traits is None else result._traits
+    if not checks.is_traced(traits) and Traits.OPAQUE in Traits(int(traits)):
+        raise ValueError(
+            "The errors under this prox are not known. Give a projection as bounds or constraints, "
+            "and use the penalties of adaptax.prox."
+        )
     readings = result.multipliers, result.grad_norm, result.status, traits
     fit = _Fit(variables.start, result.active_mask, faults, *readings)
     return reusing_caller(inputs, fit, scale, further=1)(_run, None)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from adaptax._api.objective import traced
 from adaptax._arrays import checks, compiler, control
 from adaptax._arrays.kernel import kernel
+from adaptax._arrays.matrices import precise
 from adaptax._arrays.trees import Scalar, Tree, fresh, scalar_dtype
 from adaptax._constrained import attempt as attempts
 from adaptax._constrained.attempt import Attempt
@@ -51,7 +52,8 @@ def _anew(fun: Callable, jit: Callable) -> Callable:
     """`jit(fun)` with a cache of its own, which is freed with it."""
 
     def own(*arguments: Tree) -> Tree:
-        return fun(*arguments)
+        with precise():  # JAX traces a user's derivative rules only now.
+            return fun(*arguments)
 
     own.__name__ = fun.__name__
     return jit(own)
@@ -83,9 +85,10 @@ def reusing_caller(inputs: Any, *data: Tree, further: int = 0) -> Callable:
     It may differentiate the functions among the inputs `further` times beyond their gradients.
     """
     order = jaxprs.differentiations((inputs, data))
-    inputs, data = _with_derivative_order(
-        (inputs, data), None if order is None else order + further
-    )
+    with precise():
+        inputs, data = _with_derivative_order(
+            (inputs, data), None if order is None else order + further
+        )
     parts = jax.tree.leaves((inputs, data), is_leaf=lambda part: isinstance(part, Captured))
     programs = tuple(p for part in parts if isinstance(part, Captured) for p in part.programs())
 
@@ -104,10 +107,10 @@ def _solved(settings: Settings, problem: Problem, start: Start, limits: Limits) 
         inner = problem.inner(start.x0)
         limits = linear.relative_to(system.b, limits, inner)
         if isinstance(settings.rule, Auto):
-            reports = settings.history, settings.progress
+            reports = settings.reports(problem)
             work = cost.work(problem, Phase.MOMENTUM, start.x0, settings.progress)
             run = kernel(
-                lambda: linear.run(system, start.x0, start.state, limits, inner, *reports, work),
+                lambda: linear.run(system, start.x0, start.state, limits, inner, reports, work),
                 cost.runs_in_order(problem, start.x0),
             )
             return *run(), None
@@ -119,9 +122,12 @@ def unconstrained_fields(
 ) -> dict:
     """Those of a problem with at most bounds and a prox."""
     state, history, diagnosis = _solved(settings, *lax.stop_gradient((problem, start, limits)))
-    # Stalling short of a given tolerance is a matter of rounding. Failing the check is not.
-    rounded = (state.status == Status.STALLED) & (limits.rtol is not None)
-    found = Solution(state.best.x, state.best.value, (state.status == Status.CONVERGED) | rounded)
+    found = Solution(state.best.x, state.best.value, state.status == Status.CONVERGED)
+    if limits.rtol is not None:  # A stall short of it may be only a matter of rounding.
+        size = jnp.maximum(
+            problem.inner(found.x).norm(found.x), problem.inner(found.x).norm(start.x0)
+        )
+        found = found._replace(stalled=state.status == Status.STALLED, size=lax.stop_gradient(size))
     if problem.opaque:
         bound = state.optimizer.tuning.lipschitz
         found = found._replace(lipschitz=jnp.where(bound.probing, 0, bound.constant))
@@ -185,6 +191,29 @@ MAX_STEPS = 100_000
 LONGEST_HISTORY = 10**8  # Its arrays then take gigabytes.
 
 
+class _Unnamed(int):
+    """A default that can be told from the same number given."""
+
+
+WINDOW: Any = _Unnamed(5)
+
+
+def is_zero(atol: Any) -> bool:
+    return isinstance(atol, numbers.Real) and atol == 0
+
+
+def tracker(history: bool | Callable, whole: Callable, x: Tree) -> Captured | None:
+    """The function of x that a history records, if any. Integers become floats, to allow NaN."""
+    if not callable(history):
+        return None
+
+    def floats(x: Tree) -> Tree:
+        with jax.numpy_dtype_promotion("standard"):
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, history(whole(x)))
+
+    return traced("history", floats, x)
+
+
 class Inputs(Protocol):
     """A user's problem as a pytree."""
 
@@ -214,7 +243,7 @@ class Options(NamedTuple):
     rtol: Scalar | None
     atol: Scalar
     max_steps: int
-    history: bool
+    history: bool | Callable
     progress: bool
     state: SolveState | None
     metric: str | None = None
@@ -230,14 +259,14 @@ class Options(NamedTuple):
         if method is None:
             has_momentum = state is not None and isinstance(state.optimizer, MomentumState)
             tuned = given or self.safeguard is not True or self.estimator is not None
+            tuned |= self.window is not WINDOW and self.metric is None and state is None
             method = "hb" if has_momentum or tuned else "auto"
+        window = int(WINDOW) if self.window is WINDOW else self.window
         if method != "auto":
             refuse_metric(self.metric)
-            return Rule.of(
-                methods.resolve(method), self.window, self.estimator, self.safeguard, given
-            )
+            return Rule.of(methods.resolve(method), window, self.estimator, self.safeguard, given)
         refuse_tuning(self.lipschitz, self.safeguard, self.estimator)
-        return auto_rule(self.window, self.metric)
+        return auto_rule(window, self.metric)
 
     def limits(self) -> Limits:
         """The checked limits."""
@@ -260,7 +289,8 @@ class Options(NamedTuple):
             raise TypeError(
                 "history=True sizes its arrays by max_steps, which must then not be traced."
             )
-        return Limits(_floating(self.rtol), _floating(self.atol), max_steps)
+        rtol = 0.0 if self.rtol is None and not is_zero(self.atol) else self.rtol
+        return Limits(_floating(rtol), _floating(self.atol), max_steps)
 
 
 def _floating(number: Scalar | None) -> Scalar:
@@ -290,6 +320,11 @@ def _run(
         found = unconstrained_fields(settings, problem, start, limits)
     success = found["status"] == Status.CONVERGED
     kind = traits_of(settings.rule, problem, limits, inputs.constraints is not None)
+    # No derivative is known for what depends on the steps. A success has a norm of zero.
+    names = "rate", "mu", "lipschitz", "history"
+    given = problem, inputs.constraints, start.lipschitz, start.estimator
+    found |= implicit.unknown(given, {name: found[name] for name in names}, success & False)
+    found["grad_norm"] = implicit.unknown(given, found["grad_norm"], success)
     found |= inputs.describe(found["x"])
     return Result(**found, success=success, _traits=jnp.int32(kind.value))
 
@@ -302,17 +337,17 @@ def _may_hold(flag: jax.Array) -> bool:
         return True
 
 
-def _apart(rule: Rule | Auto, x0: Tree, blocks: bool) -> tuple[Rule | Auto, Estimator | None]:
+def _apart(rule: Rule | Auto, x0: Tree, own: bool) -> tuple[Rule | Auto, Estimator | None]:
     """A rule that is all static, and any estimator that was not, captured as it is now."""
     if isinstance(rule, Auto):
-        momentum, estimator = _apart(rule.momentum, x0, blocks)
+        momentum, estimator = _apart(rule.momentum, x0, own)
         return dataclasses.replace(rule, momentum=cast(Rule, momentum)), estimator
     if rule.dynamic is None:
         return rule, None
     norm = jnp.zeros((), scalar_dtype(x0))
     first = rule.dynamic.init(norm.dtype)
     update = rule.dynamic.update
-    if not blocks:  # It is the user's code, and not ours with a traced window.
+    if own:  # It is the user's code, and not ours with a traced window.
         update = traced("the estimator", update, first, norm, None, advice="pass a window")
     return dataclasses.replace(rule, dynamic=None), Estimator(first, update)
 
@@ -322,8 +357,9 @@ def drive(inputs: Inputs, x0: Tree, rule: Rule | Auto, options: Options) -> Resu
     checks.scalar("lipschitz", options.lipschitz)
     limits = options.limits()
     rows = int(limits.max_steps) + 1 if options.history else 0
-    rule, estimator = _apart(rule, x0, blocks=options.estimator is None)
-    settings = Settings(rule, rows, bool(options.progress), blocks=options.estimator is None)
+    rule, estimator = _apart(rule, x0, own=options.estimator is not None)
+    blocks = options.estimator is None and options.window is WINDOW
+    settings = Settings(rule, rows, bool(options.progress), blocks=blocks)
     start = jax.tree.map(fresh, Start(x0, _floating(options.lipschitz), options.state, estimator))
     if inputs.constraints is None:
         return reusing_caller(inputs, start, limits)(_run, settings, None)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from adaptax._api import box, driver, scipy_habits
+from adaptax import _habits
+from adaptax._api import box, driver
 from adaptax._api import constraints as forms
 from adaptax._api.box import face_of, no_kinks
 from adaptax._api.objective import Objective, Variables, chosen, like_x, objective, traced
@@ -22,7 +23,6 @@ from adaptax._metric.auto import Auto
 from adaptax._momentum.estimator import RateEstimator, Window
 from adaptax._momentum.update import Method
 from adaptax._problem import Problem, Progress, off_bounds, slight_step, without_fixed
-from adaptax._solver.record import tolerances_of
 from adaptax._solver.results import Result
 from adaptax._solver.states import SolveState
 from adaptax._tracing.capture import Captured, capture
@@ -36,11 +36,19 @@ class _Inputs(NamedTuple):
     precondition: Callable | None
     stop_when: Captured | None
     constraints: Constraints | None
+    track: Captured | None
 
     def problem(self, x0: Tree) -> Problem:
         prox, bounds = self.prox, self.bounds
         smooth = capture(self._value_and_grad, x0)
-        problem = Problem(smooth, None, self.penalty, self.precondition, stop_when=self.stop_when)
+        problem = Problem(
+            smooth,
+            None,
+            self.penalty,
+            self.precondition,
+            stop_when=self.stop_when,
+            track=self.track,
+        )
         if prox is None and bounds is None:
             return problem
 
@@ -120,7 +128,7 @@ def _stop_when(
     return traced("stop_when", checked, Progress(variables.start, number, number, steps))
 
 
-@scipy_habits.redirected(scipy_habits.MINIMIZE)
+@_habits.redirected(_habits.MINIMIZE)
 def minimize(
     fun: Callable,
     x0: Tree,
@@ -129,7 +137,7 @@ def minimize(
     method: str | Method | None = None,
     metric: str | None = None,
     lipschitz: Scalar | None = None,
-    window: Window = 5,
+    window: Window = driver.WINDOW,
     safeguard: bool = True,
     estimator: RateEstimator | None = None,
     rtol: Scalar | None = None,
@@ -143,7 +151,7 @@ def minimize(
     constraints: Any = None,
     preconditioner: Tree | Callable | None = None,
     stop_when: Callable | None = None,
-    history: bool = False,
+    history: bool | Callable = False,
     progress: bool = False,
     state: SolveState | None = None,
 ) -> Result:
@@ -159,15 +167,16 @@ def minimize(
         args: More arguments for `fun`. Arrays and floats are traced, and need no new compilation
             when they change. Ints and other objects keep Python's meaning.
         method: "auto", "hb", "nag", "gd", "tmm", "hnag", "c2m", "item", "aor_hb" or a `Method`.
-            None is "auto", or "hb" if `lipschitz`, `safeguard`, `estimator` or `state` needs it.
+            None is "auto", or "hb" if `lipschitz`, `window`, `safeguard` or `estimator` is given,
+            or `state` needs it.
         metric: "dense" or "limited" has "auto" use that metric from the start. None chooses by the
             predicted time.
         lipschitz: As in `adaptive`.
-        window: As in `adaptive`.
+        window: As in `adaptive`. If it is given, every step is tuned, as the paper defines.
         safeguard: As in `adaptive`.
         estimator: As in `adaptive`. It is traced at each call, as `fun` is.
-        rtol: With this or `atol`, stop at |g| <= atol + rtol * |g0| and make no check. With `atol`
-            alone it is 1e-8 in float64, 1e-5 in float32 and 1e-2 in half precision.
+        rtol: With this or `atol`, stop at |g| <= atol + rtol * |g0| and make no check. Whichever
+            is not given is 0.
         atol: See `rtol`.
         max_steps: The most steps this call may take. A check may take 32 gradients more.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -187,6 +196,7 @@ def minimize(
         stop_when: `stop_when(best) -> bool`, which ends the solve as STOPPED. It is traced, and
             `best` has the `x`, `value` and `grad_norm` of the best point so far, and `steps`.
         history: Whether to record the norm, the rate, the value and the tuning at each gradient.
+            A function of x does so too, and its values are recorded as `history.tracked`.
         progress: Whether to show a tqdm bar.
         state: An earlier result's `state` to go on from. If the problem has changed, it is a warm
             start that keeps what was learned.
@@ -198,8 +208,6 @@ def minimize(
     fun = chosen(fun, grad, value_and_grad)
     checks.functions(prox=prox, stop_when=stop_when)
     variables = Variables("x0", x0)
-    if rtol is None and not (isinstance(atol, int | float) and atol == 0):
-        rtol = tolerances_of(variables.start).gradient
     options = driver.Options(
         method,
         lipschitz,
@@ -252,6 +260,7 @@ def minimize(
         _precondition(preconditioner, variables),
         _stop_when(stop_when, variables, inner),
         forms.prepare(constraints, variables),
+        driver.tracker(history, variables.whole, variables.start),
     )
     result = driver.drive(inputs, variables.start, rule, options)
     return dataclasses.replace(result, x=variables.whole(result.x))

@@ -3,7 +3,6 @@
 import numbers
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,8 +12,11 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import checks, mesh, trees
+from adaptax._arrays.matrices import precise
+from adaptax._arrays.staging import named_axes
 from adaptax._arrays.trees import Tree, fresh
 from adaptax._tracing.capture import Captured, capture, with_derivative_order
+from adaptax._tracing.jaxprs import walk
 
 
 def _is_float(leaf: object) -> bool:
@@ -47,6 +49,20 @@ def _statistics(x: Any) -> list[bool]:
     return flags
 
 
+def _refuse_bare_integers(name: str, x: Any) -> None:
+    """A bare 0 or [0, 0] may be a slip for floats, and holding it fixed would hide that."""
+    nodes = jax.tree.leaves_with_path(x, is_leaf=lambda n: _is_model(n) or checks.is_number_list(n))
+    for path, node in nodes:
+        bare = isinstance(node, numbers.Number) or checks.is_number_list(node)
+        if bare and np.asarray(node).dtype.kind in "iu":
+            shown = np.ravel(node)[:2] if np.size(node) > 2 else np.asarray(node)
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is of integers, which have no gradient. Use "
+                f"floats to optimise it, as in {shown.astype(float).tolist()}. To hold it fixed "
+                f"beside floats, make it an array, as in np.array({shown.tolist()})."
+            )
+
+
 class Variables:
     """A start such as an Equinox or NNX module, split into its floats and the rest.
 
@@ -57,6 +73,7 @@ class Variables:
     """
 
     def __init__(self, name: str, x: Any) -> None:
+        _refuse_bare_integers(name, x)
         x = checks.arrays_for_lists(x, _is_box)
         if hasattr(x, "__array__") and not isinstance(x, jax.Array) and not _is_box(x):
             x = np.asarray(x)
@@ -72,12 +89,7 @@ class Variables:
         self.tied = any(copies)
         self._fixed = {i: leaf for i, leaf in enumerate(leaves) if held[i] or copies[i]}
 
-        # A bare 0 beside floats is a slip for 0.0, and holding it fixed would hide that.
-        bare = jax.tree.leaves(x, is_leaf=_is_model)
-        slip = any(isinstance(n, numbers.Integral) and not isinstance(n, bool) for n in bare)
-        self.start = checks.point(
-            name, x if slip or len(self._fixed) == len(leaves) else self.only(x)
-        )
+        self.start = checks.point(name, x if len(self._fixed) == len(leaves) else self.only(x))
 
     def only(self, tree: Any) -> Tree:
         """A tree like the start, with None for what is fixed. Any other is returned as it is."""
@@ -158,14 +170,6 @@ def _differentiated(fun: Callable[[Tree], Evaluated], x: Tree) -> Evaluated:
     return Evaluated(value, aux, grad)
 
 
-def precise() -> AbstractContextManager:
-    """Matrix products at the highest precision, unless the user has chosen one.
-
-    By default an accelerator rounds their factors to 7 or 10 bits, and then no check can pass.
-    """
-    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
-
-
 def traced(name: str, fun: Callable, *examples: Tree, advice: str = _NUMPY) -> Captured:
     """`capture`, with advice for a function that JAX cannot trace."""
     try:
@@ -237,6 +241,21 @@ def chosen(fun: Callable, grad: Callable | None, value_and_grad: bool | Callable
     return fun
 
 
+def _refuse_lone_collectives(function: Captured) -> None:
+    """Require that devices which talk to each other are known to hold one problem."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    local = "pvary", "pcast", "axis_index"
+    talking = (o for o in walk(function.program.operations) if o.primitive.name not in local)
+    for axis in {a for o in talking for a in named_axes(o.primitive, o.params) if a in manual}:
+        tracked = axis in mesh.varying(jax.lax.axis_index(axis))
+        if not tracked or axis in mesh.axes_of(function.shapes[0]):
+            raise ValueError(
+                f"fun has a collective over the axis {axis!r}, but each device along it would "
+                "solve a problem of its own. To share one, psum its value inside jax.shard_map "
+                "with check_vma=True, and not under pmap; or shard its data under jax.jit."
+            )
+
+
 def objective(
     fun: Callable,
     variables: Variables,
@@ -273,6 +292,8 @@ def objective(
         value = jax.eval_shape(evaluate, arrays, variables.start).value
         variables.start = mesh.alike(variables.start, value)
     function = traced("fun", evaluate, arrays, variables.start)
+    if grad is None and not both:
+        _refuse_lone_collectives(function)
     if function.has_rules and grad is None and not both:
         function = traced(
             "fun", lambda a, x: _differentiated(partial(evaluate, a), x), arrays, variables.start

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.experimental import sparse
 from jax.tree_util import Partial
 
-from adaptax._api import driver, scipy_habits
+from adaptax import _habits
+from adaptax._api import driver
 from adaptax._api.objective import traced
 from adaptax._arrays import checks, mesh, reduce, trees
 from adaptax._arrays.reduce import LOCAL
@@ -107,6 +108,7 @@ class _Inputs(NamedTuple):
     matrix: Callable
     b: Tree
     precondition: Callable | None
+    track: Callable | None
     constraints: None = None
 
     def problem(self, x0: Tree) -> Problem:
@@ -126,7 +128,9 @@ class _Inputs(NamedTuple):
             inverse = 1 / jnp.where(diagonal > 0, diagonal, trees.clamp(abs(diagonal).max()))
             system = System(matvec, b, given or Partial(_scaled, inverse), diagonal)
         system = lax.stop_gradient(system)
-        return Problem(capture(value_and_grad, x0), precondition=given, system=system)
+        return Problem(
+            capture(value_and_grad, x0), precondition=given, system=system, track=self.track
+        )
 
     def describe(self, x: Tree) -> dict[str, Tree]:
         return dict(aux=None)
@@ -141,7 +145,7 @@ def _promoted(b: Tree, other: Scalar) -> Tree:
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x.dtype, other)), b)
 
 
-@scipy_habits.redirected(scipy_habits.SOLVE)
+@_habits.redirected(_habits.SOLVE)
 def solve(
     A: Any,
     b: Tree,
@@ -150,19 +154,20 @@ def solve(
     preconditioner: Any = None,
     method: str | Method | None = None,
     lipschitz: Scalar | None = None,
-    window: Window = 5,
+    window: Window = driver.WINDOW,
     safeguard: bool = True,
     rtol: Scalar | None = None,
     atol: Scalar = 0.0,
     max_steps: int = driver.MAX_STEPS,
-    history: bool = False,
+    history: bool | Callable = False,
     progress: bool = False,
     state: SolveState | None = None,
 ) -> Result:
     """Solve A x = b for a symmetric positive definite A, at one product a step.
 
-    It stops when |A x - b| <= atol + rtol * |b|. By default its steps are those of conjugate
-    gradients, scaled by the diagonal if A is a matrix. The other options are those of `minimize`.
+    It stops when |A x - b| <= atol + rtol * |b|. If neither is given, `rtol` is 1e-5 in float32 and
+    1e-8 in float64. By default its steps are those of conjugate gradients, scaled by the diagonal
+    if A is a matrix. The other options are those of `minimize`.
 
     Args:
         A: A dense array, a JAX or SciPy sparse matrix, or a function `x -> A x`.
@@ -193,11 +198,15 @@ def solve(
         product = matrix_as_pytree("A", A, b)
     x0 = trees.zeros_like(b) if x0 is None else mesh.alike(checks.as_arrays(x0), b)
     checks.same_shapes("x0", x0, "b", b)
-    rtol = tolerances_of(b).gradient if rtol is None else rtol
+    if rtol is None and driver.is_zero(atol):
+        rtol = tolerances_of(b).gradient
     options = driver.Options(
         method, lipschitz, window, safeguard, rtol, atol, max_steps, history, progress, state
     )
     inverse = matrix_as_pytree("preconditioner", preconditioner, b)
     return driver.drive(
-        _Inputs(product, b, inverse), trees.cast_like(x0, b), options.rule(), options
+        _Inputs(product, b, inverse, driver.tracker(history, lambda x: x, b)),
+        trees.cast_like(x0, b),
+        options.rule(),
+        options,
     )

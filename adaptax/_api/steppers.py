@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from adaptax import _habits
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._metric.auto import adaptive_auto, refuse_metric, refuse_tuning
@@ -18,6 +19,7 @@ from adaptax._momentum.state import PackedState, blank, pack, unpack
 from adaptax._momentum.update import Method, weigh
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive(
     method: str | Method,
     lipschitz: Scalar | None = None,
@@ -87,6 +89,7 @@ def _stepper(init_optimizer: Callable, update: Callable) -> Stepper:
     return Stepper(init, step)
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def stepper(
     method: str | Method = "hb",
     lipschitz: Scalar | None = None,

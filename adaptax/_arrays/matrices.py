@@ -23,6 +23,14 @@ def as_numpy() -> Iterator[None]:
         yield
 
 
+def precise() -> contextlib.AbstractContextManager:
+    """Matrix products at the highest precision, unless the user has chosen one.
+
+    By default an accelerator rounds their factors to 7 or 10 bits, and then no check can pass.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def identity(like: Array) -> Array:
     """That for vectors like this one."""
     return mesh.alike(jnp.eye(len(like), dtype=like.dtype), like)

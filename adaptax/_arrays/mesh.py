@@ -25,11 +25,16 @@ def varying(tree: ArrayTree) -> frozenset:
     return frozenset().union(*(axes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
 
 
+def ordered(axes: frozenset) -> tuple:
+    """In an order that every process agrees on, as that of a set is not."""
+    return tuple(sorted(axes, key=str))
+
+
 def vary(tree: ArrayTree, axes: frozenset) -> ArrayTree:
     """Mark every leaf as differing along the `shard_map` axes."""
 
     def leaf(x: Array) -> Array:
-        missing = tuple(axes - varying(x))
+        missing = ordered(axes - varying(x))
         return lax.pcast(x, missing, to="varying") if missing else x
 
     return jax.tree.map(leaf, tree)

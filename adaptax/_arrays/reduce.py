@@ -128,7 +128,7 @@ class InnerProduct:
 
     def shards(self, part: Tree) -> tuple:
         """The axes over which a tree is spread."""
-        return () if self.sweep is None else tuple(mesh.varying(part) - self.sweep)
+        return () if self.sweep is None else mesh.ordered(mesh.varying(part) - self.sweep)
 
     def total(self, part: Any) -> Any:
         """The sum of what each shard has computed."""

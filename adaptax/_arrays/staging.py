@@ -7,7 +7,7 @@ such as a derivative or an accelerator, gets the plain form. See docs/maintainer
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -98,15 +98,26 @@ def evaluate(program: Any, arguments: list, apply: Callable = bind) -> list:
     return list(map(read, program.outvars))
 
 
+def named_axes(primitive: core.Primitive, params: dict) -> set:
+    """Those that an operation names, as `pmean` does."""
+    axes = params.get("axis_name", params.get("axes", ())) if primitive is not STAGED else ()
+    return {axis for axis in jax.tree.leaves(axes) if not isinstance(axis, int | np.integer)}
+
+
+def _inner_equations(params: dict) -> Iterator:
+    """Those of the programs among the parameters, which `custom_root` holds in tuples."""
+    parts = jax.tree.leaves(list(params.values()))
+    return (e for part in parts if hasattr(part, "eqns") for e in part.eqns)
+
+
 def ties_a_batch(primitive: core.Primitive, params: dict, inputs: Sequence) -> bool:
-    """It names an axis, as `pmean` does; or draws from an `rbg` key, whose numbers depend on the
-    rest of the batch; or makes a Ref, which JAX cannot compile inside a batching rule."""
+    """It has `named_axes`; or draws from an `rbg` key, whose numbers depend on the rest of the
+    batch; or makes a Ref, which JAX cannot compile inside a batching rule."""
     if primitive is STAGED:
         return False
-    axes = params.get("axis_name", params.get("axes", ()))
-    inner = (e for jaxpr in core.jaxprs_in_params(params) for e in jaxpr.eqns)
+    inner = _inner_equations(params)
     return (
-        any(not isinstance(axis, int | np.integer) for axis in jax.tree.leaves(axes))
+        bool(named_axes(primitive, params))
         or (primitive.name.startswith("random_") and any("rbg>" in str(x) for x in inputs))
         or primitive.name in ("rng_bit_generator", "new_ref", "empty_ref")
         or any(ties_a_batch(e.primitive, e.params, [v.aval for v in e.invars]) for e in inner)

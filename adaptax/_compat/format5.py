@@ -32,7 +32,7 @@ from adaptax._momentum.state import (
     pack,
     unpack,
 )
-from adaptax._solver.check.state import CheckState, Stage
+from adaptax._solver.check.state import CheckState, Findings, Searching, Stage, Symptoms
 from adaptax._solver.states import Block, SolveState
 
 
@@ -142,6 +142,8 @@ def upgraded(kind: type, saved: Mapping) -> Mapping:
     if kind in _GAINED and _GAINED[kind][0] in fields:
         name, make = _GAINED[kind]
         fields = _made(make, unboxed(fields[name])) | fields
+    if kind is CheckState and "search" not in fields:
+        fields = _with_searches(fields)
     if kind is SolveState and isinstance(old := fields["optimizer"], Mapping) and "check" in old:
         fields["optimizer"], fields["check"] = _separated(old)
     return fields
@@ -153,6 +155,21 @@ def _made(make: Callable, scalar: Any) -> Any:
     with jax.enable_x64(jax.enable_x64.value or like.dtype == np.float64):
         made = jax.device_get(make(like))
     return jax.tree.map(lambda x: np.broadcast_to(x, like.shape + x.shape).copy(), made)
+
+
+def _with_searches(check: dict) -> dict:
+    """A check's fields. One that was searching a cone, which was stage 9, begins that again."""
+    noise = check["noise"] if isinstance(check["noise"], Mapping) else check["noise"]._asdict()
+    vector, zero = jax.tree.map(np.zeros_like, (noise["evaluation"], noise["value"]))
+    cone, findings = np.asarray(check["stage"]) == 9, check["findings"]
+    if np.any(cone):
+        findings = findings if isinstance(findings, Mapping) else findings._asdict()
+        findings = Findings(**{**findings, "trials": findings["trials"] * ~cone})
+    search = Searching(vector, vector, np.where(cone, np.inf, zero))
+    stage = np.where(cone, np.int32(Stage.CONE), check["stage"])
+    return check | dict(
+        stage=stage, findings=findings, search=search, symptoms=Symptoms(*[zero] * 4)
+    )
 
 
 def _separated(optimizer: Mapping) -> tuple[dict, dict | None]:
@@ -194,7 +211,7 @@ def auto_state(*fields: Tree) -> Any:
     """From the pickled fields of "auto", the last of which was its check."""
     own, check = _separated(dict(zip([*AutoState._fields, "check"], fields, strict=True)))
     state = AutoState(**own)
-    return Checked(state, CheckState(**check)) if check else standalone(state)
+    return Checked(state, CheckState(**upgraded(CheckState, check))) if check else standalone(state)
 
 
 def solver_state(x: Tree, optimizer: Any, *rest: Tree) -> SolveState:

@@ -20,6 +20,7 @@ from adaptax._constrained.state import (
     Stage,
     newton_state,
 )
+from adaptax._metric.dense import forgotten
 from adaptax._metric.state import AutoState, fitted_to, space_of
 from adaptax._momentum.estimator import CAPACITY, EstimatorState
 from adaptax._momentum.state import FORMAT, MomentumState, PackedState
@@ -47,7 +48,15 @@ def migrate(restored: Any, template: Tree) -> Tree:
     >>> float(migrate(dict(rates=saved), template)["rates"].rate)
     0.5
     """
-    return jax.tree.map(_placed, _rebuilt(restored, template, "restored"), template)
+    like = jax.tree.map(_concrete, template)
+    return jax.tree.map(_placed, _rebuilt(restored, like, "restored"), template)
+
+
+def _concrete(like: Any) -> Any:
+    """Zeros that take no memory, for what `jax.eval_shape` gives."""
+    if not isinstance(like, jax.ShapeDtypeStruct) or not isinstance(like.dtype, np.dtype):
+        return like
+    return np.broadcast_to(np.zeros((), like.dtype), like.shape)
 
 
 def _placed(leaf: Any, like: Any) -> Any:
@@ -63,8 +72,6 @@ def _placed(leaf: Any, like: Any) -> Any:
 
 def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     """`saved`, in the containers of `like`."""
-    if isinstance(saved, History):
-        saved = vars(saved)
     if hasattr(saved, "get_metadata"):  # One of NNX's boxes.
         saved = dict(value=unboxed(saved)) if hasattr(like, "get_metadata") else unboxed(saved)
     if hasattr(saved, "_asdict"):
@@ -77,7 +84,7 @@ def _rebuilt(saved: Any, like: Tree, path: str) -> Tree:
     if roomy and "ratios" in saved:
         saved = {**saved, "ratios": with_room(saved["ratios"], CAPACITY)}
     if isinstance(like, History) and isinstance(saved, Mapping):
-        saved = dict.fromkeys(vars(like), np.full(np.shape(like.rate), np.nan)) | dict(saved)
+        saved = dict.fromkeys(like._fields[:-1], np.full(np.shape(like.rate), np.nan)) | dict(saved)
     if isinstance(like, SolveState) and isinstance(saved, Mapping):
         block = like.block and Block.first(jnp.zeros(like.steps.shape))
         check = like.check and checks.forgotten(like.check, jnp.asarray(True))
@@ -190,9 +197,8 @@ def _from_format2(saved: Mapping, like: AutoState, path: str) -> AutoState:
         )
 
     def fit(state: AutoState, like: AutoState) -> AutoState:
-        state = state._replace(
-            dense=state.dense or like.dense, columns=state.columns or like.columns
-        )
+        fresh = like.dense and forgotten(like.dense)
+        state = state._replace(dense=state.dense or fresh, columns=state.columns or like.columns)
         return fitted_to(state, like, space_of(like))
 
     return control.for_each(fit, state.version)(*jax.tree.map(jnp.asarray, (state, like)))

@@ -22,7 +22,7 @@ from adaptax._momentum.lipschitz import LipschitzState
 from adaptax._momentum.safeguard import SafeguardState
 from adaptax._momentum.state import MomentumState, TunerState
 from adaptax._momentum.update import Coefficients, Method
-from adaptax._solver.check.state import Failures, Findings, NewtonCG, NoiseSample
+from adaptax._solver.check.state import CheckState, Failures, Findings, NewtonCG, NoiseSample
 from adaptax._solver.diagnosis import Diagnosis
 from adaptax._solver.record import Point, Record, Status
 from adaptax._solver.results import History, Result
@@ -43,12 +43,23 @@ def _method(name: str, make: Callable) -> type:
     return _named(name, lambda *fields: format5.standalone(make(*fields)))
 
 
-def _history(*readings: Any) -> History:
-    """From three fields. A pickle of format 5 goes on to set the other attributes."""
-    return History(*readings, *(np.full_like(readings[0], np.nan) for _ in range(3)))
+class _Unpickled(History):
+    """A pickle of format 5 gives three columns, and then sets the others as attributes."""
+
+    __slots__ = ()
+
+    def __setstate__(self, columns: dict) -> None:
+        for name, column in columns.items():
+            getattr(self, name)[...] = column
+        self.__class__ = History  # type: ignore[assignment]
 
 
-_HISTORY = _named("History", _history)
+def _history(kind: type, *readings: Any) -> History:
+    """From three fields."""
+    return kind(*readings, *(np.full_like(readings[0], np.nan) for _ in range(3)))
+
+
+_HISTORY = _named("History", partial(_history, History))
 _MOMENTUM = _method("AdaptiveState", MomentumState)
 _AUTO = _named("QuasiNewtonState", auto_state)
 _CHECK = _named("Check", check_fields)
@@ -102,9 +113,10 @@ _FORMAT_4: dict[str, list[Any]] = {
     "_solver.stopping.check.state": [_CHECK],
 }
 _FORMAT_5: dict[str, list[Any]] = {
+    "_solver.stopping.check.state": [_now("CheckState", CheckState)],
     "_momentum.following.trail": [_named("Following", format5.following)],
     "_momentum.state": [_MOMENTUM, _now("TuningState", TunerState)],
-    "_solver.report.result": [_HISTORY, Result],
+    "_solver.report.result": [_named("History", partial(_history, _Unpickled)), Result],
     "_solver.states": [_SOLVER],
 }
 # Today's modules, and those of formats 4 and 5 whose classes they have taken in unchanged.

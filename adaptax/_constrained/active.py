@@ -171,12 +171,14 @@ def _rises_both_ways(program: Program, model: Model, p: Array, penalty: Array) -
     length = jnp.where(curvature > noise, noise / curvature, 1)
     length = trees.clip(length, 10 * tolerances_of(x).loose, FARTHEST)
 
-    def rise(way: Array) -> tuple[Array, Array]:
+    def rise(way: Array) -> tuple[Array, Array, Array]:
         room = jnp.where(INWARDS * way < 0, (ends - x) / way, 1).min()
         t = jnp.minimum(room, length)
         change = program.slope(program.clip(x + t * way), model.y) - model.slope[: program.n]
-        return change @ way + t * penalty, t
+        return change @ way + t * penalty, t, (silent & (change != 0)).any()
 
-    rises, reached = lax.map(rise, INWARDS * p)
+    # A variable that has no curvature, and yet gains a slope, may be on a saddle of higher order.
+    silent = (p != 0) & (model.hessian == 0).all(axis=1) & (model.jacobian == 0).all(axis=0)
+    rises, reached, woken = lax.map(rise, INWARDS * p)
     tail = (rises.min() <= noise) & (rises.max() > 100 * noise) & (reached.min() > length / 10)
-    return ~(rises < -noise).any() & ~tail
+    return ~(rises < -noise).any() & ~tail & ~woken.any()

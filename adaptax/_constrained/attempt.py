@@ -54,7 +54,8 @@ def predict(
         and settings.rule.metric is None
         and (problem.prox is None or (problem.penalty is None and not problem.opaque))
         and trees.epsilon(x) == jnp.finfo(trees.scalar_dtype(x)).eps
-        and all(f.is_sized and not f.ties_a_batch for f in functions)
+        and all(f.is_sized for f in functions)
+        and not (problem.ties_a_batch or constraints.fun.ties_a_batch)
         and is_whole((x, constraints.fun(x)), inner)
     ):
         return None
@@ -138,7 +139,7 @@ def run(
         first = _first_state(program, start)
         sound = (program.ends[0] <= program.ends[1]).all() & tries
         first = first._replace(phase=trees.where(sound, first.phase, Stage.HANDED_OVER))
-        journal = Journal(settings.history, settings.progress, first.steps, limits.max_steps)
+        journal = Journal(settings.reports(problem), first.steps, limits.max_steps)
         loop = Loop(program, limits, journal)
         state, notes, unmet = loop.run(first, work) if tries else loop.begin(first)
         history, tried = journal.close(notes, state.steps), first.phase != Stage.HANDED_OVER

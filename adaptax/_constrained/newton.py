@@ -202,7 +202,7 @@ class Loop:
 
     def begin(self, state: NewtonState) -> Carry:
         """The carry before any step."""
-        return Carry(state, self.journal.open(state.point.w.dtype), state.point.y != 0)
+        return Carry(state, self.journal.open(self.program.space.like), state.point.y != 0)
 
     def run(self, state: NewtonState, work: Work | None) -> Carry:
         """Go on until the solve has ended or been handed over."""
@@ -222,7 +222,11 @@ class Loop:
         unmet = ~verdict.is_met(program.ranges, here.values, tolerances_of(here.sizes).loose)
         state = self._following(old, here, outcome)
         entry = History(state.readings.norm, state.readings.rate, here.model.value)
-        return Carry(state, self.journal.note(carry.notes, entry, old.steps), unmet)
+        return Carry(
+            state,
+            self.journal.note(carry.notes, entry, old.steps, program.space.tree(here.model.x)),
+            unmet,
+        )
 
     def _evaluate(self, state: NewtonState) -> Here:
         program, (w, y, z), old = self.program, state.point, state.readings

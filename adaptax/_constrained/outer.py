@@ -34,6 +34,7 @@ from adaptax._solver import estimates
 from adaptax._solver.call import Call, Settings, Start, run_call
 from adaptax._solver.diagnosis import Diagnosis
 from adaptax._solver.estimates import Estimates
+from adaptax._solver.journal import first_rows
 from adaptax._solver.record import Interim, Limits, Status, reported, tolerances_of
 from adaptax._solver.results import History
 from adaptax._solver.states import SolveState, renewed
@@ -74,9 +75,12 @@ class Ending(NamedTuple):
 def appended(old: History, new: History) -> History:
     """One history after another."""
     used = jnp.sum(~jnp.isnan(old.rate))
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.arange(len(a)) < used, a, jnp.roll(b, used)), old, new
-    )
+    return first_rows(used, old, jax.tree.map(lambda rows: jnp.roll(rows, used, 0), new))
+
+
+def _goes_back(old: Solved) -> Array:
+    """The first round to diverge has the start surveyed, where rounding hides no contradiction."""
+    return has_diverged(old.inner.status) & (old.outer.retreats == 0)
 
 
 class _Loop:
@@ -133,16 +137,28 @@ class _Loop:
         at = Survey(x, zero, zero, zero, Values(*[outer.residual] * 3), outer.residual)
         return Solved(inner, outer, history, diagnosis, at, x, jnp.asarray(False))
 
+    def _span(self, old: Solved) -> Vector:
+        """The variables' greatest sizes, or those at the start if that is what is surveyed."""
+        start = abs(self.space.vector(self.start.x0))
+        return vec.where(_goes_back(old), vec.where(start > 0, start, 1), old.outer.span)
+
     def _next(self, old: Solved, at: Survey, ending: Array, restored: Restored) -> Outer:
         """The outer state for another round, after one with this `ending`."""
         outer, ranges, long = old.outer, self.ranges, ending == Status.MAX_STEPS
         _, y = estimate(ranges, at.constraints.c, outer.multipliers, outer.penalty)
-        least = self.surveyor.violation_is_least(at, y, outer.span, old.begun)
+        # L also diverges along constraints that contradict each other, which restoration shows.
+        back, c = _goes_back(old), self.surveyor.values(restored.x)
+        pull = vec.divide(
+            vec.divide(vec.clip(c, ranges.lower, ranges.upper) - c, at.allowed), at.allowed
+        )
+        x, pull = trees.where(back, (restored.x, pull * self.space.eps**2), (at.x, y))
+        least = self.surveyor.violation_is_least(at._replace(x=x), pull, self._span(old), old.begun)
         new = rounds.following(
             outer, at, ranges, self.space, ending, self.tolerance, least, restored
         )
         new = trees.where(long, refitted(outer, at, ranges), new)
-        new = trees.where(has_diverged(ending), retreated(outer), new)
+        status = trees.where(back & least & ~restored.feasible, Status.INFEASIBLE, outer.status)
+        new = trees.where(has_diverged(ending), retreated(outer)._replace(status=status), new)
         return trees.where(outer.rounds == 0, rounds.first(outer, at, ranges), new)._replace(
             x=at.x,
             span=vec.maximum(outer.span, abs(at.x)),
@@ -174,12 +190,14 @@ class _Loop:
         """Restore the constraints if they are within the tolerance, or a verdict may follow."""
         loose = self.tolerance.loose
         (far,) = self.ranges.space.sums(~verdict.is_met(self.ranges, at.constraints, loose))
-        asked = old.begun & ((far == 0) | old.outer.last)
-        return restoration.restored(self.surveyor, at, old.outer.span, loose, asked)
+        asked = old.begun & ((far == 0) | old.outer.last | _goes_back(old))
+        return restoration.restored(self.surveyor, at, self._span(old), loose, asked)
 
     def iterate(self, old: Solved) -> Solved:
         """A survey and, unless that ends the solve, a round."""
-        at, evals = self.surveyor.survey(old.inner.best.x, old.outer)
+        at, evals = self.surveyor.survey(
+            trees.where(_goes_back(old), self.start.x0, old.inner.best.x), old.outer
+        )
         restored = self._restore(old, at)
         outer, fresh = self._decide(old, at, restored)
         running = outer.status == Interim.RUNNING
@@ -219,7 +237,10 @@ class _Loop:
             status = verdict.confirmed(status, self.surveyor.is_stationary(inner.best.x, y))
             evals += 2
         inner, outer = inner._replace(grad_evals=evals), outer._replace(status=status)
-        x = trees.where(status == Status.CONVERGED, self.space.tree(last.restored), inner.best.x)
+        restored = (status == Status.CONVERGED) | (
+            has_diverged(inner.status) & (status == Status.INFEASIBLE)
+        )
+        x = trees.where(restored, self.space.tree(last.restored), inner.best.x)
         violation = ranges.violation(ranges.values(x))
         exceeds = (violation > last.at.allowed) & (status == Status.INFEASIBLE)
         return Ending(

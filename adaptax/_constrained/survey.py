@@ -115,6 +115,7 @@ class Surveyor(NamedTuple):
         at_zero = self.nearby(vec.where(vanished, 0, x))
         values = Values(c, self._scales(x, size, c), vec.where(vec.isfinite(at_zero), at_zero, c))
         allowed = allowed_violation(self.nearby, x, values, (space, self.ranges.space))
+        allowed = vec.where(allowed > 0, allowed, space.eps * self.ranges.violation(c))
         # No tolerance is finer than a constraint's own rounding.
         values = values._replace(scales=vec.maximum(values.scales, allowed / loose))
         return Survey(x, value, norm, change, values, allowed), 1 + jnp.asarray(twice, jnp.int32)

@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from adaptax._arrays import compiler, control, mesh, trees
+from adaptax._arrays.matrices import precise
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import diagonal
-from adaptax._problem import Problem, System, is_lost_on_bound
+from adaptax._problem import Problem, System, gradient_mapping, is_lost_on_bound
 from adaptax._solver import linear
 from adaptax._solver.record import Limits, tolerances_of
 from adaptax._tracing.capture import capture
@@ -107,6 +108,8 @@ class Solution(NamedTuple):
     sound: Array  # Whether x meets the optimality condition.
     lipschitz: Scalar = 0.0  # The L that a prox's steps used, if they had found one.
     method: Callable | None = None  # For the linear solve, if it is not semidefinite.
+    stalled: Array | None = None  # Whether x may meet it all the same, up to rounding,
+    size: Array | None = None  # and the norm of x or of x0 by which that is judged.
 
 
 def _solve(found: Solution, matvec: Callable, b: Tree, precondition: Callable | None) -> Tree:
@@ -198,6 +201,22 @@ def _offset(problem: Problem, found: Solution) -> Tree:
     )
 
 
+def _is_rounding(problem: Problem, found: Solution, offset: Tree) -> Array:
+    """|g|^2 / |H g|, a step down the slope g, is within tolerance. At a kink it is not."""
+
+    def slope(x: Tree) -> Tree:
+        grad = problem.value_and_grad(trees.combine((1, x), (1, offset)))[1]
+        if problem.prox is not None and problem.opaque:
+            return gradient_mapping(
+                problem.prox, x, grad, trees.clamp(jnp.asarray(found.lipschitz))
+            )
+        return problem.face_at(x, grad).slope
+
+    norm, (g, hessian) = InnerProduct.giving(found.sound).norm, jax.linearize(slope, found.x)
+    curvature = norm(hessian(trees.combine((trees.divide(1.0, norm(g)), g))))
+    return norm(g) <= tolerances_of(g).loose * found.size * curvature
+
+
 def _nan_if_failed(dx: Tree, dots: list[Array], sound: Array) -> Tree:
     """The tangent of a solve. If that failed it is NaN, unless nothing moves or depends on it."""
 
@@ -224,17 +243,25 @@ def differentiable(problem: Problem, found: Solution) -> tuple[Tree, Array]:
     return found.x, found.value
 
 
+def _moving(tangents: Tree) -> dict[int, Array]:
+    """The tangents that may not be zero, by position."""
+    return {
+        i: dot
+        for i, dot in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
+    }
+
+
 def _rule(primals: tuple, tangents: tuple) -> tuple:
     problem, found = primals
     x, value = differentiable(problem, found)
     found, (leaves, structure) = found._replace(x=x), jax.tree.flatten(problem)
-    given = {
-        i: dot
-        for i, dot in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
-    }
-    if not given:
+    if not (given := _moving(tangents[0])):
         return (x, value), trees.zeros_like((x, value))
+    offset = _offset(problem, found)
+    if found.stalled is not None:
+        rounded = _is_rounding(*lax.stop_gradient((problem, found, offset)))
+        found = found._replace(sound=found.sound | (found.stalled & rounded))
     # Selecting keeps a failed solve's NaNs out of a reverse-mode derivative that ignores it.
     moving = {i: jnp.where(found.sound, dot, 0) for i, dot in given.items()}
 
@@ -245,7 +272,6 @@ def _rule(primals: tuple, tangents: tuple) -> tuple:
         points, dots = zip(({i: leaves[i] for i in moving}, moving), *more, strict=True)
         return jax.jvp(lambda changed, *rest: fun(rebuild(changed), *rest), points, dots)[1]
 
-    offset = _offset(problem, found)
     # By the envelope theorem, the value does not feel what the free variables do.
     if problem.face is not None:
         dx, effective = _on_face(problem, push, found, offset)
@@ -257,4 +283,20 @@ def _rule(primals: tuple, tangents: tuple) -> tuple:
     return (x, value), _nan_if_failed((dx, dvalue), list(given.values()), found.sound)
 
 
-differentiable.defjvp(_rule, symbolic_zeros=True)
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
+def _precise_rule(primals: tuple, tangents: tuple) -> tuple:
+    with precise():
+        return _rule(primals, tangents)
+
+
+@jax.custom_jvp
+def unknown(given: Tree, numbers: Tree, constant: Array) -> Tree:
+    """The `numbers`, whose derivatives in what is `given` are NaN unless they are `constant`."""
+    return numbers
+
+
+@functools.partial(unknown.defjvp, symbolic_zeros=True)
+def _unknown_rule(primals: tuple, tangents: tuple) -> tuple:
+    (_, numbers, constant), dots = primals, list(_moving(tangents[0]).values())
+    zeros = trees.zeros_like(numbers)
+    return unknown(*primals), _nan_if_failed(zeros, dots, constant) if dots else zeros

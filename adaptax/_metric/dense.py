@@ -68,6 +68,8 @@ def self_scaling(a: Array, b: Array, n: Array) -> Scaling:
 # The dense metric, in product form: M = J J^T, which rounding cannot make indefinite.
 # In the variables w, where a step is J w, the metric is the identity and the gradient is J^T g.
 
+BLIND = 4.0  # A step whose gain the values cannot show moves no variable by more spans than this.
+
 
 class DenseMetric(NamedTuple):
     """J, and the last step in its terms."""
@@ -95,7 +97,12 @@ def propose(old: DenseMetric, line: Search, at: Iterate) -> tuple[DenseMetric, S
     size = LOCAL.norm(gradient)
     line = search.bounded(line, size**2)
     direction = trees.divide(-gradient, size)
-    column, length = old.factor @ direction, line.length * size
+    column = old.factor @ direction
+    if at.absolute:  # On a plateau, the slightest curvature would ask for a step of any length.
+        unseen = line.length * size**2 <= search.ROUNDINGS**2 * at.space.eps * abs(at.value)
+        excess = line.length * size * at.space.peaks(column / at.span)[0] / BLIND
+        line = line._replace(length=line.length / trees.where(unseen & (excess > 1), excess, 1))
+    length = line.length * size
     x = at.x + length * column
     if at.face.bounded:
         (crossed,) = at.space.sums(at.face.free & (x != at.face.clip(x)))

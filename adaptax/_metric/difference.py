@@ -16,6 +16,7 @@ from adaptax._arrays import trees
 
 CLEAR = 10.0  # A signal counts when it is this many times its noise.
 FAR = 0.01  # A move of more than this share of a variable is no longer a local one.
+REMOTE = 0.05  # A line that bends only beyond this share of its limit is all but flat.
 
 
 class Shape(enum.IntEnum):
@@ -55,6 +56,7 @@ class Probe(NamedTuple):
     bend: Array  # The rise in the slope; NaN if the objective is not finite there.
     curvature: Array  # The reading of p.H.p.
     rise: Array  # In the value.
+    trusted: Array  # Whether a bend would be the line's own. If not, this side counts as level.
 
 
 class Demands(NamedTuple):
@@ -73,7 +75,7 @@ class Difference(NamedTuple):
     length: Array  # t, with its sign.
     short: Array  # The longest found too short, or 0.
     long: Array  # The shortest found too long, or infinity.
-    other: Array  # The curvature on the other side: 0 if that is level, and -1 if not yet probed.
+    other: Array  # The curvature on the other side: 0 if level, and negative if yet to come.
     bends: tuple[Array, Array]  # The greatest and the last that counted on this side.
     concave: Array  # Whether the slope steepened over the last probe.
     probes: Array  # 0 for a new line.
@@ -85,6 +87,10 @@ class Difference(NamedTuple):
     @property
     def is_at_limit(self) -> Array:
         return self.t >= self.line.limit
+
+    @property
+    def is_remote(self) -> Array:
+        return self.t > REMOTE * self.line.limit
 
     @property
     def is_first_side(self) -> Array:
@@ -141,8 +147,13 @@ def has_fallen(old: Difference, probe: Probe, resolution: Array) -> Array:
 
 
 def descends(old: Difference, probe: Probe, concave: Array, resolution: Array) -> Array:
-    """It `has_fallen`, or is concave twice running up to the limit; or once, with no values."""
-    believed = (old.is_at_limit & old.concave) | (resolution == jnp.inf)
+    """It `has_fallen`, or is concave twice running up to the limit; or once, with no values or
+    beyond level ground."""
+    believed = (
+        (old.is_at_limit & old.concave)
+        | (old.seeks_edge & (old.long < jnp.inf))
+        | (resolution == jnp.inf)
+    )
     return has_fallen(old, probe, resolution) | (concave & believed)
 
 
@@ -199,6 +210,7 @@ def is_confirmed(old: Difference, curvature: Array, quadratic: Array) -> Array:
 class _Findings(NamedTuple):
     found: Array  # Whether t was right.
     level: Array  # Whether no bend counts, even at the limit.
+    fades: Array  # Whether t is right only far off, below a bend that no power would reach.
     confirmed: Array
     descends: Array
 
@@ -209,6 +221,7 @@ def _shape(new: Difference, seen: _Findings, demands: Demands) -> Array:
     turns_far_off = seen.level | (unconfirmed & (new.t > FAR * new.line.own))
     shapes = [
         (seen.descends, Shape.DESCENT),
+        (seen.fades, Shape.TAIL),
         (seen.found & (seen.confirmed | ~demands.confirm), Shape.CURVED),
         ((unconfirmed | (edge & hinge)) & negligible, Shape.RISING),
         ((edge & ~hinge) | (turns_far_off & ~negligible), Shape.TAIL),
@@ -249,7 +262,15 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
     """Take in a probe. Returns the next, the line's shape so far, and whether t was right."""
     resolution, least, (greatest, _) = demands.resolution, least_bend(old), old.bends
     bend = trees.where(crosses_hump(old, probe, resolution), jnp.nan, probe.bend)
-    probe, counts = probe._replace(bend=bend), bend > least
+    # Whatever its slope, a higher point is beyond the edge of level ground. The edge is sought on
+    # the second side, so this one waits for the other.
+    higher = probe.rise > resolution + CLEAR * (old.line.noise + abs(old.line.derivative)) * old.t
+    waits = higher & old.is_remote & ~(bend > least) & (old.other == -1) & (greatest == 0)
+    bend = trees.where(
+        higher & old.seeks_edge, jnp.maximum(abs(probe.bend), probe.rise / old.t), bend
+    )
+    probe = probe._replace(bend=bend, trusted=probe.trusted | ~old.is_first_side)
+    counts = bend > least
     too_long, quadratic = counts & is_too_long(old, bend), is_quadratic(old, probe, resolution)
     new = old._replace(
         short=trees.where(jnp.isfinite(bend) & ~counts, old.t, old.short),
@@ -257,12 +278,15 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
         bends=trees.where(counts, (jnp.maximum(greatest, bend), bend), old.bends),
         concave=is_concave(old.line, probe, resolution),
     )
+    right = counts & ~too_long
     seen = _Findings(
-        found=counts & ~too_long,
-        level=old.is_at_limit & (bend <= least),
+        found=right & probe.trusted,
+        level=(old.is_at_limit & (bend <= least)) | (right & ~probe.trusted),
+        fades=right & old.is_remote & ~is_hinge(new) & (resolution < jnp.inf),
         confirmed=is_confirmed(old, probe.curvature, quadratic),
         descends=descends(old, probe, new.concave, resolution),
     )
-    shape, probes = _shape(new, seen, demands), old.probes + 1
+    shape, probes = trees.where(waits, Shape.OPEN, _shape(new, seen, demands)), old.probes + 1
     new = _following(new, probe, seen, quadratic, demands.growth)
+    new = trees.where(waits, _side(old, -old.length, -2.0), new)
     return new._replace(probes=trees.where(shape == Shape.OPEN, probes, 0)), shape, seen.found

@@ -237,8 +237,9 @@ def _run(phases: dict[int, Halves], half: Callable, state: Any, out: Any, wanted
         return half(halves, old[0])
 
     carry, now = (state, out), trees.where(wanted, state.phase, np.int32(-1))
-    for phase, halves in sorted(phases.items()):
-        carry = control.when(now == phase, functools.partial(run, halves), carry)
+    for halves in dict.fromkeys(phases[phase] for phase in sorted(phases)):
+        sharing = (phase for phase in phases if phases[phase] is halves)
+        carry = control.when(trees.is_among(now, *sharing), functools.partial(run, halves), carry)
     return carry
 
 

@@ -184,7 +184,13 @@ def along(
 
 
 def take_in(
-    old: Difference, at: Iterate, request: Request, trial: Trial, whole: Array, own: Array
+    old: Difference,
+    at: Iterate,
+    request: Request,
+    trial: Trial,
+    whole: Array,
+    own: Array,
+    trusted: Array,
 ) -> tuple[Difference, Array, Array]:
     """`difference.observe`, for a probe that showed p.H.p = `whole`, of which `own` is new."""
     accuracy, zero = request.accuracy, jnp.zeros_like(whole)
@@ -192,7 +198,7 @@ def take_in(
     rise = zero if at.value is None else trial.value - at.value
     asked = request.resolution, accuracy.confirm, accuracy.growth, accuracy.tries
     demands = difference.Demands(*map(jnp.asarray, asked))
-    return difference.observe(old, difference.Probe(bend, own, rise), demands)
+    return difference.observe(old, difference.Probe(bend, own, rise, trusted), demands)
 
 
 def propose_column(old: ForColumns, at: Iterate, request: Request) -> tuple[ForColumns, Vector]:
@@ -212,17 +218,15 @@ def observe_column(
     found = columns.overlaps(old.columns, factor, p, product)
     # What the earlier columns account for is taken out, which leaves the Schur complement.
     curvature = found.curvature - found.shared
-    new, shape, usable = take_in(before, at, request, trial, found.curvature, curvature)
+    # A bend that the earlier columns keep accounting for is no curvature of this line's own.
+    spent = ~found.conjugate & (old.columns.repeats >= columns.REPEATS)
+    trusted = ~(confirm & spent & before.line.negligible & before.is_remote)
+    new, shape, usable = take_in(before, at, request, trial, found.curvature, curvature, trusted)
 
-    coupled = confirm & usable & before.is_first_side & ~found.conjugate
-    again = coupled & (old.columns.repeats < columns.REPEATS)
-    abandoned = coupled & ~again
-    shapes = [
-        (again, Shape.OPEN),
-        (abandoned & before.line.negligible, Shape.LEVEL),
-        (abandoned, Shape.UNRESOLVED),
-    ]
-    shape = trees.first_of(shapes, shape)
+    coupled = confirm & usable & before.is_first_side & ~found.conjugate & (shape != Shape.TAIL)
+    again = coupled & ~spent
+    abandoned = [(coupled & before.line.negligible, Shape.RISING), (coupled, Shape.UNRESOLVED)]
+    shape = trees.first_of([(again, Shape.OPEN), *abandoned], shape)
     # A pivot that is not confirmed is taken to be no less than its rounding error.
     floor = trees.select(confirm, 0, at.space.eps**0.5 * found.uncoupled)
     if not at.absolute:

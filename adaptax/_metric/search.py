@@ -105,7 +105,9 @@ class _Values(NamedTuple):
     misfit: Scalar  # How far from quadratic the objective may be over the step.
 
 
-def _read_values(old: Search, trial: Trial, step: Slopes, eps: float, guessed: Flag) -> _Values:
+def _read_values(
+    old: Search, trial: Trial, step: Slopes, eps: float, guessed: Flag, looked: bool
+) -> _Values:
     if trial.value is None:
         return _Values(step.trapezoid, old.noise, jnp.inf)
     change, size = trial.value - old.objective, eps * abs(old.objective)
@@ -113,7 +115,9 @@ def _read_values(old: Search, trial: Trial, step: Slopes, eps: float, guessed: F
     noisy = trial.finite & (old.backtracks > 0) & (abs(step.end_slope + 1) < 0.1) & ~guessed
     shortfall = change - FAIR * step.trapezoid * step.predicted
     noise = trees.where(noisy & (shortfall > 0), 2 * jnp.maximum(abs(change), shortfall), old.noise)
-    told = (abs(change) > jnp.maximum(ROUNDINGS * size, noise)) & (step.predicted > 0)
+    # A level value also tells against a fall that it would have shown, as onto a plateau.
+    shown = abs(change) if looked else jnp.maximum(abs(change), step.predicted / ROUNDINGS)
+    told = (shown > jnp.maximum(ROUNDINGS * size, noise)) & (step.predicted > 0)
     rise = trees.where(told, trees.divide(change, step.predicted), step.trapezoid)
     misfit = abs(rise - step.trapezoid) + trees.divide(size, step.predicted)
     return _Values(rise, noise, trees.where(told, misfit, jnp.inf))
@@ -157,7 +161,7 @@ def judge(
     guessed = first & (old.length > ROUNDINGS * eps) & (not looked)
     # If a shortened one hardly changes the gradient, the values are at fault and not its length.
     guessed &= (old.backtracks == 0) | (step.change > STEADY)
-    rise, noise, misfit = _read_values(old, trial, step, eps, guessed)
+    rise, noise, misfit = _read_values(old, trial, step, eps, guessed, looked)
     rise = trees.where(first & looked, step.trapezoid, rise)
     misleads = guessed & (abs(rise - step.trapezoid) > MISFIT)
     needed = jnp.minimum(

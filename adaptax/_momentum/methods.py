@@ -9,6 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from adaptax import _habits
 from adaptax._arrays import trees
 from adaptax._arrays.trees import Scalar
 from adaptax._momentum.estimator import Window
@@ -23,6 +24,7 @@ GD = Method(
 )
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive_gd(
     lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
@@ -46,6 +48,7 @@ NAG = Method(
 )
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive_nag(
     lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
@@ -65,6 +68,7 @@ HB = Method(
 )
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive_hb(
     lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
@@ -93,6 +97,7 @@ def _triple_momentum(rate: Array) -> Coefficients:
 TMM = Method(rate=NAG.rate, mu=NAG.mu, coefficients=_triple_momentum, lookahead=True)
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive_tmm(
     lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
@@ -103,6 +108,7 @@ def adaptive_tmm(
     return adaptive(TMM, lipschitz, window=window, safeguard=safeguard)
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive_hnag(
     lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
@@ -134,6 +140,7 @@ C2M = Method(
 )
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive_c2m(
     lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
@@ -165,6 +172,7 @@ class _Item(Method):
 ITEM = _Item(rate=TMM.rate, mu=TMM.mu, coefficients=TMM.coefficients, lookahead=True)
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive_item(
     lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:
@@ -194,6 +202,7 @@ AOR_HB = Method(
 )
 
 
+@_habits.redirected(_habits.OPTIMIZER)
 def adaptive_aor_hb(
     lipschitz: Scalar | None = None, *, window: Window = 5, safeguard: bool = True
 ) -> Optimizer:

@@ -31,10 +31,10 @@ from adaptax._solver.check import state as checks
 from adaptax._solver.check.state import COLUMNS, Stored
 from adaptax._solver.diagnosis import Diagnosis, Trouble
 from adaptax._solver.endings import Policy
-from adaptax._solver.journal import Journal
+from adaptax._solver.journal import Journal, Reports
 from adaptax._solver.loop import Carry, Loop
 from adaptax._solver.momentum import LONGEST, Blocks
-from adaptax._solver.phases import Phased, Scratch
+from adaptax._solver.phases import Phased, Shifted
 from adaptax._solver.record import Interim, Limits, Status, tolerances_of
 from adaptax._solver.results import History
 from adaptax._solver.review import OVERRUN, Review
@@ -67,6 +67,9 @@ class Settings:
     inner: bool = False  # Whether this is a round of an outer loop, whose state is ready to run.
     rounds: bool = True  # Whether any may be needed after Newton steps.
     blocks: bool = True  # Whether the estimator can do without a norm at every step.
+
+    def reports(self, problem: Problem) -> Reports:
+        return Reports(self.history, self.progress, problem.track)
 
 
 def methods_of(rule: Rule | Auto, problem: Problem, start: Start) -> tuple[Phase, ...]:
@@ -115,7 +118,7 @@ class Call:
         if start.state is not None and not settings.inner:
             state = resume(self.problem, state, self.x0, limits, space.eps)
         begun = jnp.maximum(state.steps, 0)
-        self.journal = Journal(settings.history, settings.progress, begun, limits.max_steps)
+        self.journal = Journal(settings.reports(self.problem), begun, limits.max_steps)
         self.limits = limits._replace(max_steps=self.journal.last_step)
         # A named method's check is not saved, so one that a call begins with runs to its end.
         allowed = jnp.minimum(self.journal.last_step - state.steps, 2**30) + OVERRUN
@@ -123,8 +126,10 @@ class Call:
         self.last_eval = state.grad_evals + jnp.where(unbounded, 2**30, allowed)
         if self.checked and start.state is not None:
             state = self._review().begin_check(state)
-        scratch = Scratch.of(self.problem, self.x0, state.best.value) if self.checked else Scratch()
-        self.first = Carry(state, scratch, self.journal.open(space.dtype), Trouble.none(self.x0))
+        shifted = (
+            Shifted(self.x0, trees.zeros_like(self.x0)) if self.checked and problem.opaque else None
+        )
+        self.first = Carry(state, shifted, self.journal.open(self.x0), Trouble.none(self.x0))
 
     def _first_state(self, start: Start) -> SolveState:
         given, space = start.state, self.space
@@ -168,7 +173,7 @@ class Call:
         momentum &= Phase.MOMENTUM in self.plan.methods
         plain = not self.auto and not self.checked
         iterative = isinstance(n := count(space.like), int) and n > schedule.FEW
-        valued = not self._given.opaque or self._given.penalty is not None
+        valued = self._given.valued
         tolerance = tolerances_of(space.like)
         policy = Policy(
             self.rule.safeguard, space.eps, tolerance, not plain, learns, iterative, valued
@@ -177,8 +182,8 @@ class Call:
         return Loop(
             self.problem,
             self.rule,
-            Blocks(self.problem, self.metric, self.journal) if self._blocks else None,
-            Phased(self.problem, space, self.x0, self.metric, metrics),
+            Blocks(self.problem, self.metric, self.journal, valued) if self._blocks else None,
+            Phased(self.problem, space, self.x0, self.metric, metrics, valued),
             policy,
             self._review(momentum, metrics),
             self.journal,
@@ -191,7 +196,7 @@ class Call:
         held = Trouble.none(self.x0).grad
         if face.bounded:
             held = jax.tree.map(jnp.equal, face.lower, face.upper)
-        evidence = carry.trouble, carry.scratch.symptoms
+        evidence = carry.trouble, self.checked and not self.problem.opaque
         found = diagnosis.diagnose(state, self.x0, face.slope, held, *evidence, self.space.inner)
         return found._replace(faults=diagnosis.as_codes(self.unpack(found.faults)))
 
@@ -205,7 +210,7 @@ class Call:
         elif check:
             cut = check.active
             state = states.restarted(state._replace(check=None), cut, ~cut)
-            state = trees.where(cut, phases.leave(state, carry.scratch), state)
+            state = trees.where(cut, phases.leave(state, carry.shifted), state)
             unchecked = cut & (state.status == Status.MAX_STEPS)
             state = state._replace(status=jnp.where(unchecked, Interim.UNCHECKED, state.status))
         state = states.saved(states.map_vectors(self.unpack, state))

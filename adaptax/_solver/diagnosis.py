@@ -11,16 +11,14 @@ from jax import Array
 from adaptax._arrays import reduce, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Tree
-from adaptax._metric.difference import CLEAR
 from adaptax._solver.check import newton
-from adaptax._solver.check.noise import ULPS, Symptoms
+from adaptax._solver.check.noise import roughness
 from adaptax._solver.endings import exceeds_tolerance, is_mostly_noise
 from adaptax._solver.record import Evaluation, Status, has_steepened
 from adaptax._solver.states import SolveState
 
 GROWN = 0.01  # The share of the greatest growth from which a variable shares in a divergence.
 FADED = 0.01  # The share of the first norm below which a solve can have stalled on a tail.
-EXCESS = 1e3  # Noise of this many times what rounding explains has another source.
 
 
 class Fault(enum.IntEnum):
@@ -61,37 +59,19 @@ class Trouble(NamedTuple):
         return Trouble(*jax.tree.map(lambda x: ~jnp.isfinite(x), (point.value, point.grad)))
 
 
-def roughness(state: SolveState, seen: Symptoms, inner: InnerProduct) -> tuple[Array, Array]:
-    """Whether checks found a kink, and whether they found more noise than rounding explains.
-
-    With s a few roundings of x and b = s.H s, rounding changes a sum of squared residuals by about
-    b + sqrt(f b), and its g.s by b + eps sqrt(f b). Terms that cancel may be as large as f0.
-    """
-    noise, value, eps = state.parts.running.noise, abs(state.best.value), trees.epsilon(state.x)
-    b, error = inner.sums(
-        lambda x, *changes: [ULPS * eps * abs(x * y) for y in changes],
-        *(state.best.x, noise.rounding, noise.evaluation),
-    )
-    root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(state.record.first_value))
-    too_noisy = (noise.value > EXCESS * (b + root + terms)) | (
-        error > EXCESS * (b + eps * (root + terms))
-    )
-    kink, mismatch = (
-        size > CLEAR * (b + root + eps * terms) for size in (seen.kink, seen.mismatch)
-    )
-    return kink & ~mismatch, mismatch | (too_noisy & ~kink)
-
-
 def diagnose(
     state: SolveState,
     x0: Tree,
     slope: Tree,
     held: Tree,
     trouble: Trouble,
-    symptoms: Symptoms | None,
+    probed: bool,
     inner: InnerProduct,
 ) -> Diagnosis:
-    """From the last state. The faults are in the dtype of x, so that they unpack as it does."""
+    """From the last state. The faults are in the dtype of x, so that they unpack as it does.
+
+    If it was `probed`, any check could read the symptoms of roughness.
+    """
     x, status, eps = state.best.x, state.status, trees.epsilon(state.x)
     check = state.check
     growth = jax.tree.map(lambda x, x0: abs(x - x0) / trees.select(x0 == 0, 1, abs(x0)), x, x0)
@@ -102,15 +82,15 @@ def diagnose(
     funnel = stuck & has_steepened(state.best.norm, state.record, eps)
     funnel &= state.record.lowest_value < state.record.first_value
     kink = noise = jnp.zeros_like(stuck)
-    if symptoms is not None:
+    if probed and check:
         # Far enough out, a gradient underflows and so disagrees with the values.
         near = stuck & ~funnel & (most * eps**2 < 1)
-        kink, noise = (near & found for found in roughness(state, symptoms, inner))
-        noise |= near & ~kink & is_mostly_noise(state, slope, symptoms, inner)
+        kink, noise = (near & found for found in roughness(check, state.best, state.record, inner))
+        noise |= near & ~kink & is_mostly_noise(state, slope, inner)
     inexact = (stuck | (status == Status.MAX_STEPS)) & ~kink & exceeds_tolerance(state, inner)
     smooth = stuck & ~funnel & ~kink & ~noise & ~inexact
     # A prox whose kinks are not known can hold a slope to one sign, so that is no evidence.
-    faded = smooth & (state.best.norm <= FADED * state.record.first_norm) & (symptoms is not None)
+    faded = smooth & (state.best.norm <= FADED * state.record.first_norm) & probed
 
     def leaf(
         x: Array, x0: Array, r: Array, g: Array, held: Array, broken: Array, *signs: Array

@@ -15,7 +15,6 @@ from adaptax._momentum.noise import Noise
 from adaptax._momentum.state import TunerState
 from adaptax._solver import record as records
 from adaptax._solver.check import noise as check
-from adaptax._solver.check.noise import Symptoms
 from adaptax._solver.record import (
     Interim,
     Limits,
@@ -67,7 +66,7 @@ def exceeds_tolerance(state: SolveState, inner: InnerProduct) -> Array:
     return found.has_settled & (hidden > tolerances_of(x).tight * size)
 
 
-def is_mostly_noise(state: SolveState, slope: Tree, seen: Symptoms, inner: InnerProduct) -> Array:
+def is_mostly_noise(state: SolveState, slope: Tree, inner: InnerProduct) -> Array:
     """Whether the last check found that the gradient is mostly random noise.
 
     It changed x by a few roundings, and then much further in the same direction. The gradient
@@ -81,7 +80,7 @@ def is_mostly_noise(state: SolveState, slope: Tree, seen: Symptoms, inner: Inner
         *(x, slope, found.evaluation, found.rounding),
     )
     rounding = z / times + eps * (abs(state.best.value) + abs(state.record.first_value))
-    random = (y > EXCESS * rounding) & (apart > y / 4) & (seen.dip > 0)
+    random = (y > EXCESS * rounding) & (apart > y / 4) & (state.parts.running.symptoms.dip > 0)
     return random & (g < BURIED * y)
 
 
@@ -98,7 +97,7 @@ class Policy:
     reviewed: bool  # Whether `review` has the last word, on `max_steps` too.
     learns: bool  # Whether there is a metric to go on to.
     iterative: bool  # Whether a check takes conjugate gradients.
-    valued: bool  # Whether the value is the whole objective's, as it is not under a bare prox.
+    valued: bool  # As for `Problem`.
     momentum: bool = True  # Whether this step is a momentum method's, which has no line search.
 
 
@@ -138,11 +137,13 @@ def has_diverged(now: TerminationInputs) -> Array:
     """f is near -inf; or |g| > |g0| / eps^2, |f| > |f0| / eps and |x| > 10 |x0|, all at once.
 
     Steps that back off would crawl along the edge of overflow. Without the safeguard nothing backs
-    off, so any overflow is the end of a divergence.
+    off, so any overflow is the end of a divergence, as is |g| > |g0| / sqrt(eps) when it `is_idle`.
     """
     at, record, eps = now.reading, now.record, now.policy.eps
     grown = (at.norm * eps**2 > record.first_norm) & (at.size > 10 * now.context.origin)
     grown &= (record.first_norm > 0) & (abs(at.value) * eps > abs(record.first_value))
+    if not now.policy.guarded:
+        grown |= is_idle(now) & (at.norm * eps**0.5 > record.first_norm) & (record.first_norm > 0)
     info = jnp.finfo(at.value.dtype)
     sunk = at.value < float(info.min) * float(info.eps) ** 0.5
     overflowed = sunk if now.policy.guarded else abs(at.value) == jnp.inf
@@ -184,6 +185,8 @@ def has_come_to_rest(now: TerminationInputs) -> Array:
 def is_at_floor(now: TerminationInputs) -> Array:
     """It `is_idle` where rounding or noise accounts for the norm."""
     floor = records.near_floor(now.reading, now.record, now.policy.eps)
+    if not now.policy.guarded:  # Its x may be large only because it is running away.
+        floor &= now.reading.norm <= now.record.first_norm
     return is_idle(now) & (floor | now.context.disturbance.has_settled)
 
 
@@ -282,9 +285,11 @@ def is_above_start(reading: Reading, best: Point, record: Record, eps: float) ->
     return reading.value > start + _value_noise(best, record, eps)
 
 
-def is_better(reading: Reading, best: Point, record: Record, eps: float) -> Array:
-    """The value is lower or, where rounding hides the difference, the norm is."""
-    noise = _value_noise(best, record, eps)
+def is_better(reading: Reading, best: Point, record: Record, policy: Policy) -> Array:
+    """The value is lower or, where rounding or a prox hides the difference, the norm is."""
+    if not policy.valued:
+        return reading.norm < best.norm
+    noise = _value_noise(best, record, policy.eps)
     tie = (reading.value <= best.value + noise) & (reading.norm < best.norm)
     return reading.is_finite & ((reading.value < best.value - noise) | tie)
 
@@ -336,9 +341,7 @@ def assess(
     converged = stands & reading.is_finite & (reading.norm <= records.goal(limits, record))
     if policy.valued:
         converged &= first | ~is_above_start(reading, old.best, record, policy.eps)
-    improves = (
-        stands & is_better(reading, old.best, record, policy.eps) if policy.momentum else stands
-    )
+    improves = stands & is_better(reading, old.best, record, policy) if policy.momentum else stands
     better = first | converged | improves
     best = trees.where(better, Point(None, reading.value, reading.norm), old.best)
 

@@ -13,7 +13,7 @@ from adaptax._momentum import conjugate
 from adaptax._momentum.conjugate import ConjugateState
 from adaptax._problem import System
 from adaptax._solver import record as records
-from adaptax._solver.journal import Journal, Notes
+from adaptax._solver.journal import SILENT, Journal, Notes, Reports
 from adaptax._solver.record import Interim, Limits, Point, Status
 from adaptax._solver.results import History
 from adaptax._solver.states import SolveState
@@ -47,8 +47,7 @@ def run(
     state: SolveState | None,
     limits: Limits,
     inner: InnerProduct,
-    history: int = 0,
-    progress: bool = False,
+    reports: Reports = SILENT,
     work: Work | None = None,
 ) -> tuple[SolveState, History | None]:
     """Solve until |b - A x| is within the limits, which only a true residual can confirm."""
@@ -70,7 +69,7 @@ def run(
             )
         )
     begun = fresh.steps
-    journal = Journal(history, progress, begun, limits.max_steps)
+    journal = Journal(reports, begun, limits.max_steps)
 
     def rate(norm: Array, first: Array, steps: Array) -> Array:
         return trees.divide(norm, first) ** (1 / jnp.maximum(steps - begun, 1).astype(norm.dtype))
@@ -96,7 +95,9 @@ def run(
         better |= (point.value < was.best.value) & (status == Status.MAX_STEPS)
         optimizer = conjugate.refresh(was.optimizer, residual, norm, precondition, inner)
         optimizer = optimizer._replace(rate=rate(norm, record.first_norm, was.steps))
-        notes = journal.note(old.notes, History(norm, optimizer.rate, point.value), was.steps)
+        notes = journal.note(
+            old.notes, History(norm, optimizer.rate, point.value), was.steps, was.x
+        )
         # Below this the running residual has parted from the true one.
         target = jnp.maximum(goal, trees.epsilon(x0) * norm)
 
@@ -107,7 +108,7 @@ def run(
             value, steps = old.value - gain.fall, old.steps + 1
             entry = History(gain.norm, rate(gain.norm, record.first_norm, steps), value)
             going = gain.curved & (gain.norm > target) & (steps < journal.last_step)
-            notes = journal.note(old.notes, entry, steps)
+            notes = journal.note(old.notes, entry, steps, x)
             return _Descent(x, optimizer, value, steps, going, gain.curved, notes)
 
         start = _Descent(
@@ -119,6 +120,6 @@ def run(
         state = SolveState(end.x, end.optimizer, best, record, end.steps, evals, status)
         return _Round(state, end.curved, end.notes)
 
-    start = _Round(fresh, jnp.asarray(True), journal.open(size.dtype))
+    start = _Round(fresh, jnp.asarray(True), journal.open(x0))
     end = control.loop(lambda now: now.state.status == Interim.RUNNING, one_round, start)
     return end.state, journal.close(end.notes, end.state.steps)

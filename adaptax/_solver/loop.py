@@ -30,7 +30,7 @@ from adaptax._solver.endings import (
 )
 from adaptax._solver.journal import Journal, Notes
 from adaptax._solver.momentum import Blocks, Origin
-from adaptax._solver.phases import Phased, Scratch
+from adaptax._solver.phases import Phased, Shifted
 from adaptax._solver.record import Evaluation, Interim, Reading, Status, is_interim
 from adaptax._solver.results import History
 from adaptax._solver.review import Review
@@ -41,7 +41,7 @@ class Carry(NamedTuple):
     """What the loop carries. Only the state is saved."""
 
     state: SolveState
-    scratch: Scratch
+    shifted: Shifted | None
     notes: Notes
     trouble: Trouble
 
@@ -133,19 +133,19 @@ class Loop:
         return self._decided(carry._replace(state=state), found, new.reading, *chosen)
 
     def _proposed(self, carry: Carry) -> Carry:
-        state, scratch = self.phased.propose(carry.state, carry.scratch)
-        return carry._replace(state=state, scratch=scratch)
+        state, shifted = self.phased.propose(carry.state, carry.shifted)
+        return carry._replace(state=state, shifted=shifted)
 
     def _observed(self, carry: Carry, found: Evaluation) -> Carry:
         """Take in a quasi-Newton step or a probe, which may be the last of a check."""
         before = carry.state
-        state, scratch, reading = self.phased.observe(before, carry.scratch, found)
+        state, reading = self.phased.observe(before, carry.shifted, found)
         state = self._counted(dataclasses.replace(self.policy, momentum=False), state, reading)
         if check := state.check:
             check = check.with_findings(steps=check.findings.steps + (state.steps - before.steps))
-            end = functools.partial(self._end_check, scratch)
+            end = functools.partial(self._end_check, carry.shifted)
             state = control.when(check.stage == Stage.DONE, end, state._replace(check=check))
-        return self._decided(carry._replace(state=state, scratch=scratch), found, reading)
+        return self._decided(carry._replace(state=state), found, reading)
 
     def _evaluated(self, carry: Carry) -> tuple[Carry, Evaluation]:
         """The objective at the state's point, which on a bound may take a second gradient."""
@@ -168,14 +168,14 @@ class Loop:
         best = new.best._replace(x=trees.where(better, state.x, state.best.x))
         return state._replace(**new._replace(best=best)._asdict())
 
-    def _end_check(self, scratch: Scratch, state: SolveState) -> SolveState:
+    def _end_check(self, shifted: Shifted | None, state: SolveState) -> SolveState:
         inner = self.phased.space.inner
         too_noisy = exceeds_tolerance(state, inner)
         mostly_noise: Flag = np.False_
-        if self.phased.metrics and scratch.symptoms:
+        if self.phased.metrics and not shifted:
             slope = self.phased.slope(state)
-            mostly_noise = is_mostly_noise(state, slope, scratch.symptoms, inner)
-        return phases.leave(self.review.end_check(state, too_noisy, mostly_noise), scratch)
+            mostly_noise = is_mostly_noise(state, slope, inner)
+        return phases.leave(self.review.end_check(state, too_noisy, mostly_noise), shifted)
 
     def _decided(self, carry: Carry, found: Evaluation, reading: Reading, *tuning: Array) -> Carry:
         """Act on a step, and record it. A check's gradients repeat the best point's entry."""
@@ -188,10 +188,11 @@ class Loop:
         norm, value = trees.where(
             reading.checking, (best.norm, best.value), (reading.norm, reading.value)
         )
+        x = trees.where(reading.checking, best.x, found.x) if self.problem.track else None
         entry = History(norm, estimates.rate(state.optimizer), value, *tuning)
         trouble = control.when(reading.is_broken, lambda _: Trouble.at(found), carry.trouble)
-        notes = self.journal.note(carry.notes, entry, state.steps)
-        return Carry(state, carry.scratch, notes, trouble)
+        notes = self.journal.note(carry.notes, entry, state.steps, x)
+        return Carry(state, carry.shifted, notes, trouble)
 
     def _stopped(self, state: SolveState) -> SolveState:
         """The user's `stop_when`, which yields to any ending but running out of steps."""

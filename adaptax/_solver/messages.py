@@ -9,6 +9,7 @@ import numpy as np
 
 from adaptax._arrays.trees import Tree
 from adaptax._metric.auto import Auto
+from adaptax._momentum.estimator import CAPACITY
 from adaptax._momentum.rule import Rule
 from adaptax._problem import Problem
 from adaptax._solver.diagnosis import Diagnosis, Fault
@@ -63,6 +64,7 @@ class Facts(NamedTuple):
 
     traits: Traits
     narrow: bool  # Whether x is in less than float64.
+    bad_window: bool = False
     bad_value: bool = False
     rounding: bool = False
     kink: bool = False
@@ -209,6 +211,8 @@ def _diverged(facts: Facts) -> Sentences:
 
 
 def _non_finite(facts: Facts) -> Sentences:
+    if facts.bad_window:
+        return {f"A traced window must be a whole number from 1 to {CAPACITY}, or infinity.": True}
     if facts.has(Traits.LINEAR):
         return {"The residual was not finite. Check A, b and x0.": True}
     return {

@@ -150,6 +150,7 @@ class Blocks:
     problem: Problem
     metric: Metric
     journal: Journal
+    valued: bool  # As for `Problem`.
 
     def take_bare_steps(self, state: SolveState, notes: Notes) -> tuple[SolveState, Notes, Origin]:
         """Take the bare steps. With v the last step and g' the last gradient, each is
@@ -206,7 +207,7 @@ class Blocks:
         norm = InnerProduct.giving(bound).norm(grad)
         entry = History(norm, tuning.rate, value, bound, block.step, block.momentum)
         new = j + 1 - block.counted
-        return self.journal.note(notes, entry, state.steps + new, new > 0)
+        return self.journal.note(notes, entry, state.steps + new, x, new > 0)
 
     def closed(self, state: SolveState, origin: Origin, new: Stepped) -> tuple[Stepped, Block]:
         """The tuned step, and the next block. The end of one taken back was only a probe."""
@@ -216,7 +217,8 @@ class Blocks:
         surged = raised & (tuning.estimator.norm > SURGE * old.estimator.norm)
         # A steep wall can throw x to where the gradient is small, and then only the value tells.
         first, lowest = state.record.first_value, state.record.lowest_value
-        surged |= reading.value - lowest > abs(first - lowest)
+        if self.valued:
+            surged |= reading.value - lowest > abs(first - lowest)
         failed = (origin.bare > 0) & (surged | ~reading.accepted | self._hides_overflow(state))
         cut = steps < block.length
         back = failed | cut

@@ -65,7 +65,7 @@ class Parts(NamedTuple):
         return self._replace(check=stored).with_workspace(new.workspace)
 
 
-def phases(parts: Parts, record: Record, metrics: bool) -> dict[int, Halves]:
+def phases(parts: Parts, record: Record, metrics: bool, smooth: bool) -> dict[int, Halves]:
     """Those of the check, and with `metrics` those of the quasi-Newton methods."""
     table, of_method, of_check = {}, {}, {}
     if metrics:
@@ -75,10 +75,12 @@ def phases(parts: Parts, record: Record, metrics: bool) -> dict[int, Halves]:
     if parts.check:
         auto = isinstance(parts.optimizer, AutoState)
         steps = parts.optimizer.pace.steps if auto else jnp.zeros_like(record.first_norm)
-        run = Run(record, steps)
+        run = Run(record, steps, smooth)
         of_check = stages.callers(parts.running, run)
-        for phase, halves in stages.own(parts.running, run).items():
-            table[phase] = _on_part(halves, lambda parts: parts.running, Parts.with_running)
+        for codes, halves in stages.own(parts.running, run).items():
+            table |= dict.fromkeys(
+                codes, _on_part(halves, lambda parts: parts.running, Parts.with_running)
+            )
     for phase in of_method | of_check:
         table[phase] = machine.probing(phase, _both(of_method.get(phase), of_check.get(phase)))
     return table

@@ -20,7 +20,6 @@ from adaptax._metric.state import Phase, Report
 from adaptax._momentum.secant import Metric
 from adaptax._problem import Problem, gradient_mapping
 from adaptax._solver.check import stages
-from adaptax._solver.check.noise import Symptoms
 from adaptax._solver.check.state import Stage
 from adaptax._solver.parts import Parts, phases
 from adaptax._solver.record import Evaluation, Reading
@@ -54,23 +53,13 @@ class Smoothed(NamedTuple):
 
 
 class Shifted(NamedTuple):
-    """Under a prox whose kinks are not known: the point z that a phase named, and the shift."""
+    """Under a prox whose kinks are not known: the point z that a phase named, and the shift.
+
+    A loop keeps these, but they are not saved.
+    """
 
     named: Vector
     shift: Vector
-
-
-class Scratch(NamedTuple):
-    """What a loop keeps that is not saved. Under such a prox, a check can read no symptoms."""
-
-    shifted: Shifted | None = None
-    symptoms: Symptoms | None = None
-
-    @staticmethod
-    def of(problem: Problem, x: Vector, scalar: Array) -> "Scratch":
-        if problem.opaque:
-            return Scratch(shifted=Shifted(x, trees.zeros_like(x)))
-        return Scratch(symptoms=Symptoms.none(scalar))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +71,7 @@ class Phased:
     start: Vector
     metric: Metric  # That in which the state holds its gradient.
     metrics: bool  # Whether this loop takes quasi-Newton steps, or only checks.
+    valued: bool  # As for `Problem`.
 
     def _iterate(self, state: SolveState) -> Iterate:
         x = state.best.x
@@ -103,56 +93,61 @@ class Phased:
         bound = parts.optimizer.tuning.lipschitz.constant
         return Smoothed(self.problem.proximal, bound, parts.phase == Stage.CENTRE)
 
-    def propose(self, state: SolveState, scratch: Scratch) -> tuple[SolveState, Scratch]:
+    def propose(
+        self, state: SolveState, shifted: Shifted | None
+    ) -> tuple[SolveState, Shifted | None]:
         """Put the next point to evaluate in the state."""
         parts, at = state.parts, self._iterate(state)
         if (metric := parts.workspace.dense) and at.face.bounded:
             active = ~at.face.free & _reads_dense(parts)
             metric = dense.decouple(metric, active)
             parts = parts.with_workspace(parts.workspace._replace(dense=metric))
-        table = phases(parts, state.record, self.metrics)
+        table = phases(parts, state.record, self.metrics, not self.problem.opaque)
         parts, named = machine.propose(table, parts, at, state.x)
         if old := parts.workspace.mirror:
             new, x = propose_mirrored(old, at, named)
             parts = parts.with_workspace(parts.workspace._replace(mirror=new))
-        elif shifted := scratch.shifted:
+        elif shifted:
             x, shift = self._smoothed(parts).point(named, shifted.shift, parts.optimizer.last_grad)
-            scratch = scratch._replace(shifted=Shifted(named, shift))
+            shifted = Shifted(named, shift)
         else:
             x = named
         x = self.space.rounded(x)
-        return state.with_parts(parts)._replace(x=x), scratch
+        return state.with_parts(parts)._replace(x=x), shifted
 
     def observe(
-        self, state: SolveState, scratch: Scratch, found: Evaluation
-    ) -> tuple[SolveState, Scratch, Reading]:
+        self, state: SolveState, shifted: Shifted | None, found: Evaluation
+    ) -> tuple[SolveState, Reading]:
         """Take in the objective there."""
         before, at, x, grad = state.parts, self._iterate(state), state.x, found.grad
-        if shifted := scratch.shifted:
+        if shifted:
             grad = self._smoothed(before).residual(shifted.named, x, grad, self.space.eps)
         face = self.problem.face_at(x, grad)
         trial = probe = machine.trial_at(at, shifted.named if shifted else x, face, found.value)
+        if not self.valued:  # The trapezoid rule gives the rise, with the prox's unknown part.
+            (twice,) = self.space.sums(trial.step * (2 * at.face.slope + trial.change))
+            trial = trial._replace(value=at.value + twice / 2)
         parts = before
         whole: Flag = np.True_
         if old := parts.workspace.mirror:
             new, trial = observe_mirrored(old, probe)
             parts = parts.with_workspace(parts.workspace._replace(mirror=new))
             whole = ~old.pending
-        table = phases(parts, state.record, self.metrics)
+        table = phases(parts, state.record, self.metrics, not self.problem.opaque)
         parts, report = machine.observe(table, parts, at, trial, whole)
         if check := before.check:
 
             def note(notes: tuple) -> tuple:
-                running, report, symptoms = notes
-                symptoms = symptoms and stages.note_symptoms(symptoms, check, at, probe)
-                return *stages.note(check.stage, running, at, trial, report), symptoms
+                running, report = notes
+                if not shifted:
+                    running = running._replace(symptoms=stages.symptoms_after(check, at, probe))
+                return stages.note(check.stage, running, at, trial, report)
 
-            notes = parts.running, report, scratch.symptoms
-            running, report, symptoms = control.when(whole & check.active, note, notes)
-            parts, scratch = parts.with_running(running), scratch._replace(symptoms=symptoms)
+            running, report = control.when(whole & check.active, note, (parts.running, report))
+            parts = parts.with_running(running)
         kept = trees.where(report.accepted, self.metric.lift(grad), before.optimizer.last_grad)
         parts = parts._replace(optimizer=parts.optimizer._replace(last_grad=kept))
-        return state.with_parts(parts), scratch, _reading(before, trial, report)
+        return state.with_parts(parts), _reading(before, trial._replace(value=found.value), report)
 
 
 def _reads_dense(parts: Parts) -> Array:
@@ -175,9 +170,9 @@ def _reading(parts: Parts, trial: Trial, report: Report) -> Reading:
     )
 
 
-def leave(state: SolveState, scratch: Scratch) -> SolveState:
+def leave(state: SolveState, shifted: Shifted | None) -> SolveState:
     """After a check with a shift, put the gradient that the prox balances back in the state."""
-    if scratch.shifted is None:
+    if shifted is None:
         return state
-    grad = -state.optimizer.tuning.lipschitz.constant * scratch.shifted.shift
+    grad = -state.optimizer.tuning.lipschitz.constant * shifted.shift
     return state._replace(optimizer=state.optimizer._replace(last_grad=grad))

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from adaptax._arrays import checks
 from adaptax._arrays.trees import Tree
+from adaptax._momentum.estimator import EstimatorState
 from adaptax._solver import diagnosis, messages
 from adaptax._solver.messages import Traits
 from adaptax._solver.record import Status
@@ -32,13 +33,11 @@ _SCIPY = {
 }
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class History:
+class History(NamedTuple):
     """One entry for each gradient of this call, padded with NaN to `max_steps + 1`.
 
-    The last three attributes describe the step that a momentum method took from that gradient, and
-    are NaN for any other kind of step.
+    L, the step size and the momentum describe the step that a momentum method took from that
+    gradient, and are NaN for any other kind of step.
 
     Attributes:
         grad_norm: The norm of the gradient, the gradient mapping or the residual.
@@ -47,6 +46,7 @@ class History:
         lipschitz: The estimate of L.
         step_size: The weight of the gradient.
         momentum: The weight of the last step.
+        tracked: If `history` is a function, what it gave for the x of each entry; otherwise None.
     """
 
     grad_norm: Array
@@ -55,6 +55,7 @@ class History:
     lipschitz: Any = None
     step_size: Any = None
     momentum: Any = None
+    tracked: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -140,7 +141,10 @@ class Result:
         narrow = any(
             jnp.issubdtype(x.dtype, jnp.inexact) and jnp.finfo(x.dtype).bits < 64 for x in floats
         )
-        facts = messages.Facts(traits, narrow)
+        nodes = jax.tree.leaves(self.state, is_leaf=lambda node: isinstance(node, EstimatorState))
+        rates = (node.rate for node in nodes if isinstance(node, EstimatorState))
+        unfit = any(np.any(rate == -np.inf) for rate in rates)
+        facts = messages.Facts(traits, narrow, unfit)
         leaves = jax.tree.leaves(self._diagnosis)
         if self._diagnosis and all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
             facts = facts.diagnosed(self._diagnosis, np.asarray(self.status) == status)

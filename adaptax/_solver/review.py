@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from adaptax._arrays import trees
+from adaptax._arrays import control, trees
 from adaptax._arrays.trees import Flag
+from adaptax._metric import dense
 from adaptax._metric.schedule import Plan, Stride, escalate, paced
 from adaptax._metric.state import Phase
 from adaptax._solver import endings, states
@@ -155,6 +156,9 @@ class Review:
         if self.learns:
             change = self.has_outgrown_heavy_ball(check, optimizer.method)
             optimizer = escalate(self.plan, optimizer, change)
+            if optimizer.dense:  # Curvatures from a saddle or a plateau size no step away from it.
+                metric = control.when(has_escaped(check), dense.forgotten, optimizer.dense)
+                optimizer = optimizer._replace(dense=metric)
         state = state._replace(
             optimizer=optimizer,
             check=check,

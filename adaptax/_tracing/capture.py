@@ -264,8 +264,13 @@ _with_jvp.defjvp(_jvp)
 _with_vjp.defvjp(_forward, _backward)
 
 
-def _derivatives(operation: Operation, inputs: list, outputs: list) -> list[Captured]:
-    """The programs that a rule gives for inputs and outputs of these types."""
+def _derivatives(
+    operation: Operation, inputs: list, outputs: list, closed: list[int]
+) -> list[Captured]:
+    """The programs that a rule gives for inputs and outputs of these types.
+
+    JAX drops the tangents of the inputs that a `custom_jvp` has `closed` over, so they are added.
+    """
 
     def call(fixed: list, moving: dict) -> tuple[dict, list]:
         results = operation.apply([moving.get(i, x) for i, x in enumerate(fixed)])
@@ -275,6 +280,15 @@ def _derivatives(operation: Operation, inputs: list, outputs: list) -> list[Capt
         _, moved, results = jax.jvp(
             lambda moving: call(given, moving), (_moving(given),), (changes,), has_aux=True
         )
+        if closed:
+            primal = core.jaxpr_as_fun(operation.params["call_jaxpr"])
+            point, change = ({i: part[i] for i in closed} for part in (given, changes))
+            _, more = jax.jvp(
+                lambda own: _moving(primal(*(own.get(i, x) for i, x in enumerate(given)))),
+                (point,),
+                (change,),
+            )
+            moved = jax.tree.map(jnp.add, moved, more)
         return results, moved
 
     if operation.primitive.name == "custom_jvp_call":
@@ -295,13 +309,26 @@ def _derivatives(operation: Operation, inputs: list, outputs: list) -> list[Capt
     return [first, capture(backward, first.shapes[len(outputs) :], _moving(outputs))]
 
 
+def _closed_over(fun: Captured, operation: Operation) -> list[int]:
+    """The inputs that a `custom_jvp` closes over, and that are being differentiated."""
+    count = operation.params["num_consts"] if operation.primitive.name == "custom_jvp_call" else 0
+    values = (
+        fun.data.get(ref) if isinstance(ref, int) else None for ref in operation.inputs[:count]
+    )
+    return [i for i, value in enumerate(values) if hasattr(value, "primal")]
+
+
 def _traced(fun: Captured, operation: Operation, order: int) -> Traced | None:
     """An operation's rule, or None if it cannot be traced for all its inputs at once."""
     if order > 0 and operation.params.get("symbolic_zeros"):
         return None
-    types = map(fun.program.types_of, (operation.inputs, operation.outputs))
+    inputs, outputs = map(fun.program.types_of, (operation.inputs, operation.outputs))
     try:
-        derivatives = _derivatives(operation, *types) if order > 0 else []
+        derivatives = (
+            _derivatives(operation, inputs, outputs, _closed_over(fun, operation))
+            if order > 0
+            else []
+        )
         for leaf in jax.tree.leaves(derivatives):
             if isinstance(leaf, jax.core.Tracer):
                 jnp.zeros_like(leaf) + leaf  # This raises if its trace has ended.
@@ -324,5 +351,10 @@ def with_derivative_order(fun: Captured, order: int | None) -> Captured:
         has_rule = operation.primitive.name in RULES
         if has_rule and order is not None and (rule := _traced(fun, operation, order)):
             rules[i], operations[i] = rule, operation._replace(params={})
+        elif has_rule and operation.params and _closed_over(fun, operation):
+            raise NotImplementedError(
+                "A custom_jvp closes over a value that is being differentiated. Make that value an "
+                "argument of the function that has the rule."
+            )
     program.description = Description(program.parts(), differentiated=order != 0)
     return Captured(fun.data, fun.numbers, rules, program)

@@ -42,15 +42,15 @@ def walk(operations: Sequence[Any], skip: str = "") -> Iterator[Any]:
 def differentiations(tree: Any) -> int | None:
     """How many times a call on these arrays is being differentiated. Under `jit` it is unknown."""
 
-    def count(x: Any) -> float:
-        if not isinstance(x, jax.core.Tracer):
-            return 0
-        if hasattr(x, "primal"):
-            return 1 + count(x.primal)
-        return count(x.val) if hasattr(x, "batch_dim") else np.inf
-
-    most = max(map(count, jax.tree.leaves(tree)), default=0)
-    return None if most == np.inf else int(most)
+    traces = set()
+    for x in jax.tree.leaves(tree):
+        while isinstance(x, jax.core.Tracer):
+            if hasattr(x, "primal"):
+                traces.add(x._trace)  # Two arrays may each have a derivative of their own.
+            elif not hasattr(x, "batch_dim"):
+                return None
+            x = x.primal if hasattr(x, "primal") else x.val
+    return len(traces)
 
 
 def if_supported(derivative: Callable, *examples: Any) -> Callable | None:

@@ -8,6 +8,7 @@ from jax import Array
 
 from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
+from adaptax._arrays.space import scatter
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import probes
 from adaptax._metric.difference import CLEAR, Shape
@@ -46,9 +47,12 @@ def line_request(run: Run, check: CheckState, at: Iterate) -> Request:
 
 RESIDUAL = 0.01  # Conjugate gradients stop when the residual has fallen to this share of g,
 DISCREPANCY = 0.3  # or of the error in g, beyond which they would only fit noise.
-RANDOM = 7.0  # They start with a random residual so many times that, to meet a saddle's way down.
 PATIENCE = 20  # After so many probes, plus a quarter of the steps, all that error is allowed.
 BUDGET = 1000  # The probes that they may take, beyond one for each step so far.
+# From a random residual they look for a line with no upward curvature, whose part cannot fall:
+RANDOM = 0.003  # until the whole is this share of a typical part,
+LOOKS = 40  # or for so many probes, plus a tenth of the steps.
+LINES = Stage.CG, Stage.RANDOM, Stage.SILENT  # The stages that follow their directions.
 
 
 def scales(model: Workspace) -> Vector:
@@ -91,35 +95,52 @@ def after_column(check: Direct, at: Iterate, trial: Trial, outcome: Outcome) -> 
 
 
 def after_diagonal(check: Iterative, at: Iterate, trial: Trial, outcome: Outcome) -> Iterative:
-    """After the last round, start conjugate gradients from a multiple of its last probe."""
-    g, model = at.face.slope, check.workspace
-    vectors = g, check.noise.evaluation, trial.change
-    slope, error, response = at.space.norms(*(whitened(model, at, v) for v in vectors))
-    # A variable that never had a slope may be on a saddle by itself, so its own part must show.
-    unmoved = (g == 0) & (trial.change != 0) & ((at.x == at.start) | (at.x == 0))
-    unmoved, n = at.space.sums(unmoved, at.face.free)
-    share = trees.divide(RANDOM * trees.where(unmoved > 0, jnp.sqrt(n), 1), response)
+    """After the last round, set the goal of conjugate gradients."""
+    vectors = at.face.slope, check.noise.evaluation
+    slope, error = at.space.norms(*(whitened(check.workspace, at, v) for v in vectors))
     size = jnp.maximum(RESIDUAL * slope, DISCREPANCY * error)
-    residual = -vec.divide(g, size) - share * trial.change
-    solver = conjugate.begin(
-        check.cg.solver, residual, partial(precondition, model, at), at.space.inner
-    )
-    noise, size = trees.divide(error, size), trees.where(slope > 0, size, 0)
-    step = size * share * trial.step
     done = outcome.done & (check.stage == Stage.DIAGONAL)
-    stages = [(done & (outcome.shape == Shape.OPEN), Stage.CG), (done, Stage.NEWTON)]
+    stages = [(done & (outcome.shape == Shape.OPEN) & (slope > 0), Stage.CG), (done, Stage.NEWTON)]
     return check._replace(
         stage=trees.first_of(stages, check.stage),
-        cg=NewtonCG(solver, step, step, solver.square, size, noise),
+        cg=check.cg._replace(
+            step=trees.zeros_like(at.x), size=size, noise=trees.divide(error, size)
+        ),
     )
+
+
+def is_silent(check: Running, at: Iterate) -> Vector:
+    """The free variables for which no probe has shown a slope."""
+    return at.face.free & ~check.positive & ~check.negative & (at.face.slope == 0)
+
+
+def _started(run: Run, check: Iterative, at: Iterate) -> Iterative:
+    """Begin conjugate gradients from -g, or at random; or take one line of the silent variables."""
+    cg, model, space, silent = check.cg, check.workspace, at.space, is_silent(check, at)
+    z, heard = scatter(at.x, run.steps.astype(jnp.int32)), at.face.free & ~silent
+    random = vec.where(heard, z / model.diagonal.scales, 0)
+    typical = space.norms(whitened(model, at, random))[0] / trees.sqrt(space.sums(heard)[0])
+    random = vec.divide(random, RANDOM * typical)
+    residual = vec.where(check.stage == Stage.CG, -vec.divide(at.face.slope, cg.size), random)
+    solver = conjugate.begin(cg.solver, residual, partial(precondition, model, at), space.inner)
+    line = vec.where(
+        check.stage == Stage.SILENT, vec.where(silent, z * at.span, 0), solver.direction
+    )
+    size, noise = trees.where(check.stage == Stage.CG, (cg.size, cg.noise), (0, 0))
+    solver = solver._replace(direction=line)
+    return check._replace(cg=NewtonCG(solver, cg.step, cg.step, solver.square, size, noise))
 
 
 def propose_cg(run: Run, check: Iterative, at: Iterate) -> tuple[Iterative, Vector]:
     """Probe along the next direction, by a root of eps in the scaled variables."""
+    check = control.when(check.findings.trials == 0, lambda old: _started(run, old, at), check)
     p, s = check.cg.solver.direction, check.workspace.diagonal.scales
-    size, length = at.space.sums(abs(at.x / s), abs(p / s))
+    size, length, n = at.space.sums(abs(at.x / s), abs(p / s), s > 0)
     shortest = at.space.eps**0.5 * trees.divide(size, length)
     old, request = check.workspace.difference, line_request(run, check, at)
+    # A random line need not be shortened for the sake of variables that happen to be small.
+    typical = trees.where(check.stage == Stage.RANDOM, size / n, 0) * s
+    request = request._replace(sizes=vec.maximum(request.sizes, vec.minimum(typical, at.span)))
     new, x = probes.along(old, at, request, p, jnp.zeros_like(size), shortest)
     return check.with_workspace(difference=new), x
 
@@ -129,7 +150,10 @@ def observe_cg(run: Run, check: Iterative, at: Iterate, trial: Trial) -> tuple[I
     cg, model, trials = check.cg, check.workspace, check.findings.trials
     p, product = cg.solver.direction, trial.change / model.difference.length
     (curvature,), request = at.space.sums(p * product), line_request(run, check, at)
-    new, shape, _ = probes.take_in(model.difference, at, request, trial, curvature, curvature)
+    # A bend that shows only far off may be that of stiff variables which p still holds.
+    local = (check.stage == Stage.CG) | ~model.difference.is_remote
+    probe = trial, curvature, curvature, local & (check.stage != Stage.SILENT)
+    new, shape, _ = probes.take_in(model.difference, at, request, *probe)
     curved = shape == Shape.CURVED
     product = vec.where(curved, product, 0)
     solver, gain = conjugate.step(
@@ -139,14 +163,21 @@ def observe_cg(run: Run, check: Iterative, at: Iterate, trial: Trial) -> tuple[I
     # Minimal residual smoothing: weigh each iterate by its residual's inverse square.
     weight = trees.where(curved, trees.divide(cg.square, cg.square + solver.square), 0)
     step, square = cg.step + weight * (iterate - cg.step), (1 - weight) * cg.square
-    cg = NewtonCG(solver, iterate, step, square, cg.size, cg.noise)
 
     # Noise along a null direction can never be fitted, so more of it is allowed as time passes.
-    elapsed = trials.astype(square.dtype) / (run.steps / 4 + PATIENCE)
-    going = (shape == Shape.OPEN) | (curved & (square > jnp.maximum(1, cg.noise * elapsed) ** 2))
-    exhausted = going & (trials > BUDGET + run.steps.astype(jnp.int32))
-    check = check.with_workspace(difference=new).with_findings(trials=trials + 1)
-    check = check._replace(stage=trees.where(going & ~exhausted, check.stage, Stage.NEWTON), cg=cg)
+    spent = trials.astype(square.dtype)
+    goal = jnp.maximum(1, cg.noise * spent / (run.steps / 4 + PATIENCE))
+    enough = (check.stage == Stage.RANDOM) & (spent > LOOKS + run.steps / 10)
+    going = (shape == Shape.OPEN) | (curved & (square > goal**2) & ~enough)
+    exhausted = going & (spent > BUDGET + run.steps)
+    check = (
+        check.with_workspace(difference=new)
+        .with_findings(trials=trials + 1)
+        ._replace(
+            stage=trees.where(going & ~exhausted, check.stage, Stage.NEWTON),
+            cg=NewtonCG(solver, iterate, step, square, cg.size, cg.noise),
+        )
+    )
     return check, Report.of(curvature, shape=trees.where(exhausted, Shape.UNRESOLVED, shape))
 
 

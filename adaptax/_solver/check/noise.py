@@ -8,6 +8,7 @@ from jax import Array
 
 from adaptax._arrays import control, trees
 from adaptax._arrays import vectors as vec
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import scatter
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import columns, dense, probes
@@ -15,7 +16,16 @@ from adaptax._metric.difference import CLEAR
 from adaptax._metric.probes import closeness
 from adaptax._metric.search import Iterate, Trial
 from adaptax._metric.state import Report
-from adaptax._solver.check.state import STALLS, CheckState, NoiseSample, Run, Running, Stage
+from adaptax._solver.check.state import (
+    STALLS,
+    CheckState,
+    NoiseSample,
+    Run,
+    Running,
+    Stage,
+    Symptoms,
+)
+from adaptax._solver.record import Point, Record
 
 ULPS = 4.0  # The short move changes each variable by about this many roundings.
 VANISHED = 0.01  # The share of its start below which a stalled variable is tried at zero.
@@ -112,19 +122,8 @@ def _ready_to_probe(check: Running, at: Iterate, done: Array, silent: Array) -> 
 # Over a short step s, a smooth f rises by the mean of its slopes g.s at the two ends.
 
 SUDDEN = 0.05  # A slope has jumped if it changed within this share of a step.
+EXCESS = 1e3  # Noise of this many times what rounding explains has another source.
 SHORT = 2.0  # A step is short up to so many times what is too short to matter.
-
-
-class Symptoms(NamedTuple):
-    """The most of a rise in f that the checks in one place have put down to each cause."""
-
-    kink: Array
-    mismatch: Array
-    dip: Array  # The slope fell by this over a short probe, as it cannot at a convex kink.
-
-    @staticmethod
-    def none(like: Array) -> "Symptoms":
-        return Symptoms._make(jnp.zeros_like(like) for _ in Symptoms._fields)
 
 
 class Probe(NamedTuple):
@@ -170,19 +169,59 @@ def mismatch(probe: Probe) -> Array:
     return trees.select(beyond > slack, beyond, 0)
 
 
+def is_drowned(probe: Probe, slope: Array, change: Array, noise: Array) -> Array:
+    """The gradient changed by far less than its noise, and yet the value rose or fell by more.
+
+    Such a probe has left the rounding as it was, so the values show a slope that rounding hides.
+    """
+    share = trees.divide(change, noise)
+    explained = CLEAR * probe.resolution * share * (share + trees.divide(slope, noise))
+    return (change < noise / EXCESS) & (abs(probe.rise) > explained)
+
+
 def symptoms_seen(at: Iterate, trial: Trial, noise: NoiseSample) -> Symptoms:
     """Those that one probe shows. One that meets a bound shows none."""
     s, size = trial.step, vec.where(at.start == 0, at.span, vec.maximum(abs(at.x), abs(at.start)))
-    before, after, error, rounding, long, blocked = at.space.sums(
-        *(s * at.face.slope, s * trial.face.slope),
+    g, root = at.face.slope, at.space.eps**0.5
+    blur = abs(noise.evaluation) + abs(noise.rounding)
+    before, after, error, rounding, long, blocked, *weighted = at.space.sums(
+        *(s * g, s * trial.face.slope),
         *(abs(s * noise.evaluation), abs(s * noise.rounding)),
         *(abs(s) > SHORT * closeness(at.space.eps) * size, (s != 0) & ~trial.face.free),
+        *(size * abs(v) for v in (g, trial.change, blur)),
     )
     probe = Probe(before, after, trial.value - at.value, noise.value, error + rounding, rounding)
     sound, short = trial.finite & (blocked == 0), long == 0
-    kink = sound & ((short & jumps(probe)) | rebounds(probe, at.space.eps**0.5 * abs(at.value)))
+    kink = sound & ((short & jumps(probe)) | rebounds(probe, root * abs(at.value)))
+    drowned = (
+        sound & ~short & is_drowned(probe, *weighted) & (abs(probe.rise) > root * abs(at.value))
+    )
     return Symptoms(
         trees.select(kink, probe.excess, 0),
         trees.select(sound & short, mismatch(probe), 0),
         trees.select(sound & short & (probe.bend < -CLEAR * rounding), -probe.bend, 0),
+        trees.select(drowned, abs(probe.rise), 0),
     )
+
+
+def roughness(
+    check: CheckState, best: Point, record: Record, inner: InnerProduct
+) -> tuple[Array, Array]:
+    """Whether checks found a kink, and whether they found more noise than rounding explains.
+
+    With s a few roundings of x and b = s.H s, rounding changes a sum of squared residuals by about
+    b + sqrt(f b), and its g.s by b + eps sqrt(f b). Terms that cancel may be as large as f0.
+    """
+    noise, seen, value, eps = check.noise, check.symptoms, abs(best.value), trees.epsilon(best.x)
+    b, error = inner.sums(
+        lambda x, *changes: [ULPS * eps * abs(x * y) for y in changes],
+        *(best.x, noise.rounding, noise.evaluation),
+    )
+    root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(record.first_value))
+    too_noisy = (noise.value > EXCESS * (b + root + terms)) | (
+        error > EXCESS * (b + eps * (root + terms))
+    )
+    kink, mismatch = (
+        size > CLEAR * (b + root + eps * terms) for size in (seen.kink, seen.mismatch)
+    )
+    return kink & ~mismatch, mismatch | (too_noisy & ~kink)

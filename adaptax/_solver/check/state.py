@@ -25,8 +25,8 @@ COLUMNS = 32  # With no metric to start from, every column is probed up to this 
 class Stage(enum.IntEnum):
     """What the check's next gradient is for. Checkpoints hold these codes.
 
-    It runs from CENTRE to NEWTON, by way of DIAGONAL and CG or of COLUMNS. On bounds it may add
-    CONE. Those that take a gradient share a code with a `Phase` only if they make its probes.
+    It runs from CENTRE to NEWTON, by way of DIAGONAL and CG or of COLUMNS, and then of any later
+    stages that are called for. One shares a code with a `Phase` only if it makes that one's probes.
     """
 
     IDLE = 0
@@ -37,7 +37,12 @@ class Stage(enum.IntEnum):
     COLUMNS = Phase.COLUMNS
     CG = 7
     NEWTON = 8
-    CONE = 9
+    RANDOM = 10
+    VALLEY = 11
+    SILENT = 12
+    SYMMETRY = 13
+    CONE = 14  # Until format 6 it was 9.
+    PRUNED = 15
 
 
 class NoiseSample(NamedTuple):
@@ -46,6 +51,15 @@ class NoiseSample(NamedTuple):
     evaluation: Vector  # A sample of the error with which the gradient is computed.
     rounding: Vector  # The gradient's true change over a few roundings of x.
     value: Array  # The least difference in value that means something.
+
+
+class Symptoms(NamedTuple):
+    """The most of a rise in f that the checks in one place have put down to each cause."""
+
+    kink: Array
+    mismatch: Array
+    dip: Array  # The slope fell by this over a short probe, as it cannot at a convex kink.
+    drowned: Array  # By a slope that the gradient does not show.
 
 
 class NewtonCG(NamedTuple):
@@ -57,6 +71,14 @@ class NewtonCG(NamedTuple):
     square: Array  # That residual's.
     size: Array  # The goal.
     noise: Array  # In g, in those units.
+
+
+class Searching(NamedTuple):
+    """The search among the directions that have no upward curvature."""
+
+    step: Vector  # The next probe's.
+    change: Vector  # In the gradient, over the last.
+    rank: Array  # That of the variable on a bound whose axis it began from.
 
 
 class Findings(NamedTuple):
@@ -99,6 +121,8 @@ class CheckState(NamedTuple, Generic[CGT, WorkspaceT]):
     negative: Vector  # and where below.
     cg: CGT  # None if it probes every column.
     workspace: WorkspaceT  # None if it borrows a metric's, which its probes then improve.
+    search: Searching
+    symptoms: Symptoms
 
     @property
     def active(self) -> Array:
@@ -124,6 +148,9 @@ class Run(NamedTuple):
 
     record: Record
     steps: Array  # Those of "auto", without its probes. A named method counts none.
+    smooth: bool = (
+        True  # Whether the values go with the gradients, as they do not under a bare prox.
+    )
 
 
 def no_findings() -> Findings:
@@ -163,6 +190,8 @@ def init(x: Vector, scalar: Array, workspace: AnyWorkspace, borrowed: bool) -> S
         negative=zeros > 0,
         cg=cg,
         workspace=None if borrowed else workspace,
+        search=Searching(zeros, zeros, zero),
+        symptoms=Symptoms(*[zero] * 4),
     )
 
 

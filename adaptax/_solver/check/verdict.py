@@ -1,6 +1,6 @@
 """The tests that success rests on. docs/maintainers/check.md lists the same ones.
 
-x is a minimum if it passes the first five, and either of the last two.
+x is a minimum if it passes all but the last two, and either of those.
 """
 
 from typing import NamedTuple
@@ -15,13 +15,14 @@ from adaptax._metric.difference import CLEAR, Shape
 from adaptax._metric.search import Iterate, Trial
 from adaptax._metric.state import Report
 from adaptax._solver.check import newton
-from adaptax._solver.check.noise import ULPS
-from adaptax._solver.check.state import CheckState, Failures, Running, Stage
-from adaptax._solver.record import Record, Tolerances, is_spent, slight, tolerances_of
+from adaptax._solver.check.noise import ULPS, roughness
+from adaptax._solver.check.state import CheckState, Failures, Run, Running, Stage
+from adaptax._solver.record import Point, Record, Tolerances, is_spent, slight, tolerances_of
 
 SLIGHT = 0.03  # A variable below this share of the typical one is judged as if it were that big.
 UNCERTAIN = 0.01  # The most that rounding may leave unknown of a variable, as a share of its size.
 RESOLVED = 1e-3  # The same of a value that is in doubt.
+FLOWN = 1e3
 NARROWEST = 1e13  # The most by which a valley's walls could change f, over what f did change by.
 
 
@@ -57,11 +58,13 @@ def signs_seen(stage: Array, check: CheckState, at: Iterate, trial: Trial) -> tu
     """
     g, rise = at.face.slope, trial.value - at.value
     (slope,) = at.space.sums(trial.step * (g + trial.change))
-    y = vec.where((rise > CLEAR * check.noise.value) & (slope < 0), 0, trial.change)
+    crossed = (rise > CLEAR * check.noise.value) & (slope < 0)
+    searches = trees.is_among(stage, Stage.VALLEY, Stage.SYMMETRY, Stage.CONE, Stage.PRUNED)
+    y = vec.where(crossed | searches, 0, trial.change)
     if check.cg:
         # Stiff variables can push a soft one's slope through zero at second order, but only one
         # way. So each sign counts only from a probe that moved the slope towards it.
-        counts = stage != Stage.NOISE
+        counts = (stage != Stage.NOISE) & ~searches
         return counts & (y >= 0) & (g + y > 0), counts & (y <= 0) & (g + y < 0)
     # A column is followed both ways, and for a variable with no slope one way shows both signs.
     both = (stage == Stage.COLUMNS) & (g == 0) & (y != 0)
@@ -80,14 +83,24 @@ def slopes_change_sign(failing: Array) -> Array:
     return failing == 0
 
 
-def is_no_tail(value: Array, failures: Failures, record: Record, eps: float) -> Array:
+def is_no_tail(value: Array, failures: Failures, record: Record, eps: float, still: Array) -> Array:
     """Where a line has no curvature: |g| was never below eps^3 |g0| without being zero, and f has
     fallen more than slightly since any stall at which a line went on falling.
 
     Far along a tail nothing can be measured, but on the way there the slope faded by degrees.
     """
     faded = (record.lowest_norm / eps < eps**2 * record.first_norm) & (record.first_norm > 0)
-    return ~faded & (failures.tail - value > CLEAR * slight(record, value, eps))
+    return (still | ~faded) & (failures.tail - value > CLEAR * slight(record, value, eps))
+
+
+def has_left_its_plateau(at: Iterate, record: Record) -> Array:
+    """Where a line has no curvature: the start had a slope, or nothing has grown a thousandfold.
+
+    From a plateau nothing sizes the steps, and so far out any model is flat to within rounding.
+    """
+    grown = (at.start != 0) & (abs(at.x) > FLOWN * abs(at.start))
+    size, flown = at.space.sums(abs(at.start), grown)
+    return (flown == 0) | (record.first_norm * size > at.space.eps**0.5 * abs(record.first_value))
 
 
 def is_replicable(value: Array, check: CheckState, short: Array) -> Array:
@@ -149,12 +162,10 @@ def _measure(check: Running, at: Iterate, trial: Trial) -> NewtonStep:
     return NewtonStep(length, uncertainty, -slope / 2, value, before, after, short + long)
 
 
-def observe_newton(
-    record: Record, check: Running, at: Iterate, trial: Trial
-) -> tuple[Running, Report]:
+def observe_newton(run: Run, check: Running, at: Iterate, trial: Trial) -> tuple[Running, Report]:
     """Apply the tests, and accept x + d if it is the better point."""
     tolerance, d = tolerances_of(at.space.like), _measure(check, at, trial)
-    eps, way = at.space.eps, at.x - at.start
+    record, eps, way = run.record, at.space.eps, at.x - at.start
     free, failing, nonzero, moved, travel = at.space.sums(
         *(at.face.free, unbracketed(check, at), at.x != 0, abs(way) > UNCERTAIN * at.span),
         abs(check.noise.rounding) * abs(way) / ULPS,
@@ -164,15 +175,20 @@ def observe_newton(
     shaped = curves_upwards(check.findings.shape, free) & slopes_change_sign(failing)
     # Nothing has run away if x is zero, or still at the start.
     still = (nonzero == 0) | (moved == 0)
-    shaped &= is_no_tail(d.value, check.failures, record, eps) | ~singular | still
+    settled = is_no_tail(d.value, check.failures, record, eps, still)
+    shaped &= (settled & has_left_its_plateau(at, record)) | ~singular
     size = abs(d.value) + abs(record.first_value)
     narrowest = trees.where(singular, (tolerance.tight / eps) ** 2, jnp.full_like(size, NARROWEST))
     resolved = value_is_resolved(check.noise.value, travel, size, eps * narrowest) | still
-    resolved &= is_replicable(d.value, check, short)
+    resolved &= is_replicable(d.value, check, short) & (check.symptoms.drowned == 0)
+    kink, noisy = roughness(check, Point(at.x, at.value, d.before), record, at.space.inner)
+    smooth = ~(kink | (noisy & (singular | ~short))) | (not run.smooth)
     spent = is_spent(record, d.value, d.decrease, tolerance.value) | (
         d.decrease <= check.noise.value
     )
-    minimum = shaped & resolved & ((short & spent) | at_rounding_floor(d, check.noise.value))
+    minimum = (
+        shaped & resolved & smooth & ((short & spent) | at_rounding_floor(d, check.noise.value))
+    )
 
     lower = trial.value < d.value - check.noise.value
     accepted = (d.after < jnp.inf) & (short | d.helps | lower)

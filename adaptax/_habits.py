@@ -1,4 +1,4 @@
-"""Errors that name our equivalents of SciPy's keywords."""
+"""Errors that name our equivalents of SciPy's keywords, and of a learning rate."""
 
 import functools
 import inspect
@@ -10,7 +10,13 @@ Returned = TypeVar("Returned")
 
 _TOLERANCE = "Leave it out and x is checked to be a minimum, or pass rtol or atol for the gradient."
 _HESSIAN = "Leave it out, since curvature is learned. An approximate inverse is a preconditioner."
+OPTIMIZER = dict.fromkeys(
+    ("learning_rate", "lr", "step_size"),
+    "Delete it, since the step is tuned for you. To limit steps, chain optax.clip_by_global_norm "
+    "after the optimiser. See docs/guide/adam.md.",
+)
 _COMMON = {
+    **dict.fromkeys(OPTIMIZER, "Delete it, since the step is tuned for you."),
     **dict.fromkeys(("maxiter", "maxfun", "maxfev", "max_nfev", "max_iter"), "Use max_steps."),
     **dict.fromkeys(("disp", "verbose"), "Use progress=True, and read result.message."),
     "return_all": "Use history=True.",
@@ -44,6 +50,7 @@ def redirected(
         parameters = inspect.signature(fun).parameters.values()
         leading = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
         following = [p.name for p in parameters][len(leading)]
+        allowed = f"only {', '.join(leading)}" if leading else "nothing"
 
         @functools.wraps(fun)
         def checked(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
@@ -51,8 +58,8 @@ def redirected(
                 raise TypeError(f"{fun.__name__} {' It '.join(found)}")
             if len(args) > len(leading):
                 raise TypeError(
-                    f"{fun.__name__} takes only {', '.join(leading)} by position. Pass the rest by "
-                    f"keyword, as in {following}=."
+                    f"{fun.__name__} takes {allowed} by position, and needs no learning rate. "
+                    f"Pass options by keyword, as in {following}=."
                 )
             return fun(*args, **options)
 
