@@ -6,17 +6,19 @@ from adaptax._api.minimize import minimize
 from adaptax._api.readers import (
     get_iterate,
     get_lipschitz,
+    get_momentum,
     get_mu,
     get_noise,
     get_rate,
+    get_residual,
+    get_step_size,
     plot_history,
 )
 from adaptax._api.solve import solve
 from adaptax._api.spectrum import estimate_lipschitz, estimate_mu
-from adaptax._api.steppers import adaptive, classical, optimal_rate, stepper
+from adaptax._api.steppers import adaptive, adaptive_auto, classical, optimal_rate, stepper
 from adaptax._compat import pickles as _pickles
 from adaptax._compat.migrate import migrate
-from adaptax._metric.auto import adaptive_auto
 from adaptax._momentum.estimator import rate_estimator
 from adaptax._momentum.methods import (
     adaptive_aor_hb,
@@ -57,9 +59,12 @@ __all__ = [
     "estimate_mu",
     "get_iterate",
     "get_lipschitz",
+    "get_momentum",
     "get_mu",
     "get_noise",
     "get_rate",
+    "get_residual",
+    "get_step_size",
     "methods",
     "migrate",
     "minimize",

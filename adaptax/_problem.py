@@ -1,7 +1,7 @@
 """A problem with its bounds and penalty, as a pytree that can cross `jit` and be differentiated."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,62 +9,11 @@ import numpy as np
 from jax import Array
 
 from adaptax._arrays import control, trees
-from adaptax._arrays import vectors as vec
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Flag, Tree
-from adaptax._arrays.vectors import Vector
+from adaptax._bounds import Face, FaceAt, is_lost_on_bound, whole_space
 from adaptax._momentum.secant import IDENTITY, Metric, Preconditioner
 from adaptax._tracing.capture import Captured
-
-
-class Face(NamedTuple):
-    """Each field is shaped like x. Without bounds or a penalty, all but `slope` are None.
-
-    A variable that its gradient presses against a bound or a kink is active, with both of its
-    bounds at it. The others are free, and that includes one with no slope on its bound.
-    """
-
-    slope: Vector  # The subgradient of least norm, which is zero where a variable is active.
-    smooth: Vector = None  # The gradient of all that has no kink.
-    pull: Vector = None  # The rest of the subgradient.
-    kinked: Vector = None  # 1 where a variable is at a kink, and otherwise 0.
-    lower: Vector = None  # The nearest bound or kink on each side.
-    upper: Vector = None
-
-    @property
-    def bounded(self) -> bool:
-        return self.smooth is not None
-
-    @property
-    def free(self) -> Vector:
-        """The mask of the free variables."""
-        if self.bounded:
-            return self.lower < self.upper
-        return vec.each(lambda g: jnp.ones_like(g, bool), self.slope)
-
-    def change(self, to: "Face") -> Vector:
-        """The change in the free variables' gradient, on the way to a point of this face."""
-        if not self.bounded:
-            return to.slope - self.slope
-        return self.only_free(to.smooth - self.smooth + (1 - to.kinked) * (to.pull - self.pull))
-
-    def clip(self, x: Vector) -> Vector:
-        """The nearest point of the face."""
-        return vec.clip(x, self.lower, self.upper) if self.bounded else x
-
-    def only_free(self, vector: Vector) -> Vector:
-        """A vector, or a tree like x, with zeros for the active variables."""
-        if not self.bounded:
-            return vector
-        return jax.tree.map(lambda v, a, b: jnp.where(a < b, v, 0), vector, self.lower, self.upper)
-
-
-FaceAt: TypeAlias = Callable[[Vector, Vector], Face]  # (x, gradient of the smooth part) -> face
-
-
-def whole_space(x: Vector, grad: Vector) -> Face:
-    """The face of a problem with no bounds and no penalty."""
-    return Face(grad)
 
 
 def slight_step(x: Tree) -> jax.Array:
@@ -188,42 +137,6 @@ def gradient_mapping(prox: Callable, x: Tree, grad: Tree, bound: Array) -> Tree:
     mapped = trees.combine((bound, trees.combine((1, x), (-1, landed))))
     # Where the prox did nothing the mapping is the gradient, even if g / L was lost to rounding.
     return jax.tree.map(lambda a, b, g, m: jnp.where(a == b, g, m), trial, landed, grad, mapped)
-
-
-def nudge(x: Array) -> Array:
-    """The least move that can be relied on to register, even when squared."""
-    info = jnp.finfo(x.dtype)
-    return jnp.maximum(2 * float(info.eps) * abs(x), float(info.tiny) ** (1 / 3))
-
-
-def off_bounds(x: Tree, lower: Tree, upper: Tree) -> Tree:
-    """x, nudged off any bound."""
-
-    def leaf(x: Array, low: Array, high: Array) -> Array:
-        low, high = trees.spread_like(low, x), trees.spread_like(high, x)
-        move = jnp.minimum(nudge(x), (high - low) / 2)
-        return jnp.where(x <= low, x + move, jnp.where(x >= high, x - move, x))
-
-    return jax.tree.map(leaf, x, lower, upper)
-
-
-def without_fixed(grad: Tree, lower: Tree, upper: Tree) -> Tree:
-    """Zero for each variable whose bounds meet, since no gradient could move it."""
-
-    def leaf(g: Array, low: Array, high: Array) -> Array:
-        return jnp.where(trees.spread_like(low, g) == trees.spread_like(high, g), 0, g)
-
-    return jax.tree.map(leaf, grad, lower, upper)
-
-
-def is_lost_on_bound(grad: Tree, x: Tree, nudged: Tree, inner: InnerProduct) -> Array:
-    """Whether a gradient is not finite, and x is on a bound."""
-
-    def terms(g: Array, x: Array, nudged: Array) -> list[Array]:
-        return [(~jnp.isfinite(g)).astype(g.dtype), (x != nudged).astype(g.dtype)]
-
-    broken, moved = inner.sums(terms, grad, x, nudged)
-    return (broken > 0) & (moved > 0)
 
 
 def evaluate_near_bounds(

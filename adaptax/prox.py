@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 
 from adaptax._api import box
-from adaptax._api.box import Kinks
 from adaptax._api.objective import Variables
 from adaptax._arrays import checks, reduce, trees
 from adaptax._arrays.reduce import LOCAL, InnerProduct
 from adaptax._arrays.trees import Scalar, Tree, fresh
+from adaptax._bounds import Kinks
 
 __all__ = ["elastic_net", "group_lasso", "l1", "projection"]
 

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import optax
 
 from adaptax._arrays.space import Space
+from adaptax._bounds import Face
 from adaptax._metric import machine
 from adaptax._metric.auto import auto_rule, blank_of
 from adaptax._metric.search import Iterate
 from adaptax._momentum.state import unpack
-from adaptax._problem import Face
 
 METHODS = ["gd", "nag", "hb", "tmm", "c2m", "item", "aor_hb"]
 # Options for `compile`. The suite skips some passes, and uses the quicker of two code generators.

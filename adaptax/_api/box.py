@@ -1,17 +1,15 @@
-"""A user's bounds, and the face that they and a penalty leave free."""
+"""A user's bounds, in any of their forms."""
 
 from collections.abc import Iterator, ValuesView
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from adaptax._api.objective import Variables
 from adaptax._arrays import checks, trees
 from adaptax._arrays.trees import Tree
-from adaptax._problem import Face
 
 _FORMS = (
     "(lower, upper), each a scalar or like x0; a scipy.optimize.Bounds; or, for a vector x0, a "
@@ -124,73 +122,3 @@ def prepare(bounds: Any, variables: Variables, prox: Any) -> tuple[Tree, Tree]:
             place = "x0" + jax.tree_util.keystr(path)
             raise ValueError(f"The bounds on {place} are crossed or NaN: need lower <= upper.")
     return lower, upper
-
-
-def clip(x: Tree, lower: Tree, upper: Tree) -> Tree:
-    """Project onto the box; NaN where traced bounds cross.
-
-    `jnp.clip` would split the derivative in half at a bound, where it belongs to the bound.
-    """
-
-    def leaf(x: Array, low: Array, high: Array) -> Array:
-        low, high = trees.spread_like(low, x), trees.spread_like(high, x)
-        return jnp.where(
-            low <= high, jnp.where(x <= low, low, jnp.where(x >= high, high, x)), jnp.nan
-        )
-
-    return jax.tree.map(leaf, x, lower, upper)
-
-
-def active_mask(x: Tree, lower: Tree, upper: Tree) -> Tree:
-    """-1 on a lower bound, 1 on an upper one, and otherwise 0."""
-
-    def leaf(x: Array, low: Array, high: Array) -> Array:
-        low, high = trees.spread_like(low, x), trees.spread_like(high, x)
-        return jnp.where(x <= low, -1, (x >= high).astype(jnp.int8))
-
-    return jax.tree.map(leaf, x, lower, upper)
-
-
-class Kinks(NamedTuple):
-    """A penalty near a point, as trees like x: a smooth part, and weight * size of each group."""
-
-    smooth: Tree  # The gradient, with that of the penalty's smooth part added.
-    weight: Tree
-    size: Tree  # The norm of x over each variable's group.
-    force: Tree  # The same norm of `smooth`.
-
-
-def no_kinks(x: Tree, grad: Tree) -> Kinks:
-    """Those of no penalty."""
-    zeros = trees.zeros_like(x)
-    return Kinks(grad, zeros, zeros, zeros)
-
-
-def face_of(x: Tree, kinks: Kinks, bounds: tuple[Tree, Tree] | None) -> Face:
-    """The face at x. A penalised variable may reach zero, but not cross it in one step."""
-    if bounds is None:
-        bounds = jax.tree.map(lambda _: -jnp.inf, x), jax.tree.map(lambda _: jnp.inf, x)
-    faces = jax.tree.map(
-        lambda x, low, high, *k: _leaf(x, Kinks(*k), low, high), x, *bounds, *kinks
-    )
-    return Face(*(jax.tree.map(lambda _, f, i=i: f[i], x, faces) for i in range(len(Face._fields))))
-
-
-def _leaf(x: Array, kinks: Kinks, low: Array, high: Array) -> Face:
-    smooth, weight, size, force = (trees.spread_like(part, x) for part in kinks)
-    kinked = (size == 0) & (weight > 0)
-    # At a kink the penalty cancels as much of the gradient as it can.
-    pull = weight * jnp.where(
-        kinked, -trees.divide(smooth, jnp.maximum(force, weight)), trees.divide(x, size)
-    )
-    slope = jnp.where(kinked & (force <= weight), 0, smooth + pull)
-    side = jnp.where(x == 0, -slope, x)
-    low, high = (trees.spread_like(bound, x) for bound in (low, high))
-    walled = (weight > 0) & ((x != 0) | kinked)  # A zero in a group that is not zero is no kink.
-    lower = jnp.where(walled & (side >= 0), jnp.maximum(low, 0), low)
-    upper = jnp.where(walled & (side <= 0), jnp.minimum(high, 0), high)
-    held = ((slope > 0) & (x <= lower)) | ((slope < 0) & (x >= upper)) | (lower == upper)
-    # Walls that meet would hide a gradient that is not finite.
-    held &= jnp.isfinite(smooth)
-    walls = jnp.where(held, x, lower), jnp.where(held, x, upper)
-    return Face(jnp.where(held, 0, slope), smooth, pull, kinked.astype(x.dtype), *walls)

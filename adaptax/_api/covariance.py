@@ -16,9 +16,9 @@ from adaptax._arrays.matrices import as_numpy
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Scalar, Tree, fresh
+from adaptax._bounds import nudge
 from adaptax._constrained.verdict import Constraints, Ranges
 from adaptax._covariance import Assumptions, Binding, Covariance, inverse_at, marked
-from adaptax._problem import nudge
 from adaptax._solver.diagnosis import Fault, as_codes
 from adaptax._solver.messages import Traits
 from adaptax._solver.record import Status

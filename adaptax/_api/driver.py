@@ -124,10 +124,9 @@ def unconstrained_fields(
     state, history, diagnosis = _solved(settings, *lax.stop_gradient((problem, start, limits)))
     found = Solution(state.best.x, state.best.value, state.status == Status.CONVERGED)
     if limits.rtol is not None:  # A stall short of it may be only a matter of rounding.
-        size = jnp.maximum(
-            problem.inner(found.x).norm(found.x), problem.inner(found.x).norm(start.x0)
+        found = found._replace(
+            stalled=state.status == Status.STALLED, start=lax.stop_gradient(start.x0)
         )
-        found = found._replace(stalled=state.status == Status.STALLED, size=lax.stop_gradient(size))
     if problem.opaque:
         bound = state.optimizer.tuning.lipschitz
         found = found._replace(lipschitz=jnp.where(bound.probing, 0, bound.constant))

@@ -13,16 +13,16 @@ from jax.tree_util import Partial
 from adaptax import _habits
 from adaptax._api import box, driver
 from adaptax._api import constraints as forms
-from adaptax._api.box import face_of, no_kinks
 from adaptax._api.objective import Objective, Variables, chosen, like_x, objective, traced
 from adaptax._arrays import checks, mesh, trees
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Scalar, Tree, fresh
+from adaptax._bounds import active_mask, clip, face_of, no_kinks, off_bounds, without_fixed
 from adaptax._constrained.verdict import Constraints
 from adaptax._metric.auto import Auto
 from adaptax._momentum.estimator import RateEstimator, Window
 from adaptax._momentum.update import Method
-from adaptax._problem import Problem, Progress, off_bounds, slight_step, without_fixed
+from adaptax._problem import Problem, Progress, slight_step
 from adaptax._solver.results import Result
 from adaptax._solver.states import SolveState
 from adaptax._tracing.capture import Captured, capture
@@ -54,7 +54,7 @@ class _Inputs(NamedTuple):
 
         def proximal(x: Tree, step: Array) -> Tree:
             landed = x if prox is None else trees.cast_like(prox(x, step), x)
-            return landed if bounds is None else box.clip(landed, *bounds)
+            return landed if bounds is None else clip(landed, *bounds)
 
         step = problem.inner(x0).own(slight_step(x0))
         problem = problem._replace(prox=capture(proximal, x0, step))
@@ -71,7 +71,7 @@ class _Inputs(NamedTuple):
 
     def describe(self, x: Tree) -> dict[str, Tree]:
         aux = self.objective(x).aux if self.objective.has_aux else None
-        return dict(aux=aux, active_mask=self.bounds and box.active_mask(x, *self.bounds))
+        return dict(aux=aux, active_mask=self.bounds and active_mask(x, *self.bounds))
 
 
 def _shows_kinks(prox: Any, x: Tree) -> bool:

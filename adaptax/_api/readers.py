@@ -110,6 +110,41 @@ def get_noise(state: Tree) -> Array:
     return _read(_noise, _find(state))
 
 
+@jax.jit
+def _logged(state: PackedState) -> tuple[Array, Array, Array]:
+    def member(state: PackedState) -> tuple[Array, Array, Array]:
+        whole = unpack(state, blank_of(state))
+        weights = whole.trail.step_size, whole.logged.momentum
+        return whole.logged.residual, *(jnp.where(weights[0] > 0, w, jnp.nan) for w in weights)
+
+    return control.for_each(member, state.version)(state)
+
+
+def _of_a_loop(state: Tree) -> tuple[Array, Array, Array]:
+    if not isinstance(found := _find(state), PackedState):
+        raise TypeError("This is a solver's state. Read result.grad_norm, or pass history=True.")
+    return _logged(found)
+
+
+def get_residual(state: Tree) -> Array:
+    """The norm that vanishes at the loop's own fixed point. It is infinite before any gradient.
+
+    That is the gradient's norm, less what bounds, a freeze or a projection hold back. It belongs to
+    the last point kept, so no probe or retreat changes it. When it is small, take `get_iterate`.
+    """
+    return _of_a_loop(state)[0]
+
+
+def get_step_size(state: Tree) -> Array:
+    """The weight of the gradient in the last momentum step, or NaN if a metric took the step."""
+    return _of_a_loop(state)[1]
+
+
+def get_momentum(state: Tree) -> Array:
+    """The weight that the last momentum step gave the one before, or NaN likewise."""
+    return _of_a_loop(state)[2]
+
+
 def get_iterate(state: Tree, params: Tree) -> Tree:
     """The method's iterate, given the point where the next gradient is to be taken.
 
@@ -121,21 +156,47 @@ def get_iterate(state: Tree, params: Tree) -> Tree:
     return params if isinstance(found, ConjugateState) else _read(_iterate, found, params)
 
 
+def _carried_on(series: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Rows in which each entry after a member's last is that one again."""
+    places = np.minimum(np.arange(ends.max()), ends[:, None] - 1)
+    return np.take_along_axis(series, places, axis=1)
+
+
 def plot_history(result: Result) -> Any:
-    """Plot the norm, rate and value of a solve, or of each in a batch, and return the figure."""
-    if result.history is None:
+    """Plot a solve's norm, rate and value, and any tracked scalars, and return the figure.
+
+    A batch is drawn as its median, with a band from the 10th to the 90th percentile. A member that
+    has ended keeps its last value in both.
+    """
+    if (history := result.history) is None:
         raise ValueError("This result has no history. Solve with history=True.")
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plot_history needs matplotlib: pip install matplotlib") from error
-    figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-    length = int(np.max(result.grad_evals))
-    for axis, label, series in zip(
-        axes, ("gradient norm", "rate", "value"), jax.tree.leaves(result.history)[:3], strict=True
-    ):
-        axis.plot(np.asarray(series).reshape(-1, series.shape[-1])[:, :length].T)
+    shape = np.shape(history.rate)
+    columns = {"gradient norm": history.grad_norm, "rate": history.rate, "value": history.value}
+    for path, leaf in jax.tree.leaves_with_path(history.tracked):
+        if leaf.shape == shape and not jnp.iscomplexobj(leaf):
+            columns["tracked" + jax.tree_util.keystr(path)] = leaf
+    rows = {label: np.asarray(c, float).reshape(-1, shape[-1]) for label, c in columns.items()}
+    filled = ~np.all(np.isnan(list(rows.values())), axis=0)
+    ends = np.max(filled * np.arange(1, shape[-1] + 1), axis=1, initial=1)
+
+    figure, axes = pyplot.subplots(
+        1, len(rows), figsize=(3.7 * len(rows), 3.2), layout="constrained"
+    )
+    for axis, (label, series) in zip(axes, rows.items(), strict=True):
+        series = np.nan_to_num(_carried_on(series, ends), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        low, median, high = np.quantile(series, [0.1, 0.5, 0.9], axis=0, method="nearest")
+        axis.plot(median)
+        if len(shape) > 1:
+            axis.fill_between(np.arange(len(median)), low, high, alpha=0.3, linewidth=0)
         axis.set(xlabel="step", ylabel=label)
-    if np.any(np.asarray(result.history.grad_norm) > 0):
-        axes[0].set_yscale("log")
+        if (
+            label not in ("rate", "value")
+            and np.all(series >= 0)
+            and np.any(np.isfinite(series) & (series > 0))
+        ):
+            axis.set_yscale("log")
     return figure

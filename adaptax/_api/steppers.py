@@ -1,21 +1,27 @@
 """Any method as an optax optimiser, or as a pure `(state, grad) -> state` step."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from adaptax import _habits
+from adaptax._api import box
+from adaptax._api.objective import Variables
 from adaptax._arrays import checks, trees
+from adaptax._arrays.reduce import LOCAL
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._metric.auto import adaptive_auto, refuse_metric, refuse_tuning
+from adaptax._bounds import Box, clip
+from adaptax._metric import auto
+from adaptax._metric.auto import auto_rule, refuse_metric, refuse_tuning
 from adaptax._momentum import methods, optax_shell
 from adaptax._momentum.estimator import RateEstimator, Window
 from adaptax._momentum.optax_shell import Optimizer
 from adaptax._momentum.rule import Rule, advance
-from adaptax._momentum.state import PackedState, blank, pack, unpack
+from adaptax._momentum.state import Logged, PackedState, blank, pack, unpack
 from adaptax._momentum.update import Method, weigh
 
 
@@ -56,6 +62,47 @@ def adaptive(
     )
 
 
+@_habits.redirected(_habits.OPTIMIZER)
+def adaptive_auto(
+    *, window: Window = 5, metric: str | None = None, bounds: Any = None
+) -> Optimizer:
+    """An optimiser that learns the problem's scaling as well as its step, from gradients alone.
+
+        v <- -M g
+
+    Up to 128 variables M is dense, and the method is a quasi-Newton one. With more it starts as
+    `adaptive_hb`, and learns a diagonal plus low-rank M if the estimated rate is slow. Some steps
+    are short probes, and some take back the step before: `get_iterate` gives the last point kept.
+
+    Its `update` follows `params` as `adaptive`'s does. Under a projection, with parameters
+    frozen by a later link, or on noisy gradients, it is heavy ball. If `update` is given `value`,
+    the objective at the parameters, that judges each step.
+
+    Args:
+        window: That of its heavy ball, as in `adaptive`.
+        metric: "dense" or "limited" uses that one from the start, at any size. A dense one takes
+            n^2 numbers, and pays where a gradient is costly.
+        bounds: As in `minimize`, with the parameters for `x0`. `update` then needs `params`, and
+            keeps them inside. If they start outside, the first update brings them in.
+
+    >>> import optax
+    >>> optimizer = adaptive_auto()
+    >>> params = jnp.zeros(2)
+    >>> state = optimizer.init(params)
+    >>> for _ in range(20):
+    ...     updates, state = optimizer.update(jnp.array([1e-4, 1e4]) * (params - 3), state)
+    ...     params = optax.apply_updates(params, updates)
+    >>> bool(jnp.allclose(params, 3))
+    True
+    """
+    box_for = None if bounds is None else functools.partial(_box_for, bounds)
+    return auto.optimizer(auto_rule(window, metric), box_for)
+
+
+def _box_for(bounds: Any, params: Tree) -> Box:
+    return jax.tree.map(trees.fresh, box.prepare(bounds, Variables("params", params), None))
+
+
 class StepState(NamedTuple):
     """`x` is where to take the next gradient. Read the rest with `get_rate` and its kin."""
 
@@ -70,9 +117,10 @@ class Stepper(NamedTuple):
     step: Callable[..., StepState]
 
 
-def _stepper(init_optimizer: Callable, update: Callable) -> Stepper:
+def _stepper(init_optimizer: Callable, update: Callable, bounds: Any = None) -> Stepper:
     def init(x0: Tree) -> StepState:
         x0 = checks.point("x0", x0)
+        x0 = x0 if bounds is None else clip(x0, *_box_for(bounds, x0))
         return StepState(x0, init_optimizer(x0))
 
     @jax.jit
@@ -98,6 +146,7 @@ def stepper(
     safeguard: bool = True,
     metric: str | None = None,
     estimator: RateEstimator | None = None,
+    bounds: Any = None,
 ) -> Stepper:
     """An adaptive method as a pure step. The arguments are those of `adaptive` and `adaptive_auto`.
 
@@ -113,13 +162,17 @@ def stepper(
     """
     if method == "auto":
         refuse_tuning(lipschitz, safeguard, estimator)
-        auto = adaptive_auto(window=window, metric=metric)
+        learner = adaptive_auto(window=window, metric=metric, bounds=bounds)
 
         def learn(grad: Tree, state: Tree, x: Tree, *, value: Scalar | None = None) -> tuple:
-            return auto.update(grad, state, x, value=value)
+            return learner.update(grad, state, x, value=value)
 
-        return _stepper(auto.init, learn)
+        return _stepper(learner.init, learn, bounds)
     refuse_metric(metric)
+    if bounds is not None:
+        raise ValueError(
+            'bounds are for method="auto". With any other, clip state.x after each step.'
+        )
     optimizer = optax_shell.adaptive(
         methods.resolve(method), lipschitz, window=window, safeguard=safeguard, estimator=estimator
     )
@@ -176,6 +229,10 @@ def classical(method: str | Method, mu: Scalar, lipschitz: Scalar) -> Stepper:
         )
         weights = weigh(coefficients, lipschitz, old.lipschitz.constant)
         change, state = advance(state, grad, weights)
-        return change, pack(whole._replace(optimizer=state), blank(False))
+        trail = whole.trail._replace(step_size=weights.step)
+        logged = Logged(LOCAL.norm(grad).astype(rate.dtype), weights.momentum)
+        return change, pack(
+            whole._replace(optimizer=state, trail=trail, logged=logged), blank(False)
+        )
 
     return _stepper(lambda x0: optax_shell.first_state(rule, x0, lipschitz), update)

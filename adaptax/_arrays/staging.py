@@ -105,8 +105,8 @@ def named_axes(primitive: core.Primitive, params: dict) -> set:
 
 
 def _inner_equations(params: dict) -> Iterator:
-    """Those of the programs among the parameters, which `custom_root` holds in tuples."""
-    parts = jax.tree.leaves(list(params.values()))
+    """Those of the programs among the parameters, which `custom_root` holds in an object."""
+    parts = jax.tree.leaves([getattr(value, "params", value) for value in params.values()])
     return (e for part in parts if hasattr(part, "eqns") for e in part.eqns)
 
 

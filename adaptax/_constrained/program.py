@@ -12,9 +12,10 @@ from jax import Array, lax
 from adaptax._arrays import matrices, mesh, trees
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
+from adaptax._bounds import nudge
 from adaptax._constrained.state import Units
 from adaptax._constrained.verdict import Ranges
-from adaptax._problem import Problem, nudge
+from adaptax._problem import Problem
 from adaptax._tracing import jaxprs
 
 INWARDS = np.array([[1], [-1]], np.float32)  # The way into the range, from each end.

@@ -15,8 +15,9 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space, scatter
 from adaptax._arrays.trees import Scalar, Tree
 from adaptax._arrays.vectors import Vector
+from adaptax._bounds import is_lost_on_bound
 from adaptax._metric import diagonal
-from adaptax._problem import Problem, System, gradient_mapping, is_lost_on_bound
+from adaptax._problem import Problem, System, gradient_mapping
 from adaptax._solver import linear
 from adaptax._solver.record import Limits, tolerances_of
 from adaptax._tracing.capture import capture
@@ -109,7 +110,7 @@ class Solution(NamedTuple):
     lipschitz: Scalar = 0.0  # The L that a prox's steps used, if they had found one.
     method: Callable | None = None  # For the linear solve, if it is not semidefinite.
     stalled: Array | None = None  # Whether x may meet it all the same, up to rounding,
-    size: Array | None = None  # and the norm of x or of x0 by which that is judged.
+    start: Tree = None  # and x0, which gives a size to judge that by.
 
 
 def _solve(found: Solution, matvec: Callable, b: Tree, precondition: Callable | None) -> Tree:
@@ -214,7 +215,10 @@ def _is_rounding(problem: Problem, found: Solution, offset: Tree) -> Array:
 
     norm, (g, hessian) = InnerProduct.giving(found.sound).norm, jax.linearize(slope, found.x)
     curvature = norm(hessian(trees.combine((trees.divide(1.0, norm(g)), g))))
-    return norm(g) <= tolerances_of(g).loose * found.size * curvature
+    return (
+        norm(g)
+        <= tolerances_of(g).loose * jnp.maximum(norm(found.x), norm(found.start)) * curvature
+    )
 
 
 def _nan_if_failed(dx: Tree, dots: list[Array], sound: Array) -> Tree:

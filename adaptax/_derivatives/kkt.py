@@ -19,6 +19,7 @@ from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Tree
 from adaptax._arrays.vectors import Vector
+from adaptax._bounds import Face
 from adaptax._constrained.program import Model, first_units, updated_units
 from adaptax._constrained.rounds import CONTRACTION, GROWTH, ROUNDS
 from adaptax._constrained.survey import linearised
@@ -26,7 +27,7 @@ from adaptax._constrained.system import Factored, System
 from adaptax._constrained.verdict import Ranges
 from adaptax._derivatives import implicit
 from adaptax._derivatives.implicit import Solution, semidefinite
-from adaptax._problem import Face, Problem, slight_step
+from adaptax._problem import Problem, slight_step
 from adaptax._solver.record import tolerances_of
 from adaptax._tracing.capture import capture
 

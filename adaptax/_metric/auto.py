@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,22 @@ from jax import Array, lax
 from adaptax._arrays import checks, control, mesh, trees
 from adaptax._arrays import vectors as vec
 from adaptax._arrays.kernel import kernel
+from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.space import Space, count, is_whole
 from adaptax._arrays.trees import Scalar, Tree
-from adaptax._metric import diagonal, inexact, machine, region, schedule, search
+from adaptax._arrays.vectors import Vector
+from adaptax._bounds import (
+    Box,
+    Face,
+    brought_in,
+    clip,
+    face_of,
+    landing,
+    no_kinks,
+    update_to,
+    without_fixed,
+)
+from adaptax._metric import dense, diagonal, inexact, machine, region, schedule, search
 from adaptax._metric.inexact import Drift, StepReading, Turn, Watch, next_drift, search_resumed
 from adaptax._metric.region import TrustRegion
 from adaptax._metric.schedule import Plan, escalate, paced
@@ -37,7 +51,6 @@ from adaptax._momentum.state import (
     unpack,
 )
 from adaptax._momentum.update import Weights
-from adaptax._problem import Face
 
 
 class Arrival(NamedTuple):
@@ -47,6 +60,8 @@ class Arrival(NamedTuple):
     value: Array | None = None
     x: Tree | None = None
     motion: Motion | None = None
+    box: Box | None = None
+    point: Tree | None = None  # The last one kept.
 
 
 def auto_around(state: State) -> Unpacked:
@@ -97,7 +112,12 @@ def _first_state(rule: Rule, methods: tuple[Phase, ...], whole: bool, params: Tr
 @jax.jit
 @kernel
 def _update(
-    rule: Rule, given: PackedState, grad: Tree, params: Tree | None, value: Scalar | None
+    rule: Rule,
+    given: PackedState,
+    grad: Tree,
+    params: Tree | None,
+    value: Scalar | None,
+    box: Box | None,
 ) -> tuple[Tree, PackedState]:
     """Follow the parameters, take in the gradient there, and name the next point."""
     old = unpack(given, blank_of(given))
@@ -111,13 +131,52 @@ def _update(
         taken, motion, track = arrive(track, params, state, grad)
         state = state._replace(last_step=taken)
         state, trust = region.recovered(state, trust, motion)
-    at = Arrival(grad, value, x, motion)
+    at = Arrival(without_fixed(grad, *box) if box else grad, value, x, motion, box, track.point)
     change, state, trust, watch, departure = _step(rule, state, trust, old.watch, at)
     if params is None:
         track = track._replace(point=trees.where(departure.accepted, x, track.point))
-    new = Unpacked(state, track, old.refusals, trust, watch)
-    change, new = leave(new, params, change, departure)
-    return change, pack_auto(new)
+    new = old._replace(optimizer=state, trail=track, region=trust, watch=watch)
+    if box:
+        point, inner = (
+            trees.where(departure.accepted, x, track.point),
+            InnerProduct.giving(state.reach),
+        )
+        target, refused = brought_in(x, at.grad, box, track.known, inner)
+        target = trees.where(refused, target, landing(x, change, point, state.last_step, box))
+        change = update_to(target, x, *box)
+    change, new = leave(new, params, change, departure, motion)
+    return change, trees.where(refused, given, pack_auto(new)) if box else pack_auto(new)
+
+
+def _face(at: Arrival, space: Space, x: Tree, grad: Vector) -> Face:
+    """The face at x, with its bounds measured from there."""
+    if at.box is None:
+        return Face(grad)
+    face = Face(*map(space.vector, face_of(x, no_kinks(x, space.tree(grad)), at.box)))
+    origin = space.vector(x)
+    return face._replace(
+        lower=vec.where(face.lower == origin, 0, face.lower - origin),
+        upper=vec.where(face.upper == origin, 0, face.upper - origin),
+    )
+
+
+def _proposed(state: State, iterate: Iterate, other: Vector, wanted: Array) -> tuple[State, Vector]:
+    """The next step. In a box, any part of a probe that would leave it goes the other way."""
+    face = iterate.face
+    if face.bounded and state.dense:
+        state = state._replace(dense=dense.decouple(state.dense, ~face.free & wanted))
+    state, step = machine.propose(machine.phases(state), state, iterate, other, wanted)
+    if not face.bounded:
+        return state, step
+    turns = wanted & (state.phase != state.method) & (face.clip(step) != step)
+    inside = face.clip(vec.where(turns & (face.clip(-step) == -step), -step, step))
+    if state.dense:  # Conjugation holds for whichever line was really probed.
+        probed = wanted & (state.phase == Phase.COLUMNS) & (state.difference.length != 0)
+        column = trees.select(
+            probed, inside / trees.where(probed, state.difference.length, 1), state.dense.column
+        )
+        state = state._replace(dense=state.dense._replace(column=column))
+    return state, vec.where(state.method == Phase.MOMENTUM, step, inside)
 
 
 def _step(
@@ -126,12 +185,14 @@ def _step(
     space, phases = space_of(state), machine.phases(state)
     x, stepped = space.vector(state.last_step), state.phase == state.method
     state = state._replace(last_step=x, last_grad=space.vector(state.last_grad))
-    iterate = _iterate(state, space, watch)
-    trial = machine.trial_at(iterate, x, Face(space.vector(at.grad)), at.value)
+    iterate, grad = _iterate(state, space, watch, at, at.point), space.vector(at.grad)
+    trial = machine.trial_at(iterate, x, _face(at, space, at.x, grad), at.value)
     norm = jnp.where(trial.finite, trial.norm, jnp.nan)
     # A probe that finds no gradient at all has gone too far, or was skipped.
     trial = trial._replace(finite=trial.finite & (stepped | (trial.norm > 0)))
-    secant = inexact.read(state, trial, space, space.magnitudes(at.x), watch.greatest)
+    secant = inexact.read(
+        state, trial, iterate.face.only_free(grad), space, space.magnitudes(at.x), watch.greatest
+    )
     state, trust, watch, turn, test = _assess(state, trust, watch, trial, secant, space.eps)
 
     before, believed = state, region.believed(trust, trial, space.eps)
@@ -142,11 +203,11 @@ def _step(
     )
 
     accepted = report.accepted | (trial.finite & (turn.repeats | test.weights.accepted))
-    ahead = trial.face.slope + vec.where(turn.repeats | test.drifts, trial.change, 0)
+    ahead = grad + vec.where(turn.repeats | test.drifts, trial.change, 0)
     state = state._replace(last_grad=vec.where(accepted, ahead, state.last_grad))
     state = search_resumed(state, test.changed, test.drifts & (watch.drift == Drift.NONE))
-    departure = Departure(accepted, norm, trial.length, jnp.zeros_like(trial.length))
-    state, departure = _momentum_step(rule, state, trial, at.motion, departure)
+    departure = Departure(accepted, norm, trial.length, *[jnp.zeros_like(norm)] * 2)
+    state, departure = _momentum_step(rule, state, grad, at, departure)
 
     plan = _plan(state, space)
     stepped &= turn.counts & ~turn.rounded & ~turn.busy
@@ -162,11 +223,12 @@ def _step(
     # A metric starts after heavy ball's last step, since a zero update would look like convergence.
     returns = watch.drift == Drift.REPEAT
     proposes = (turn.counts | turn.repeats | test.changed) & (before.method != Phase.MOMENTUM)
-    iterate, proposes = _iterate(state, space, watch), proposes & ~returns
+    point = trees.where(departure.accepted, at.x, at.point) if at.box else None
+    iterate, proposes = _iterate(state, space, watch, at, point), proposes & ~returns
     keep = trees.where(returns, 0, turn.keep * test.weights.momentum)
     other = keep * state.last_step - test.weights.correction * trial.change
     other -= test.weights.step * vec.where(trial.finite, trial.face.slope, 0)
-    state, step = machine.propose(phases, state, iterate, other, proposes)
+    state, step = _proposed(state, iterate, other, proposes)
     state, trust, step = region.confined(state, trust, step, keep, proposes, space)
     step = space.rounded(step)
     watch = watch._replace(
@@ -211,9 +273,9 @@ def _resize(
     return region.corrected(state, (moved & suspect) | turn.singular), new._replace(radius=radius)
 
 
-def _iterate(state: State, space: Space, watch: Watch) -> Iterate:
+def _iterate(state: State, space: Space, watch: Watch, at: Arrival, x: Tree) -> Iterate:
     origin, drifts = trees.zeros_like(state.last_step), watch.drift != Drift.NONE
-    return Iterate(space, origin, Face(state.last_grad), origin, drifts=drifts)
+    return Iterate(space, origin, _face(at, space, x, state.last_grad), origin, drifts=drifts)
 
 
 def _plan(state: State, space: Space) -> Plan:
@@ -223,14 +285,16 @@ def _plan(state: State, space: Space) -> Plan:
 
 
 def _momentum_step(
-    rule: Rule, state: State, trial: Trial, motion: Motion | None, departure: Departure
+    rule: Rule, state: State, grad: Vector, at: Arrival, departure: Departure
 ) -> tuple[State, Departure]:
     """Heavy ball's step, where that is the method."""
-    value = 0.0 if trial.value is None else trial.value
+    value = 0.0 if at.value is None else at.value
 
     def momentum_step(old: tuple) -> tuple:
-        step = rule.step(old[0], trial.face.slope, value=value, motion=motion)
-        new = departure._replace(accepted=step.weights.accepted, step_size=step.step_size)
+        step = rule.step(old[0], grad, value=value, motion=at.motion)
+        new = departure._replace(
+            accepted=step.weights.accepted, step_size=step.step_size, momentum=step.weights.momentum
+        )
         return step.state, new
 
     momentum, departure = control.when(
@@ -282,44 +346,19 @@ def auto_rule(window: Window, metric: str | None) -> Auto:
     )
 
 
-def adaptive_auto(*, window: Window = 5, metric: str | None = None) -> Optimizer:
-    """An optimiser that learns the problem's scaling as well as its step, from gradients alone.
-
-        v <- -M g
-
-    Up to 128 variables M is dense, and the method is a quasi-Newton one. With more it starts as
-    `adaptive_hb`, and learns a diagonal plus low-rank M if the estimated rate is slow. Some steps
-    are short probes, and some take back the step before: `get_iterate` gives the last point kept.
-
-    Its `update` follows `params` as `adaptive`'s does. Under a projection, with parameters
-    frozen by a later link, or on noisy gradients, it is heavy ball. If `update` is given `value`,
-    the objective at the parameters, that judges each step.
-
-    Args:
-        window: That of its heavy ball, as in `adaptive`.
-        metric: "dense" or "limited" uses that one from the start, at any size. A dense one takes
-            n^2 numbers, and pays where a gradient is costly.
-
-    >>> import optax
-    >>> optimizer = adaptive_auto()
-    >>> params = jnp.zeros(2)
-    >>> state = optimizer.init(params)
-    >>> for _ in range(20):
-    ...     updates, state = optimizer.update(jnp.array([1e-4, 1e4]) * (params - 3), state)
-    ...     params = optax.apply_updates(params, updates)
-    >>> bool(jnp.allclose(params, 3))
-    True
-    """
-    rule = auto_rule(window, metric)
+def optimizer(rule: Auto, box_for: Callable[[Tree], Box] | None) -> Optimizer:
+    """The optimiser, in any box that is given for its parameters."""
 
     def init(params: Tree) -> PackedState:
         checks.inexact("params", params)
         params = jax.tree.map(jnp.asarray, params)
-        whole = is_whole(params)
+        whole, box = is_whole(params), box_for and jax.tree.leaves(params) and box_for(params)
         few = whole and count(params) <= schedule.FEW
-        methods = rule.named(whole) or ((Phase.DENSE,) if few else (Phase.MOMENTUM, Phase.LIMITED))
+        # A bound would bend heavy ball's steps, and so keep it from ever handing over.
+        many = (Phase.LIMITED,) if box else (Phase.MOMENTUM, Phase.LIMITED)
+        methods = rule.named(whole) or ((Phase.DENSE,) if few else many)
         methods = methods if jax.tree.leaves(params) else (Phase.MOMENTUM,)
-        return _first_state(rule.momentum, methods, whole, params)
+        return _first_state(rule.momentum, methods, whole, clip(params, *box) if box else params)
 
     def update(
         updates: Tree, state: PackedState, params: Tree | None = None, **extra_args: Any
@@ -330,6 +369,11 @@ def adaptive_auto(*, window: Window = 5, metric: str | None = None) -> Optimizer
         value = extra_args.get("value")
         # Anything but one number is meant for another link.
         value = value if checks.is_scalar(value) else None
-        return _update(rule.momentum, state, updates, checks.parameters(params, updates), value)
+        params = checks.parameters(params, updates)
+        if box_for and params is None:
+            raise ValueError(
+                "With bounds, update needs the parameters: update(grads, state, params)."
+            )
+        return _update(rule.momentum, state, updates, params, value, box_for and box_for(params))
 
     return Optimizer(init, update)

@@ -119,8 +119,10 @@ class StepReading(NamedTuple):
         return trees.divide(self.sizes.change, self.sizes.length)
 
 
-def read(before: State, trial: Trial, space: Space, x: Vector, greatest: Vector) -> StepReading:
-    """That of a step which the state `before` proposed, and which led to a point like x."""
+def read(
+    before: State, trial: Trial, grad: Vector, space: Space, x: Vector, greatest: Vector
+) -> StepReading:
+    """That of a step which the state `before` proposed, and which led to x and `grad`."""
     unit = trees.where(trial.norm > 0, trial.norm, 1)
     direction, y = vec.divide(trial.step, trial.length), trial.change
     blur = ROUNDINGS * space.eps * x
@@ -128,7 +130,7 @@ def read(before: State, trial: Trial, space: Space, x: Vector, greatest: Vector)
         *(-direction * before.last_grad, direction * y, (y / unit) ** 2),
         *(blur * abs(y), abs(trial.step) > blur),
     )
-    weighted = before.last_grad, y, trial.face.slope, greatest, x
+    weighted = before.last_grad, y, grad, greatest, x
     old, change, new, *scales = space.sums(*(abs(direction * v) for v in weighted))
     return StepReading(
         Sizes(unit * trees.sqrt(square), along, trial.length, trial.length),

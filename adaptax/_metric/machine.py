@@ -14,6 +14,7 @@ from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
+from adaptax._bounds import Face
 from adaptax._metric import columns, dense, diagonal, difference, limited, probes, schedule, search
 from adaptax._metric.difference import CLEAR, Shape
 from adaptax._metric.probes import Accuracy, Caller, Outcome, Request
@@ -22,7 +23,6 @@ from adaptax._metric.search import Decision, Iterate, Trial
 from adaptax._metric.state import AutoState, Halves, Phase, Report, State, WithDense, WithLimited
 from adaptax._momentum.lipschitz import FIRST_STEP
 from adaptax._momentum.state import FORMAT, MomentumState
-from adaptax._problem import Face
 
 
 def propose_dense(state: WithDense, at: Iterate) -> tuple[State, Vector]:

@@ -12,8 +12,8 @@ from adaptax._arrays import vectors as vec
 from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag, Scalar
 from adaptax._arrays.vectors import Vector
+from adaptax._bounds import Face
 from adaptax._momentum import backtrack
-from adaptax._problem import Face
 
 
 class Iterate(NamedTuple):

@@ -63,20 +63,21 @@ class Departure(NamedTuple):
     norm: Array  # Of the gradient there, and NaN if the point was not finite.
     length: Array  # Of the step that led to the point.
     step_size: Array
+    momentum: Array
 
 
 def extended(old: Trail, params: Tree | None, departure: Departure) -> Trail:
     """The trail after an update from `params`."""
+    accepted, _, length, step_size, _ = departure
+    old = old._replace(step_size=trees.where(accepted, step_size, old.step_size))
     if params is None:
         return old._replace(known=jnp.zeros_like(old.known))
-    accepted, _, length, step_size = departure
     length = lax.stop_gradient(trees.where(length < jnp.inf, length, 0))
     return old._replace(
         point=trees.where(accepted, params, old.point),
         known=old.known | accepted,
         direct=accepted,
         length=trees.where(old.direct, length, jnp.maximum(length, old.length)),
-        step_size=trees.where(accepted, step_size, old.step_size),
     )
 
 
@@ -103,6 +104,7 @@ class Motion(NamedTuple):
     blocked: Array  # So little of u got through that a longer step would be wasted.
     length: Array  # |v|.
     residual: Array  # |g + (u - v) / step size|, which vanishes at the loop's fixed point.
+    descent: Array  # -g.v / |v|, which shows the slope left where a clip has hidden it from that.
     drag: Array  # As in `Scaling`.
 
 
@@ -110,7 +112,7 @@ def as_given(trail: Trail) -> tuple[Motion, Scaling]:
     """What a step shows if the loop did not change it."""
     no, zero, gain = jnp.zeros_like(trail.known), jnp.zeros_like(trail.length), trail.response.gain
     scaling = trail.response._replace(factor=gain, drag=zero + 1)
-    return Motion(no, no, no, no, no, zero, zero, zero + 1), scaling
+    return Motion(no, no, no, no, no, zero, zero, zero, zero + 1), scaling
 
 
 def _rounding(trail: Trail, x: Array, u: Array) -> Array:
@@ -196,6 +198,7 @@ class Sums(NamedTuple):
     changed_xx: Array  # Over those whose step was changed.
     diverted: Array  # The number that did both.
     bent: Array  # The number whose step was changed by more than BENT.
+    gv: Array
     length: Array
     residual: Array
 
@@ -214,7 +217,12 @@ def measure_motion(trail: Trail, vectors: Vectors) -> Sums:
         vv, vu, uu, xx = (reduce.product(*pair) for pair in ((v, v), (v, u), (u, u), (x, x)))
         return [
             *(vv, vu, uu, jnp.where(moved, uu, 0)),
-            *(jnp.where(changed > 0, xx, 0), jnp.where(moved, changed, 0), bent),
+            *(
+                jnp.where(changed > 0, xx, 0),
+                jnp.where(moved, changed, 0),
+                bent,
+                reduce.product(g, v),
+            ),
             *reduce.norm_terms(residual, residual),
         ]
 
@@ -271,6 +279,7 @@ def interpret(trail: Trail, sums: Sums, eps: float) -> tuple[Motion, Scaling]:
         blocked=stopped | wasted,
         length=sums.length,
         residual=sums.residual,
+        descent=trees.where(faint, 0, trees.divide(-sums.gv, trees.sqrt(sums.vv))),
         drag=response.drag,
     )
     return motion, response

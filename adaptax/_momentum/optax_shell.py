@@ -35,6 +35,7 @@ from adaptax._momentum.following import (
 from adaptax._momentum.noise import Noise
 from adaptax._momentum.rule import Rule
 from adaptax._momentum.state import (
+    Logged,
     PackedState,
     Unpacked,
     around,
@@ -111,7 +112,7 @@ def _grouped(trail: Trail, groups: Any) -> Trail:
 
 
 def leave(
-    old: Unpacked, params: Tree | None, update: Tree, departure: Departure
+    old: Unpacked, params: Tree | None, update: Tree, departure: Departure, motion: Motion | None
 ) -> tuple[Tree, Unpacked]:
     """The update that the loop will turn into this one, and the state after it.
 
@@ -124,7 +125,13 @@ def leave(
         change = jax.tree.map(lambda u: _update_leaf(weight, u, None), update)
     else:
         change = jax.tree.map(functools.partial(_update_leaf, weight), update, trail.point)
-    return change, old._replace(trail=trail, refusals=refusals)
+    residual = departure.norm
+    if motion:
+        pressed = jnp.minimum(jnp.maximum(motion.residual, motion.descent), residual)
+        residual = trees.where(motion.changed & ~motion.jumped, pressed, residual)
+    logged = lax.stop_gradient(Logged(residual, departure.momentum))
+    logged = trees.where(departure.accepted, logged, old.logged)
+    return change, old._replace(trail=trail, refusals=refusals, logged=logged)
 
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
@@ -156,9 +163,11 @@ def _update(
         taken, motion, trail = arrive(trail, params, state, grad)
         state = state._replace(last_step=taken)
     step = rule.step(state, grad, fixed, motion=motion)
-    departure = Departure(step.weights.accepted, step.norm, step.length, step.step_size)
+    departure = Departure(
+        step.weights.accepted, step.norm, step.length, step.step_size, step.weights.momentum
+    )
     change, new = leave(
-        old._replace(optimizer=step.state, trail=trail), params, step.update, departure
+        old._replace(optimizer=step.state, trail=trail), params, step.update, departure, motion
     )
     return change, pack(new, blank_of(given))
 

@@ -89,12 +89,20 @@ def initial(
 # adds 0 times it to a new one. So it holds no booleans, and no infinity.
 
 
+class Logged(NamedTuple):
+    """What only the readers use, from the last point kept."""
+
+    residual: Array
+    momentum: Array
+
+
 class Unpacked(NamedTuple):
     """A method's state, and the layers that an optax loop needs around it."""
 
     optimizer: Any
     trail: Trail
     refusals: Array  # The gradients in a row that were not finite.
+    logged: Logged
     region: Any = None  # These two are for "auto".
     watch: Any = None
 
@@ -118,8 +126,9 @@ _FIELDS["own"] = "ratios"
 
 def around(optimizer: Any, follows: bool = True) -> Unpacked:
     """A method's state, before its first update in a loop."""
-    refusals = mesh.alike(jnp.zeros((), jnp.int32), optimizer.reach)
-    return Unpacked(optimizer, no_trail(optimizer, follows), refusals)
+    logged = Logged(jnp.full_like(optimizer.reach, jnp.inf), jnp.zeros_like(optimizer.reach))
+    layers = mesh.alike((jnp.zeros((), jnp.int32), logged), optimizer.reach)
+    return Unpacked(optimizer, no_trail(optimizer, follows), *layers)
 
 
 @functools.cache

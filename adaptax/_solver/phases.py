@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,16 +14,75 @@ from adaptax._arrays.space import Space
 from adaptax._arrays.trees import Flag
 from adaptax._arrays.vectors import Vector
 from adaptax._metric import dense, machine
-from adaptax._metric.probes import observe_mirrored, propose_mirrored
+from adaptax._metric.probes import (
+    Caller,
+    Request,
+    either_request,
+    observe_mirrored,
+    propose_mirrored,
+)
 from adaptax._metric.search import Iterate, Trial
-from adaptax._metric.state import Phase, Report
+from adaptax._metric.state import AutoState, Halves, Phase, Report
 from adaptax._momentum.secant import Metric
 from adaptax._problem import Problem, gradient_mapping
 from adaptax._solver.check import stages
-from adaptax._solver.check.state import Stage
-from adaptax._solver.parts import Parts, phases
-from adaptax._solver.record import Evaluation, Reading
-from adaptax._solver.states import SolveState
+from adaptax._solver.check.state import Run, Stage
+from adaptax._solver.record import Evaluation, Reading, Record
+from adaptax._solver.states import Parts, SolveState
+
+# The optimiser and the check both have the Hessian probed. So that the probes are compiled once,
+# one phase serves both, with the request of whichever is running. Each takes in its own outcome.
+
+
+def phases(parts: Parts, record: Record, metrics: bool, smooth: bool) -> dict[int, Halves]:
+    """Those of the check, and with `metrics` those of the quasi-Newton methods."""
+    table, of_method, of_check = {}, {}, {}
+    if metrics:
+        of_method = machine.callers(parts.optimizer)
+        for phase, halves in machine.steps(parts.optimizer).items():
+            table[phase] = _on_part(halves, lambda parts: parts.optimizer, Parts.with_optimizer)
+    if parts.check:
+        auto = isinstance(parts.optimizer, AutoState)
+        steps = parts.optimizer.pace.steps if auto else jnp.zeros_like(record.first_norm)
+        run = Run(record, steps, smooth)
+        of_check = stages.callers(parts.running, run)
+        for codes, halves in stages.own(parts.running, run).items():
+            table |= dict.fromkeys(
+                codes, _on_part(halves, lambda parts: parts.running, Parts.with_running)
+            )
+    for phase in of_method | of_check:
+        table[phase] = machine.probing(phase, _both(of_method.get(phase), of_check.get(phase)))
+    return table
+
+
+def _on_part(halves: Halves, get: Callable, put: Callable) -> Halves:
+    """A phase of one part, as one of the pair."""
+
+    def lifted(half: Callable) -> Callable:
+        def run(parts: Parts, *known: Any) -> tuple[Parts, Any]:
+            new, result = half(get(parts), *known)
+            return put(parts, new), result
+
+        return run
+
+    return Halves(*map(lifted, halves))
+
+
+def _both(method: Caller | None, check: Caller | None) -> Caller:
+    """The callers of one kind of probe, as one caller."""
+
+    def request(parts: Parts, at: Iterate) -> Request:
+        made = [check.request(parts.running, at)] if check else []
+        made += [method.request(parts.optimizer, at)] if method else []
+        return either_request(parts.running.active, *made) if check and method else made[0]
+
+    def take_in(parts: Parts, *known: Any) -> Parts:
+        if method:
+            parts = parts.with_optimizer(method.take_in(parts.optimizer, *known))
+        return parts.with_running(check.take_in(parts.running, *known)) if check else parts
+
+    return Caller(request, take_in)
+
 
 # Checking a point under a prox whose kinks are not known.
 # The check sees a smooth system G(z) = 0 in its place. With x = prox(z + c) and the gradient

@@ -5,24 +5,69 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from adaptax._arrays import control, trees
 from adaptax._arrays.checks import same_shapes
 from adaptax._arrays.reduce import InnerProduct
 from adaptax._arrays.trees import Flag, Tree
-from adaptax._metric.state import AutoState
+from adaptax._metric.probes import AnyWorkspace
+from adaptax._metric.state import AutoState, Phase
 from adaptax._momentum import noise
 from adaptax._momentum.secant import Lifted
 from adaptax._problem import Problem, evaluate_near_bounds, gradient_mapping
 from adaptax._solver import record as records
 from adaptax._solver.check import state as checks
-from adaptax._solver.check.state import Stored
+from adaptax._solver.check.state import Running, Stored
 from adaptax._solver.estimates import OptimizerState
-from adaptax._solver.parts import Parts
 from adaptax._solver.record import Interim, Limits, Point, Record, Status
 
 Optimizer = TypeVar("Optimizer", bound=OptimizerState)
+
+
+_MOMENTUM: Any = np.int32(Phase.MOMENTUM)
+
+
+class Parts(NamedTuple):
+    """A `MomentumState` or an `AutoState`, and the check unless the solve stops on `rtol`."""
+
+    optimizer: Any
+    check: Stored | None
+
+    @property
+    def method(self) -> Array:
+        return self.optimizer.method if isinstance(self.optimizer, AutoState) else _MOMENTUM
+
+    @property
+    def phase(self) -> Array:
+        """The check's stage while it runs, and otherwise the optimiser's phase."""
+        own = self.optimizer.phase if isinstance(self.optimizer, AutoState) else _MOMENTUM
+        return trees.where(self.check.active, self.check.stage, own) if self.check else own
+
+    @property
+    def workspace(self) -> AnyWorkspace:
+        """The check's own if it has one, and otherwise the metric's."""
+        return (self.check and self.check.workspace) or self.optimizer.workspace
+
+    def with_workspace(self, new: AnyWorkspace) -> "Parts":
+        if self.check and self.check.workspace:
+            return self._replace(check=self.check._replace(workspace=new))
+        return self._replace(optimizer=self.optimizer.with_workspace(new))
+
+    def with_optimizer(self, new: AutoState) -> "Parts":
+        return self._replace(optimizer=new)
+
+    @property
+    def running(self) -> Running:
+        """The check, with the workspace that it uses."""
+        check: Any = self.check
+        return check._replace(workspace=self.workspace)
+
+    def with_running(self, new: Running) -> "Parts":
+        stored: Stored = new
+        stored = stored._replace(workspace=self.check.workspace if self.check else None)
+        return self._replace(check=stored).with_workspace(new.workspace)
 
 
 class Block(NamedTuple):

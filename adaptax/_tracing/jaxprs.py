@@ -135,6 +135,10 @@ class Description:
             fun = value.callback_func
             parts = (fun.__func__, fun.__self__) if isinstance(fun, types.MethodType) else (fun,)
             return *map(_Same, parts), value.in_tree
+        if _is_from_a_library(value) and hasattr(value, "in_avals"):  # As is 0.12's `custom_root`.
+            return type(value), self._of([*jax.tree.leaves(value.in_avals), value.params], jitted)
+        if _is_closure_of_jax(value):
+            return value.__code__, self._of([c.cell_contents for c in value.__closure__], jitted)
         if _is_value(value):
             return type(value), value
         if _is_from_a_library(value) and dataclasses.is_dataclass(value):
@@ -173,6 +177,12 @@ class Description:
 
 def _is_from_a_library(value: Any) -> bool:
     return type(value).__module__.partition(".")[0] in _LIBRARIES
+
+
+def _is_closure_of_jax(value: Any) -> bool:
+    """Whether JAX made it from a traced function, so that it holds a program and no other code."""
+    code = getattr(value, "__code__", None)
+    return code is not None and code.co_qualname.startswith("_closure_converted_fun.")
 
 
 def _is_value(value: Any) -> bool:

@@ -8,10 +8,10 @@ from helpers import iterate, machine_state, trial
 from numpy.testing import assert_allclose
 
 from adaptax._arrays.space import Space
+from adaptax._bounds import Face
 from adaptax._metric import dense, limited, machine, schedule, search
 from adaptax._metric.schedule import paced, plan_columns
 from adaptax._metric.state import Phase
-from adaptax._problem import Face
 
 pytestmark = pytest.mark.usefixtures("x64")
 

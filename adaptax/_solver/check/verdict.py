@@ -103,16 +103,23 @@ def has_left_its_plateau(at: Iterate, record: Record) -> Array:
     return (flown == 0) | (record.first_norm * size > at.space.eps**0.5 * abs(record.first_value))
 
 
+def is_smooth(kink: Array, noisy: Array, exact: Array) -> Array:
+    """There is no kink. Noise beyond rounding needs an `exact` step: short, along curved lines."""
+    return ~kink & (exact | ~noisy)
+
+
 def is_replicable(value: Array, check: CheckState, short: Array) -> Array:
     """Where the step is not `short`, a line has no curvature, or one was unresolved at about this
     value in an earlier check: the noise in f <= |f| / 1000, or else |f| <= a tenth of that noise.
+    And no slope was seen to be drowned.
 
     Where noise hides the way down a valley, checks that are made again and again pass by chance.
     """
     noise = check.noise.value
     doubted = check.findings.singular | (abs(check.failures.unresolved - value) <= abs(value))
     doubted |= ~short
-    return ~doubted | (noise <= RESOLVED * abs(value)) | (CLEAR * abs(value) <= noise)
+    clear = (noise <= RESOLVED * abs(value)) | (CLEAR * abs(value) <= noise)
+    return (~doubted | clear) & (check.symptoms.drowned == 0)
 
 
 def value_is_resolved(noise: Array, travel: Array, size: Array, narrowest: Array) -> Array:
@@ -180,9 +187,9 @@ def observe_newton(run: Run, check: Running, at: Iterate, trial: Trial) -> tuple
     size = abs(d.value) + abs(record.first_value)
     narrowest = trees.where(singular, (tolerance.tight / eps) ** 2, jnp.full_like(size, NARROWEST))
     resolved = value_is_resolved(check.noise.value, travel, size, eps * narrowest) | still
-    resolved &= is_replicable(d.value, check, short) & (check.symptoms.drowned == 0)
+    resolved &= is_replicable(d.value, check, short)
     kink, noisy = roughness(check, Point(at.x, at.value, d.before), record, at.space.inner)
-    smooth = ~(kink | (noisy & (singular | ~short))) | (not run.smooth)
+    smooth = is_smooth(kink, noisy, short & ~singular) | (not run.smooth)
     spent = is_spent(record, d.value, d.decrease, tolerance.value) | (
         d.decrease <= check.noise.value
     )

@@ -82,9 +82,10 @@ def collinear(x, data):
 
 
 def softmax(x, data):
+    """Its least value is the entropy of the shares."""
     k = min(len(x), 4)
     shares = data.c[:k] / data.c[:k].sum()
-    return shares @ (jnp.log(shares) - jax.nn.log_softmax(x[:k])) + bowl(x, data, k)
+    return bowl(x, data, k) - shares @ jax.nn.log_softmax(x[:k])
 
 
 def gauge(x, data):
@@ -101,11 +102,10 @@ def singular(x, data):
     return bowl(mixed(x, data), data, 1 + len(x) // 4)
 
 
-# Each of these starts on a saddle or a plateau, and has no local minimum but one of value 0.
-TRAPS = [product(2), product(3), product(4), product(4, -1), network, ridge, quartic, inflection]
-TRAPS += [peak]
+# Each of these starts on a saddle, and has no local minimum but one of value 0.
+TRAPS = [product(2), product(3), product(4), product(4, -1), ridge, quartic, inflection]
 DEGENERATE = [collinear, softmax, gauge, unread, singular]
-KINDS = [*TRAPS, tail, *DEGENERATE]
+KINDS = [*TRAPS, network, peak, tail, *DEGENERATE]
 
 
 @jax.jit
@@ -114,7 +114,7 @@ def landscape(x, kind, data, floor):
 
 
 def solved(n, dtype, members, **options):
-    """The value above the least and the result, with a row for each kind."""
+    """The values above the least, the statuses and the gradients, with a row for each kind."""
     rng, shape = np.random.default_rng(n), (len(KINDS), members)
     normal = rng.normal(size=(*shape, n))
     data = Data(
@@ -127,14 +127,13 @@ def solved(n, dtype, members, **options):
     kinds, floors = np.repeat(np.arange(len(KINDS)), members), np.resize([0, 1], len(data.c))
     starts = np.zeros((len(kinds), n), dtype)
     starts[kinds == KINDS.index(peak), 1] = 25
-    members = zip(
-        starts, map(jnp.int32, kinds), map(Data, *data), floors.astype(dtype), strict=True
-    )
-    results = [
-        adaptax.minimize(landscape, x0, args=tuple(args), max_steps=5000, **options)
-        for x0, *args in members
-    ]
-    found = [
-        (r.value - floor, r.status, r.grad_evals) for r, floor in zip(results, floors, strict=True)
-    ]
-    return np.array(found).T.reshape(3, *shape)
+
+    def solve(member):
+        x0, *args = member
+        result = adaptax.minimize(landscape, x0, args=tuple(args), max_steps=5000, **options)
+        shares = args[1].c[: min(n, 4)] / args[1].c[: min(n, 4)].sum()
+        least = args[2] - jnp.where(args[0] == KINDS.index(softmax), shares @ jnp.log(shares), 0)
+        return result.value - least, result.status, result.grad_evals
+
+    found = jax.lax.map(solve, (starts, kinds, data, floors.astype(dtype)))
+    return np.reshape(found, (3, *shape))
