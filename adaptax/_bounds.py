@@ -185,16 +185,14 @@ def brought_in(
     return trees.where(outside > 0, inside, nudged), (outside > 0) | lost
 
 
-def landing(x: Tree, change: Tree, point: Tree, step: Tree, box: Box) -> Tree:
-    """x + change, which is point + step, but exactly on each bound that the step reaches."""
+def landing(point: Tree, step: Tree, box: Box) -> Tree:
+    """point + step, but exactly on each bound that the step reaches."""
 
-    def leaf(x: Array, change: Array, point: Array, step: Array, low: Array, high: Array) -> Array:
+    def leaf(x: Array, step: Array, low: Array, high: Array) -> Array:
         low, high = trees.spread_like(low, x), trees.spread_like(high, x)
-        return jnp.where(
-            step <= low - point, low, jnp.where(step >= high - point, high, x + change)
-        )
+        return jnp.where(step <= low - x, low, jnp.where(step >= high - x, high, x + step))
 
-    return clip(jax.tree.map(leaf, x, change, point, step, *box), *box)
+    return clip(jax.tree.map(leaf, point, step, *box), *box)
 
 
 def update_to(target: Tree, x: Tree, lower: Tree, upper: Tree) -> Tree:

@@ -97,7 +97,7 @@ class Problem(NamedTuple):
         """The value, with the penalty if it is known, and the smooth part's direction of ascent."""
         value, grad = self.value_and_grad(x)
         if self.penalty is not None:
-            penalty = self.penalty(x).astype(value.dtype)
+            penalty = jnp.asarray(self.penalty(x), value.dtype)
             value = value + InnerProduct.giving(value).total(penalty)
         return value, grad
 

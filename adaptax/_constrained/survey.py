@@ -105,7 +105,7 @@ class Surveyor(NamedTuple):
         size = abs(x) + trees.where(outer.rounds == 0, mean, 0)
         norm, change = space.norms(space.vector(grad), space.vector(grad) * size)
         if problem.penalty is not None:
-            penalty = InnerProduct.giving(value).total(problem.penalty(point))
+            penalty = InnerProduct.giving(value).total(jnp.asarray(problem.penalty(point)))
             change += penalty.astype(change.dtype)
         c = self.values(x)
         # The span of a variable that is held at zero comes only of the first, weak penalties.

@@ -142,7 +142,7 @@ def _update(
             InnerProduct.giving(state.reach),
         )
         target, refused = brought_in(x, at.grad, box, track.known, inner)
-        target = trees.where(refused, target, landing(x, change, point, state.last_step, box))
+        target = trees.where(refused, target, landing(point, state.last_step, box))
         change = update_to(target, x, *box)
     change, new = leave(new, params, change, departure, motion)
     return change, trees.where(refused, given, pack_auto(new)) if box else pack_auto(new)

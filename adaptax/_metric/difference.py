@@ -278,7 +278,9 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
         bends=trees.where(counts, (jnp.maximum(greatest, bend), bend), old.bends),
         concave=is_concave(old.line, probe, resolution),
     )
-    right = counts & ~too_long
+    # Only the far end tells whether such a bend grows as a power does.
+    extends = counts & ~too_long & ~probe.trusted & ~old.is_at_limit & (old.long == jnp.inf)
+    right = counts & ~too_long & ~extends
     seen = _Findings(
         found=right & probe.trusted,
         level=(old.is_at_limit & (bend <= least)) | (right & ~probe.trusted),
@@ -288,5 +290,8 @@ def observe(old: Difference, probe: Probe, demands: Demands) -> tuple[Difference
     )
     shape, probes = trees.where(waits, Shape.OPEN, _shape(new, seen, demands)), old.probes + 1
     new = _following(new, probe, seen, quadratic, demands.growth)
+    new = new._replace(
+        length=trees.where(extends, jnp.sign(old.length) * old.line.limit, new.length)
+    )
     new = trees.where(waits, _side(old, -old.length, -2.0), new)
     return new._replace(probes=trees.where(shape == Shape.OPEN, probes, 0)), shape, seen.found

@@ -126,15 +126,15 @@ def read(
     unit = trees.where(trial.norm > 0, trial.norm, 1)
     direction, y = vec.divide(trial.step, trial.length), trial.change
     blur = ROUNDINGS * space.eps * x
-    fall, along, square, blurred, clear = space.sums(
+    fall, along, square, blurred, clear, sloped = space.sums(
         *(-direction * before.last_grad, direction * y, (y / unit) ** 2),
-        *(blur * abs(y), abs(trial.step) > blur),
+        *(blur * abs(y), abs(trial.step) > blur, grad != 0),
     )
     weighted = before.last_grad, y, grad, greatest, x
     old, change, new, *scales = space.sums(*(abs(direction * v) for v in weighted))
     return StepReading(
         Sizes(unit * trees.sqrt(square), along, trial.length, trial.length),
-        backtrack.Gradients(old, change, trees.where(trial.norm == 0, 0, trees.clamp(new))),
+        backtrack.Gradients(old, change, trees.where(sloped == 0, 0, trees.clamp(new))),
         trees.divide(along, fall) - 1,
         trial.finite & ((change * trial.length < blurred) | (clear == 0)),
         *scales,

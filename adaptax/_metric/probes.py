@@ -218,9 +218,9 @@ def observe_column(
     found = columns.overlaps(old.columns, factor, p, product)
     # What the earlier columns account for is taken out, which leaves the Schur complement.
     curvature = found.curvature - found.shared
-    # A bend that the earlier columns keep accounting for is no curvature of this line's own.
     spent = ~found.conjugate & (old.columns.repeats >= columns.REPEATS)
-    trusted = ~(confirm & spent & before.line.negligible & before.is_remote)
+    # A bend that shows only far off may be that of stiff variables which p still holds.
+    trusted = ~(confirm & (spent | found.conjugate) & before.line.negligible & before.is_remote)
     new, shape, usable = take_in(before, at, request, trial, found.curvature, curvature, trusted)
 
     coupled = confirm & usable & before.is_first_side & ~found.conjugate & (shape != Shape.TAIL)

@@ -200,7 +200,7 @@ class Phased:
                 running, report = notes
                 if not shifted:
                     running = running._replace(symptoms=stages.symptoms_after(check, at, probe))
-                return stages.note(check.stage, running, at, trial, report)
+                return stages.note(state.record, check.stage, running, at, trial, report)
 
             running, report = control.when(whole & check.active, note, (parts.running, report))
             parts = parts.with_running(running)

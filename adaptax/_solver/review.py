@@ -20,6 +20,7 @@ from adaptax._solver.check.state import (
     check_ended,
     has_escaped,
     has_progressed,
+    has_spoiled_the_metric,
     is_last_check,
     with_baseline,
 )
@@ -156,8 +157,12 @@ class Review:
         if self.learns:
             change = self.has_outgrown_heavy_ball(check, optimizer.method)
             optimizer = escalate(self.plan, optimizer, change)
-            if optimizer.dense:  # Curvatures from a saddle or a plateau size no step away from it.
-                metric = control.when(has_escaped(check), dense.forgotten, optimizer.dense)
+            if optimizer.dense:
+                metric = control.when(
+                    has_spoiled_the_metric(check) & ~state.record.troubled,
+                    dense.forgotten,
+                    optimizer.dense,
+                )
                 optimizer = optimizer._replace(dense=metric)
         state = state._replace(
             optimizer=optimizer,

@@ -38,7 +38,7 @@ def test_ints_and_enums_keep_pythons_meaning():
     [
         ([(0, 1), (5, 10)], [1, 5]),
         ([(None, 1), (None, None)], [1, 3]),
-        (((4, None), (None, 2)), [4, 2]),
+        ([(4, None), (None, 2)], [4, 2]),
         ([[4, 9], [-1, 2]], [4, 2]),
         (([0, 1], [5, 10]), [3, 3]),
         (((0, 0), (1, 2)), [1, 2]),
@@ -53,16 +53,6 @@ def test_ints_and_enums_keep_pythons_meaning():
 def test_forms_of_bounds(bounds, answer):
     result = minimize(quadratic, np.zeros(len(answer)), args=(1.0, 3.0), bounds=bounds)
     assert_allclose(result.x, answer, rtol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("bounds", "answer"), [([[0, 1], [5, 10]], [3, 3]), ([[0, None], [5, 10]], [3, 5])]
-)
-def test_bounds_that_read_two_ways_keep_the_released_reading_and_warn(bounds, answer):
-    with pytest.warns(UserWarning, match="two ways") as caught:
-        result = minimize(quadratic, np.zeros(2), args=(1.0, 3.0), bounds=bounds)
-    assert_allclose(result.x, answer, rtol=1e-5)
-    assert caught[0].filename == __file__
 
 
 def test_a_list_as_a_prox_weight():

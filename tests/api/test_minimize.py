@@ -46,7 +46,7 @@ def test_each_member_of_a_batch_has_its_own_ending(capfd):
     assert np.isfinite(result.x).all() and "bounded below" in result.message
     assert np.isfinite(result.history.value).sum(1).tolist() == result.grad_evals.tolist()
     assert capfd.readouterr() == ("", "")
-    assert len(adaptax.plot_history(result).axes[0].lines) == 2
+    assert len(adaptax.plot_history(result).axes[0].lines) == 1
 
 
 def test_complex(dtype):

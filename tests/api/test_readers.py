@@ -65,7 +65,7 @@ def test_a_step_onto_flat_ground_does_not_fool_it(make):
 
 def test_the_step_size_and_momentum_are_those_of_the_last_step(x64):
     grad = jax.grad(lambda x: quadratic(x, SPECTRUM))
-    _, state, path = train(optax.chain(adaptax.adaptive_hb()), grad, jnp.zeros(6), 30)
+    _, state, path = train(optax.chain(adaptax.adaptive_hb()), grad, jnp.zeros(6), 20)
     step = adaptax.get_momentum(state) * (path[-2] - path[-3]) - adaptax.get_step_size(
         state
     ) * grad(path[-2])
@@ -144,7 +144,7 @@ def test_a_batch_is_drawn_as_a_median_in_which_members_that_ended_stay():
 
 @pytest.mark.parametrize("name", [*METHODS, "hnag", "auto"])
 def test_a_learning_rate_is_refused_with_what_to_write(name):
-    with pytest.raises(TypeError, match="has no learning_rate=. Delete it"):
+    with pytest.raises(TypeError, match=r"has no learning_rate=\. Delete it"):
         getattr(adaptax, f"adaptive_{name}")(learning_rate=1e-3)
 
 

@@ -63,11 +63,11 @@ def test_a_linear_fit_in_raw_units():
     ids=["bound", "penalty"],
 )
 def test_a_variable_that_is_held_is_left_out(options, free, named):
-    exact = np.zeros((4, 4))
+    exact = np.full((4, 4), np.nan)
     exact[np.ix_(free, free)] = inverse(A[:, free])
     found = fit(A, **options)
     assert_allclose(found.matrix, exact, rtol=1e-3)
-    assert named in found.message and "taken as known" in found.message
+    assert named in found.message and "errors are NaN" in found.message
 
 
 def test_a_singular_hessian_says_which_variables_it_does_not_determine():
@@ -144,7 +144,8 @@ def test_a_result_that_is_no_free_minimum_says_so():
 
     assert message() == "The Hessian is positive definite."
     assert message(max_steps=2).startswith("The result was not a success (MAX_STEPS)")
-    assert "ignore the prox" in message(prox=ball)
+    with pytest.raises(ValueError, match="under this prox"):
+        message(prox=ball)
 
 
 TIMES = np.linspace(0, 2, 12)

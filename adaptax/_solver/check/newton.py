@@ -163,6 +163,13 @@ def observe_cg(run: Run, check: Iterative, at: Iterate, trial: Trial) -> tuple[I
     # Minimal residual smoothing: weigh each iterate by its residual's inverse square.
     weight = trees.where(curved, trees.divide(cg.square, cg.square + solver.square), 0)
     step, square = cg.step + weight * (iterate - cg.step), (1 - weight) * cg.square
+    # A random line is soft, and may show a part of d that was lost in the residual's last 1%.
+    (left,) = at.space.sums(-p * at.face.slope - step * product)
+    shows = (
+        curved & (check.stage == Stage.RANDOM) & (abs(left) > CLEAR * model.difference.line.noise)
+    )
+    step += trees.where(shows, trees.divide(left, curvature), 0) * p
+    iterate = vec.where(check.stage == Stage.RANDOM, step, iterate)
 
     # Noise along a null direction can never be fitted, so more of it is allowed as time passes.
     spent = trials.astype(square.dtype)

@@ -219,7 +219,7 @@ def roughness(
     )
     root, terms = jnp.sqrt(value) * jnp.sqrt(b), eps * (value + abs(record.first_value))
     too_noisy = (noise.value > EXCESS * (b + root + terms)) | (
-        error > EXCESS * (b + eps * (root + terms))
+        error > EXCESS / 5 * (b + eps * (root + terms))
     )
     kink, mismatch = (
         size > CLEAR * (b + root + eps * terms) for size in (seen.kink, seen.mismatch)

@@ -133,10 +133,7 @@ def observe_symmetry(check: Running, at: Iterate, trial: Trial) -> tuple[Running
     flips = (turn == 2) & trial.finite & ~descends
     step = vec.where(flips, vec.where(weights == greatest, -s, s), step)
     ended = trial.finite & ((responding == 0) | ((turn > 2) & ~descends))
-    check, report = _advanced(check, at, trial, Choice(step, descends, ended | (turn >= TRIES)))
-    # A way down has been seen, so no flat point near this value can pass.
-    tail = trees.where(report.shape == Shape.DESCENT, at.value, check.failures.tail)
-    return check._replace(failures=check.failures._replace(tail=tail)), report
+    return _advanced(check, at, trial, Choice(step, descends, ended | (turn >= TRIES)))
 
 
 def propose_pruned(check: Running, at: Iterate) -> tuple[Running, Vector]:

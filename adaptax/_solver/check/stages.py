@@ -16,6 +16,7 @@ from adaptax._solver.check import newton, noise, search, verdict
 from adaptax._solver.check.newton import line_request
 from adaptax._solver.check.noise import symptoms_seen
 from adaptax._solver.check.state import CheckState, Run, Running, Stage, Symptoms
+from adaptax._solver.record import Record
 
 
 def own(check: Running, run: Run) -> dict[tuple[Stage, ...], Halves]:
@@ -62,18 +63,13 @@ def _before_newton(ended: Array, at: Iterate, check: Running) -> Running:
     return check.with_findings(trials=jnp.zeros_like(stage))._replace(stage=stage)
 
 
-def note(
-    stage: Array, check: Running, at: Iterate, trial: Trial, report: Report
-) -> tuple[Running, Report]:
-    """Note the signs that a probe of this stage saw, and its line's shape.
-
-    A probe that descends ends the check, and is the new iterate.
-    """
-    positive, negative = verdict.signs_seen(stage, check, at, trial)
-    # A variable that the objective never reads must stay where it is.
+def _pruned(
+    stage: Array, check: Running, at: Iterate, trial: Trial, shape: Array
+) -> tuple[Running, Array]:
+    """A step that descends is repeated without any variable that the objective never reads."""
     mute = newton.is_silent(check, at) & (trial.change == 0) & (trial.step != 0)
     prunes = trees.is_among(stage, Stage.VALLEY, Stage.SILENT, Stage.SYMMETRY) & (
-        report.shape == Shape.DESCENT
+        shape == Shape.DESCENT
     )
     prunes &= at.space.sums(mute)[0] > 0
     step = vec.where(prunes, vec.where(mute, 0, trial.step), check.search.step)
@@ -81,14 +77,47 @@ def note(
         stage=trees.where(prunes, Stage.PRUNED, check.stage),
         search=check.search._replace(step=step),
     )
-    report = report._replace(shape=trees.where(prunes, Shape.OPEN, report.shape))
-    flat = trees.is_among(report.shape, Shape.LEVEL, Shape.RISING)
-    check = check._replace(
-        positive=(stage != Stage.CENTRE) & (check.positive | positive),
-        negative=(stage != Stage.CENTRE) & (check.negative | negative),
-    ).with_findings(
-        shape=difference.overall(check.findings.shape, report.shape),
-        singular=check.findings.singular | flat,
+    return check, trees.where(prunes, Shape.OPEN, shape)
+
+
+def _with_doubts(
+    record: Record, check: Running, at: Iterate, trial: Trial, shape: Array
+) -> Running:
+    """Note the value that a later check must be below, after a tail or a way down that was seen.
+
+    A tail that was measured, and not just inferred from a slope, outlasts any slight fall.
+    """
+    fades = (shape == Shape.TAIL) & check.workspace.difference.line.negligible
+    unrewarded = (shape == Shape.DESCENT) & (trial.value >= at.value - check.noise.value)
+    below = at.value - trees.where(fades, at.space.eps**0.5 * abs(record.first_value - at.value), 0)
+    tail = trees.where(
+        fades | unrewarded, jnp.minimum(below, check.failures.tail), check.failures.tail
+    )
+    return check._replace(failures=check.failures._replace(tail=tail))
+
+
+def note(
+    record: Record, stage: Array, check: Running, at: Iterate, trial: Trial, report: Report
+) -> tuple[Running, Report]:
+    """Note the signs that a probe of this stage saw, and its line's shape.
+
+    A probe that descends ends the check, and is the new iterate.
+    """
+    positive, negative = verdict.signs_seen(stage, check, at, trial)
+    check, shape = _pruned(stage, check, at, trial, report.shape)
+    flat = trees.is_among(shape, Shape.LEVEL, Shape.RISING)
+    check = (
+        _with_doubts(record, check, at, trial, shape)
+        ._replace(
+            positive=(stage != Stage.CENTRE) & (check.positive | positive),
+            negative=(stage != Stage.CENTRE) & (check.negative | negative),
+        )
+        .with_findings(
+            shape=difference.overall(check.findings.shape, shape),
+            singular=check.findings.singular
+            | flat
+            | ((shape == Shape.DESCENT) & (stage > Stage.NEWTON)),
+        )
     )
     if check.workspace.mirror:
         # After a concave line, or a flat column, all the ranks are left to search.
@@ -96,12 +125,12 @@ def note(
         doubted = (
             (stage > Stage.COLUMNS) & (stage < Stage.CONE) & (bend < -error) if check.cg else flat
         )
-        rank = trees.where(stage == Stage.CENTRE, 0, check.search.rank)
-        check = check._replace(
-            search=check.search._replace(rank=trees.where(doubted, jnp.inf, rank))
+        rank = trees.where(
+            doubted, jnp.inf, trees.where(stage == Stage.CENTRE, 0, check.search.rank)
         )
+        check = check._replace(search=check.search._replace(rank=rank))
     check = control.when(check.stage == Stage.NEWTON, partial(_before_newton, stage, at), check)
-    escapes = report.shape == Shape.DESCENT
+    escapes = shape == Shape.DESCENT
     check = check._replace(stage=trees.where(escapes, Stage.DONE, check.stage))
     return check, report._replace(accepted=report.accepted | escapes)
 

@@ -85,7 +85,7 @@ class Findings(NamedTuple):
     """What the check under way has found, or the last one."""
 
     shape: Array  # That which stands for all the lines so far.
-    singular: Array  # Whether any was level, or rose with no curvature.
+    singular: Array  # Whether any was level or rose with no curvature, or only a search descended.
     trials: Array  # In this stage.
     steps: Array  # Those that the solve has counted for this check.
     plateau: Array  # Whether it failed for want of curvature.
@@ -245,6 +245,13 @@ def left_unresolved(check: CheckState) -> Array:
     return trees.is_among(check.findings.shape, Shape.UNRESOLVED, Shape.TAIL)
 
 
+def has_spoiled_the_metric(check: CheckState) -> Array:
+    """Curvatures from flat ground size no step away from it. So it is after an escape from there,
+    and it may be why a line is still falling before the last stall."""
+    falling = went_on_falling(check) & (check.failures.stalls == STALLS - 1)
+    return (has_escaped(check) & check.findings.singular) | falling
+
+
 def is_last_check(check: CheckState) -> Array:
     """This is the third stall with no progress between. It takes the failures with this one."""
     return check.stalled & (check.failures.stalls >= STALLS)
@@ -267,7 +274,9 @@ def check_ended(
         value=record.lowest_value,
         lowest=jnp.minimum(old.lowest, best.norm),
         highest=jnp.maximum(old.highest, best.norm),
-        tail=trees.where(went_on_falling(check) & metric, record.lowest_value, old.tail),
+        tail=jnp.minimum(
+            trees.where(went_on_falling(check) & metric, record.lowest_value, jnp.inf), old.tail
+        ),
         unresolved=trees.where(left_unresolved(check), best.value, old.unresolved),
         stalls=trees.plus(trees.where(progress, 0, old.stalls), check.stalled),
     )

@@ -103,6 +103,15 @@ def has_left_its_plateau(at: Iterate, record: Record) -> Array:
     return (flown == 0) | (record.first_norm * size > at.space.eps**0.5 * abs(record.first_value))
 
 
+def noise_was_sampled(check: Running, at: Iterate) -> Array:
+    """Where a line has no curvature: sum |x_i y_i| >= eps sum(H_ii x_i^2) / 30, for the change y
+    over a few roundings of x. A random move can lie along a valley, and then shows no rounding."""
+    sloped, s = check.positive | check.negative, newton.scales(check.workspace)
+    stiffness = vec.where(sloped & at.face.free, vec.divide(abs(at.x), s) ** 2, 0)
+    seen, expected = at.space.sums(abs(at.x * check.noise.rounding), at.space.eps * stiffness)
+    return 30 * seen >= expected
+
+
 def is_smooth(kink: Array, noisy: Array, exact: Array) -> Array:
     """There is no kink. Noise beyond rounding needs an `exact` step: short, along curved lines."""
     return ~kink & (exact | ~noisy)
@@ -184,10 +193,13 @@ def observe_newton(run: Run, check: Running, at: Iterate, trial: Trial) -> tuple
     still = (nonzero == 0) | (moved == 0)
     settled = is_no_tail(d.value, check.failures, record, eps, still)
     shaped &= (settled & has_left_its_plateau(at, record)) | ~singular
+    shaped &= d.value <= check.failures.tail + check.noise.value
     size = abs(d.value) + abs(record.first_value)
     narrowest = trees.where(singular, (tolerance.tight / eps) ** 2, jnp.full_like(size, NARROWEST))
     resolved = value_is_resolved(check.noise.value, travel, size, eps * narrowest) | still
-    resolved &= is_replicable(d.value, check, short)
+    resolved &= is_replicable(d.value, check, short) & (
+        noise_was_sampled(check, at) | ~check.findings.singular
+    )
     kink, noisy = roughness(check, Point(at.x, at.value, d.before), record, at.space.inner)
     smooth = is_smooth(kink, noisy, short & ~singular) | (not run.smooth)
     spent = is_spent(record, d.value, d.decrease, tolerance.value) | (

@@ -97,7 +97,7 @@ def passes(x, start, value_noise):
     check = check._replace(positive=seen, negative=seen, noise=blur)
     record = records.init(x[0])._replace(first_value=1.0, first_norm=1.0, lowest_norm=1e-99)
     found = trial(at, x, 0 * x, 1e-300)
-    return verdict.observe_newton(record, check, at._replace(start=start), found)[
+    return verdict.observe_newton(Run(record, 0.0), check, at._replace(start=start), found)[
         0
     ].findings.minimum
 

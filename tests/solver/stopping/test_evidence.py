@@ -178,7 +178,7 @@ def test_atol_alone_means_atol():
 
 def test_a_prox_with_no_penalty_is_ranked_by_its_residual():
     rng = np.random.default_rng(0)
-    problem = lambda x, d: jnp.sum((d[0] @ x - d[1]) ** 2) / 2, np.zeros((60, 8))  # noqa: E731
+    problem = lambda x, d: jnp.sum((d[0] @ x - d[1]) ** 2) / 2, np.zeros((60, 8))
     data = rng.normal(size=(60, 30, 8)), rng.normal(size=(60, 30))
     r = each(*problem, data, prox=lambda x, t: jnp.sign(x) * jnp.maximum(abs(x) - 3 * t, 0))
     slopes = np.einsum("kij,ki->kj", data[0], data[1] - np.einsum("kij,kj->ki", data[0], r.x))
