@@ -139,11 +139,13 @@ def is_concave(line: Line, probe: Probe, resolution: Array) -> Array:
 def has_fallen(old: Difference, probe: Probe, resolution: Array) -> Array:
     """The value is lower beyond its noise, at the limit or after the slope changed by half.
 
-    Any shorter probe down a slope is lower too, and says nothing against a minimum nearby.
+    Any shorter probe down a slope is lower too, and says nothing against a minimum nearby. One
+    that ends against a wall is no place to go on from.
     """
     bent = (old.t > old.line.close) & (abs(probe.bend) > abs(old.line.derivative) / 2)
     lower = probe.rise < -resolution - CLEAR * old.line.noise * old.t
-    return jnp.isfinite(probe.bend) & (old.is_at_limit | bent) & lower
+    walled = old.t * probe.bend > -(CLEAR**3) * probe.rise
+    return jnp.isfinite(probe.bend) & (old.is_at_limit | bent) & lower & ~walled
 
 
 def descends(old: Difference, probe: Probe, concave: Array, resolution: Array) -> Array:

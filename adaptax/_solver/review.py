@@ -158,8 +158,9 @@ class Review:
             change = self.has_outgrown_heavy_ball(check, optimizer.method)
             optimizer = escalate(self.plan, optimizer, change)
             if optimizer.dense:
+                spoiled = has_spoiled_the_metric(check, state.best, state.record)
                 metric = control.when(
-                    has_spoiled_the_metric(check) & ~state.record.troubled,
+                    spoiled & ~state.record.troubled,
                     dense.forgotten,
                     optimizer.dense,
                 )

@@ -16,6 +16,7 @@ from helpers import train
 from released import states
 
 import adaptax
+from adaptax._solver.check import newton
 
 RELEASES = {1: "b9ccd5d", 2: "0b089dd", 3: "c5a85d3", 4: "7d49c18", 5: "4edb028"}
 CASES = [(version, name) for version, runs in states.RUNS.items() for name in runs]
@@ -91,7 +92,9 @@ def test_a_check_that_was_cut_short_goes_on_from_where_it_was(name, version):
         assert state.check.active and state.optimizer.phase == state.optimizer.method
         end = run(state, 1000)[1]
         assert end.status == adaptax.Status.CONVERGED
-        assert end.grad_evals == pytest.approx(held["grad_evals"][name], abs=10)
+        # Conjugate gradients now also run from a random residual, which those releases lacked.
+        random = 2 * (newton.LOOKS + end.steps / 10) if state.check.cg else 0
+        assert -10 <= end.grad_evals - held["grad_evals"][name] <= 10 + random
 
 
 @pytest.mark.parametrize("name", ["hb_optimizer", "dense_optimizer"])

@@ -26,7 +26,7 @@ def follow(fun, expected=0.0, noise=1e-12):
         lengths.append(float(state.length))
         there, steepness = both(lengths[-1])
         bend = np.sign(lengths[-1]) * (steepness - slope)
-        probe = difference.Probe(bend, bend / abs(lengths[-1]), there - value)
+        probe = difference.Probe(bend, bend / abs(lengths[-1]), there - value, np.True_)
         state, shape, _ = observe(state, probe, demands)
     return shape, lengths
 
@@ -71,7 +71,7 @@ def second_reading(rise, other, short, long, last_bend):
     line = difference.Line(*map(jnp.array, (0.0, 1e-9, 0.1, 0.2, 1.0, 1e-3, 1e3, 1e3, True)))
     old = difference.Difference(line, one, short, long, other, (last_bend,) * 2, np.False_, 1)
     demands = difference.Demands(1e-14, np.True_, 1e4, 40)
-    return difference.observe(old, difference.Probe(one, one, rise), demands)[1]
+    return difference.observe(old, difference.Probe(one, one, rise, np.True_), demands)[1]
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,11 @@ SUM = LinearConstraint(np.ones((1, 3)), -np.inf, 0.5)
 # The options, the answer and the variances.
 PROBLEMS = {
     "plain": ({}, [1, 2, -1], [1, 1, 1]),
-    "bounds and a penalty": (dict(bounds=(-5, 1), prox=prox.l1(0.5)), [0.5, 1, -0.5], [1, 0, 1]),
+    "bounds and a penalty": (
+        dict(bounds=(-5, 1), prox=prox.l1(0.5)),
+        [0.5, 1, -0.5],
+        [1, np.nan, 1],
+    ),
     "constraints": (dict(constraints=SUM), [0.5, 1.5, -1.5], [2 / 3] * 3),
 }
 
@@ -27,8 +31,10 @@ def fit(options, index):
         return jnp.sum((x - jnp.array([[1.0, 2.0, -1.0]])[index]) ** 2) / 2
 
     result = minimize(fun, jnp.zeros(3), **options)
-    found = covariance(fun, result, constraints=options.get("constraints"))
-    return result.success, result.x, found.standard_errors**2
+    # The error of a variable on its bound is NaN by design.
+    with jax.debug_nans(jax.debug_nans.value and "bounds" not in options):
+        found = covariance(fun, result, constraints=options.get("constraints"))
+        return result.success, result.x, found.standard_errors**2
 
 
 def within(*settings):

@@ -245,11 +245,11 @@ def left_unresolved(check: CheckState) -> Array:
     return trees.is_among(check.findings.shape, Shape.UNRESOLVED, Shape.TAIL)
 
 
-def has_spoiled_the_metric(check: CheckState) -> Array:
+def has_spoiled_the_metric(check: CheckState, best: Point, record: Record) -> Array:
     """Curvatures from flat ground size no step away from it. So it is after an escape from there,
-    and it may be why a line is still falling before the last stall."""
-    falling = went_on_falling(check) & (check.failures.stalls == STALLS - 1)
-    return (has_escaped(check) & check.findings.singular) | falling
+    or if the method has stalled on a falling line, where it is steeper than at the start."""
+    steeper = went_on_falling(check) & (best.norm > record.first_norm) & (check.failures.stalls > 1)
+    return (has_escaped(check) & check.findings.singular) | steeper
 
 
 def is_last_check(check: CheckState) -> Array:

@@ -59,7 +59,7 @@ def signs_seen(stage: Array, check: CheckState, at: Iterate, trial: Trial) -> tu
     g, rise = at.face.slope, trial.value - at.value
     (slope,) = at.space.sums(trial.step * (g + trial.change))
     crossed = (rise > CLEAR * check.noise.value) & (slope < 0)
-    searches = trees.is_among(stage, Stage.VALLEY, Stage.SYMMETRY, Stage.CONE, Stage.PRUNED)
+    searches = trees.is_among(stage, Stage.VALLEY, Stage.SYMMETRY, Stage.PRUNED)
     y = vec.where(crossed | searches, 0, trial.change)
     if check.cg:
         # Stiff variables can push a soft one's slope through zero at second order, but only one
