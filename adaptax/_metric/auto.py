@@ -190,6 +190,9 @@ def _step(
     norm = jnp.where(trial.finite, trial.norm, jnp.nan)
     # A probe that finds no gradient at all has gone too far, or was skipped.
     trial = trial._replace(finite=trial.finite & (stepped | (trial.norm > 0)))
+    # On a steady slope, a change within the gradient's own rounding would pass for a curvature.
+    steady = abs(trial.change) <= 2 * space.eps * abs(grad)
+    trial = trial._replace(change=vec.where(steady, 0, trial.change))
     secant = inexact.read(
         state, trial, iterate.face.only_free(grad), space, space.magnitudes(at.x), watch.greatest
     )

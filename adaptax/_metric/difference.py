@@ -76,7 +76,7 @@ class Difference(NamedTuple):
     short: Array  # The longest found too short, or 0.
     long: Array  # The shortest found too long, or infinity.
     other: Array  # The curvature on the other side: 0 if level, and negative if yet to come.
-    bends: tuple[Array, Array]  # The greatest and the last that counted on this side.
+    bends: tuple[Array, Array]  # The greatest that counted on this side, and the last on either.
     concave: Array  # Whether the slope steepened over the last probe.
     probes: Array  # 0 for a new line.
 
@@ -228,6 +228,7 @@ def _shape(new: Difference, seen: _Findings, demands: Demands) -> Array:
         ((unconfirmed | (edge & hinge)) & negligible, Shape.RISING),
         ((edge & ~hinge) | (turns_far_off & ~negligible), Shape.TAIL),
         (unconfirmed | edge, Shape.UNRESOLVED),
+        (seen.level & new.seeks_edge & (new.bends[1] > 0), Shape.RISING),
         (seen.level & new.seeks_edge, Shape.LEVEL),
         (new.probes + 1 >= demands.tries, Shape.UNRESOLVED),
     ]
@@ -257,6 +258,7 @@ def _following(
     back = -side * jnp.minimum(trees.where(seen.found, t / 2, new.line.own), limit)
     curvature = trees.where(quadratic & (probe.curvature > 0), probe.curvature, jnp.inf)
     turned = _side(onward, back, trees.where(seen.found, curvature, 0))
+    turned = turned._replace(bends=(turned.bends[0], trees.where(seen.level, new.bends[1], 0)))
     return trees.where(seen.found | seen.level, turned, onward)
 
 

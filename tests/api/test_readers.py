@@ -65,7 +65,9 @@ def test_a_step_onto_flat_ground_does_not_fool_it(make):
 
 def test_the_step_size_and_momentum_are_those_of_the_last_step(x64):
     grad = jax.grad(lambda x: quadratic(x, SPECTRUM))
-    _, state, path = train(optax.chain(adaptax.adaptive_hb()), grad, jnp.zeros(6), 20)
+    _, state, path = train(
+        optax.chain(adaptax.adaptive_hb(100.0, safeguard=False)), grad, jnp.zeros(6), 20
+    )
     step = adaptax.get_momentum(state) * (path[-2] - path[-3]) - adaptax.get_step_size(
         state
     ) * grad(path[-2])

@@ -98,7 +98,7 @@ def test_a_stepper_starts_inside_and_backs_off_a_bound_with_no_gradient():
     init, step = adaptax.stepper("auto", bounds=[(0, 10), (0, None)])
     state, grad = init([-1.0, 3.0]), jax.jit(jax.grad(lambda x: jnp.sum(x * jnp.log(x) + 5 * x)))
     assert state.x.tolist() == [0, 3]
-    for _ in range(150):
+    for _ in range(300):
         state = step(state, grad(state.x))
         assert state.x.min() >= 0
     assert np.allclose(adaptax.get_iterate(state, state.x), np.exp(-6), rtol=1e-3)

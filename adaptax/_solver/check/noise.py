@@ -176,7 +176,7 @@ def is_drowned(probe: Probe, slope: Array, change: Array, noise: Array) -> Array
     """
     share = trees.divide(change, noise)
     explained = CLEAR * probe.resolution * share * (share + trees.divide(slope, noise))
-    return (change < noise / EXCESS) & (abs(probe.rise) > explained)
+    return (change < noise / EXCESS) & (abs(probe.rise) > explained + abs(probe.bend))
 
 
 def symptoms_seen(at: Iterate, trial: Trial, noise: NoiseSample) -> Symptoms:
