@@ -260,7 +260,7 @@ class Options(NamedTuple):
             tuned = given or self.safeguard is not True or self.estimator is not None
             tuned |= self.window is not WINDOW and self.metric is None and state is None
             method = "hb" if has_momentum or tuned else "auto"
-        window = int(WINDOW) if self.window is WINDOW else self.window
+        window: Window = WINDOW.real if self.window is WINDOW else self.window
         if method != "auto":
             refuse_metric(self.metric)
             return Rule.of(methods.resolve(method), window, self.estimator, self.safeguard, given)

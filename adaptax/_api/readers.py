@@ -114,8 +114,9 @@ def get_noise(state: Tree) -> Array:
 def _logged(state: PackedState) -> tuple[Array, Array, Array]:
     def member(state: PackedState) -> tuple[Array, Array, Array]:
         whole = unpack(state, blank_of(state))
-        weights = whole.trail.step_size, whole.logged.momentum
-        return whole.logged.residual, *(jnp.where(weights[0] > 0, w, jnp.nan) for w in weights)
+        size, momentum = whole.trail.step_size, whole.logged.momentum
+        size, momentum = (jnp.where(size > 0, weight, jnp.nan) for weight in (size, momentum))
+        return whole.logged.residual, size, momentum
 
     return control.for_each(member, state.version)(state)
 

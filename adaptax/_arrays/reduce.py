@@ -93,9 +93,13 @@ def _shift(dtype: Any) -> float:
 def norm_terms(a: Array, b: Array) -> list[Array]:
     """The terms of <a, b> at three scales, of which at least one is in range (Blue's method)."""
     shift = _shift(a.dtype)
-    # XLA would otherwise multiply the two constants of a scalar product together, and overflow.
-    down, up = lax.optimization_barrier(tuple(jnp.asarray(c, a.dtype) for c in (1 / shift, shift)))
-    return [product(a * down, b * down), product(a, b), product(a * up, b * up)]
+    # XLA would otherwise regroup (a up)(b up) around any constant factors, and overflow.
+    down, up, zero = lax.optimization_barrier(
+        tuple(jnp.asarray(c, a.dtype) for c in (1 / shift, shift, 0))
+    )
+    small, large = a * down + zero, a * up + zero
+    others = (small, large) if b is a else (b * down, b * up)
+    return [product(small, others[0]), product(a, b), product(large, others[1])]
 
 
 def norm_from(shrunk: Array, plain: Array, grown: Array) -> Array:

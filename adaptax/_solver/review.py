@@ -159,12 +159,10 @@ class Review:
             optimizer = escalate(self.plan, optimizer, change)
             if optimizer.dense:
                 spoiled = has_spoiled_the_metric(check, state.best, state.record)
-                metric = control.when(
-                    spoiled & ~state.record.troubled,
-                    dense.forgotten,
-                    optimizer.dense,
+                kept = control.when(
+                    spoiled & ~state.record.troubled, dense.forgotten, optimizer.dense
                 )
-                optimizer = optimizer._replace(dense=metric)
+                optimizer = optimizer._replace(dense=kept)
         state = state._replace(
             optimizer=optimizer,
             check=check,

@@ -12,6 +12,7 @@ from helpers import AS_USERS, opened, quadratic, train
 from numpy.testing import assert_allclose
 
 import adaptax
+from adaptax._arrays import reduce
 
 N = 50_021
 LOOPS = dict(
@@ -67,6 +68,12 @@ def test_long_norms_keep_their_digits(shape, dtype):
     assert_allclose(opened(state).tuning.estimator.norm, norm, rtol=30 * np.finfo(dtype).eps)
     length = 0.03 * math.sqrt(slope.size) / np.mean(1 / np.float64(slope))
     assert_allclose(adaptax.get_lipschitz(state), norm / length, rtol=60 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("entry", [0.0, 1e-30, 1e30])
+def test_the_norm_of_a_constant_survives_folding(entry):
+    norm = jax.jit(lambda: reduce.LOCAL.norm(jnp.full(4, entry, jnp.float32)))()
+    assert_allclose(norm, 2 * entry, rtol=1e-6)
 
 
 def many_leaves():

@@ -148,9 +148,7 @@ class Run(NamedTuple):
 
     record: Record
     steps: Array  # Those of "auto", without its probes. A named method counts none.
-    smooth: bool = (
-        True  # Whether the values go with the gradients, as they do not under a bare prox.
-    )
+    smooth: bool = True  # Whether it should be: an opaque prox brings kinks of its own.
 
 
 def no_findings() -> Findings:

@@ -197,11 +197,10 @@ def observe_newton(run: Run, check: Running, at: Iterate, trial: Trial) -> tuple
     size = abs(d.value) + abs(record.first_value)
     narrowest = trees.where(singular, (tolerance.tight / eps) ** 2, jnp.full_like(size, NARROWEST))
     resolved = value_is_resolved(check.noise.value, travel, size, eps * narrowest) | still
-    resolved &= is_replicable(d.value, check, short) & (
-        noise_was_sampled(check, at) | ~check.findings.singular
-    )
+    resolved &= is_replicable(d.value, check, short)
     kink, noisy = roughness(check, Point(at.x, at.value, d.before), record, at.space.inner)
-    smooth = is_smooth(kink, noisy, short & ~singular) | (not run.smooth)
+    sampled = noise_was_sampled(check, at) | ~check.findings.singular
+    smooth = (sampled & is_smooth(kink, noisy, short & ~singular)) | (not run.smooth)
     spent = is_spent(record, d.value, d.decrease, tolerance.value) | (
         d.decrease <= check.noise.value
     )
