@@ -194,7 +194,8 @@ class _Unnamed(int):
     """A default that can be told from the same number given."""
 
 
-WINDOW: Any = _Unnamed(5)
+DEFAULT_WINDOW = 5
+WINDOW: Any = _Unnamed(DEFAULT_WINDOW)
 
 
 def is_zero(atol: Any) -> bool:
@@ -260,7 +261,7 @@ class Options(NamedTuple):
             tuned = given or self.safeguard is not True or self.estimator is not None
             tuned |= self.window is not WINDOW and self.metric is None and state is None
             method = "hb" if has_momentum or tuned else "auto"
-        window: Window = WINDOW.real if self.window is WINDOW else self.window
+        window = self.window if self.window is not WINDOW else DEFAULT_WINDOW
         if method != "auto":
             refuse_metric(self.metric)
             return Rule.of(methods.resolve(method), window, self.estimator, self.safeguard, given)

@@ -210,7 +210,14 @@ def constraints(out: Path, quick: bool) -> None:
             *leash(1000),
         ]
     )
-    header = ["problem", "solver", "run time", "excess value", "violation", "compile time"]
+    header = [
+        "problem",
+        "solver",
+        "run time / ours",
+        "excess value",
+        "violation",
+        "compile time / run time",
+    ]
     cells = (
         [
             name,

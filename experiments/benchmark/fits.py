@@ -203,7 +203,7 @@ def compare(out: Path, quick: bool) -> None:
     header = [
         "solver",
         "right",
-        "success elsewhere",
+        "false successes",
         "right but no success",
         "evaluations",
         "run time",

@@ -138,5 +138,12 @@ def models(out: Path, quick: bool) -> None:
         count, theirs = _lbfgsb(model)
         ours = measure.seconds({0: calls[0]})[0]
         rows.append([name, len(model.x0), ends[0], ends[-1], count, f"{theirs / ours:.1f}"])
-    header = ["model", "n", "gradients", "in float32", "L-BFGS-B's", "its run time"]
+    header = [
+        "model",
+        "n",
+        "gradients in float64",
+        "gradients in float32",
+        "L-BFGS-B's gradients",
+        "its run time / ours",
+    ]
     runs.table(out / "models.md", header, rows)

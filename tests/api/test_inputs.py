@@ -41,7 +41,7 @@ def test_ints_and_enums_keep_pythons_meaning():
         ([(4, None), (None, 2)], [4, 2]),
         ([[4, 9], [-1, 2]], [4, 2]),
         (([0, 1], [5, 10]), [3, 3]),
-        (((0, 0), (1, 2)), [1, 2]),
+        (((2, 0), (4, 2)), [3, 2]),
         (([4, None], [None, 2]), [4, 2]),
         (scipy.optimize.Bounds([0, 5], [1, 10]), [1, 5]),
         (scipy.optimize.Bounds(4), [4, 4]),

@@ -22,7 +22,14 @@ def test_a_list_of_integers_among_floats_is_refused_with_both_spellings(x0):
 
 
 @pytest.mark.parametrize(
-    "bounds", [[[0, 1], [0, 1]], ((0, 1), (0, 1)), np.array([[0, 1], [2, 3]]), [[0, None], [1, 2]]]
+    "bounds",
+    [
+        [[0, 1], [0, 1]],
+        ((0, 1), (0, 1)),
+        ((0, 0), (1, 2)),
+        np.array([[0, 1], [2, 3]]),
+        [[0, None], [1, 2]],
+    ],
 )
 def test_bounds_with_two_readings_are_refused_with_both_spellings(bounds):
     with pytest.raises(ValueError, match=r"write \(\[0, .*\]\), and for .* \[\(0, "):
