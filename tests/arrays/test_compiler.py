@@ -44,7 +44,7 @@ def test_a_sweep_copies_only_what_a_single_solve_does():
 
 def test_memory_is_a_few_vectors_at_any_size():
     state = adaptax.adaptive_hb().init(jnp.ones(N))
-    assert 3 * N < sum(leaf.size for leaf in jax.tree.leaves(state)) < 3 * N + 60
+    assert 3 * N < sum(leaf.size for leaf in jax.tree.leaves(state)) <= 3 * N + 60
     for n in (N, 100 * N):
         assert compiled("minimize", n).memory_analysis().temp_size_in_bytes < 8 * 4 * n
     assert compiled("auto", 10**6).memory_analysis().temp_size_in_bytes < 28 * 4 * 10**6

@@ -138,4 +138,5 @@ def test_the_main_calls_do_not_grow():
 
     assert count(hb.update, x, jax.eval_shape(hb.init, x), x) < 1600
     assert count(jax.vmap(solver(method="hb", rtol=1e-5)), jnp.ones((256, 1000))) < 1400
-    assert count(jax.vmap(solver()), jnp.ones((256, 1000))) < 4300
+    # The check takes about 600 of these to search for saddles, and to tell kinks and noise.
+    assert count(jax.vmap(solver()), jnp.ones((256, 1000))) < 4900
