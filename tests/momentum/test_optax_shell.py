@@ -124,7 +124,7 @@ def test_hb_state_is_format_6():
         "version last_step last_grad log_ratios seen norm earlier_norm rate constant probing "
         "highest waited patience on_trial trust mark promised refused memory rate convexity norm "
         "curvature noise share looks fallback change landed steepest reach lookahead point known "
-        "direct length step_size factor gain drag groups refusals"
+        "direct length step_size factor gain drag groups refusals residual momentum"
     )
 
 
