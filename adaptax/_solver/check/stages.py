@@ -105,7 +105,9 @@ def note(
     """
     positive, negative = verdict.signs_seen(stage, check, at, trial)
     check, shape = _pruned(stage, check, at, trial, report.shape)
-    flat = trees.is_among(shape, Shape.LEVEL, Shape.RISING)
+    # A curvature that only just shows above underflow may be the last of a tail.
+    faint = at.space.peaks(trial.change)[0] < float(jnp.finfo(at.value.dtype).tiny) / at.space.eps
+    flat = trees.is_among(shape, Shape.LEVEL, Shape.RISING) | (faint & (shape == Shape.CURVED))
     check = (
         _with_doubts(record, check, at, trial, shape)
         ._replace(
