@@ -204,7 +204,19 @@ def test_equalities_that_contradict_are_infeasible_though_the_objective_is_unbou
         }
         return adaptax.minimize(lambda x: x[0] - 2 * x[1], jnp.zeros(2), constraints=lines).status
 
-    assert [solve(b) for b in (4.0, 2.1, 2.0)] == [Status.INFEASIBLE] * 2 + [Status.DIVERGED]
+    assert [solve(b) for b in (4.0, 3.0, 2.1, 0.0)] == [Status.INFEASIBLE] * 4
+    assert solve(2.0) == Status.DIVERGED
+
+
+def test_a_constrained_answer_that_is_truly_far_off_is_found():
+    line = {"type": "eq", "fun": lambda x: (x.sum() - 3e11) / 1e11}
+    r = adaptax.minimize(
+        lambda x: jnp.sum((x / 1e11 - jnp.array([1, 3])) ** 2),
+        jnp.zeros(2),
+        constraints=line,
+        method="auto",
+    )
+    assert r.success and np.allclose(r.x, [0.5e11, 2.5e11], rtol=1e-4)
 
 
 def test_the_published_method_diverges_where_its_norm_has_grown_vastly(x64):
