@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 
 import jax
@@ -11,6 +12,7 @@ matplotlib.use("Agg")
 gc.set_threshold(200_000, 50, 1000)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 SKIPPED = "while-loop-invariant-code-motion,simplify-while-loops,while-loop-trip-count-annotator"
+TESTS_BEGUN = itertools.count(1)
 
 
 def pytest_addoption(parser):
@@ -30,6 +32,13 @@ def pytest_configure(config):
     if jax.__version_info__ < (0, 11):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
         os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+
+
+def pytest_runtest_setup():
+    """Compiled code takes about 20 MB a test, which a whole run cannot keep."""
+    if next(TESTS_BEGUN) % 300 == 0:
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_sessionfinish():
