@@ -165,6 +165,7 @@ def _with_searches(check: dict) -> dict:
     if np.any(cone):
         findings = findings if isinstance(findings, Mapping) else findings._asdict()
         findings = Findings(**{**findings, "trials": findings["trials"] * ~cone})
+    vector = None if check.get("cg") else vector
     search = Searching._make([vector, vector, np.where(cone, np.inf, zero)])
     stage = np.where(cone, np.int32(Stage.CONE), check["stage"])
     return check | dict(

@@ -199,7 +199,8 @@ class Phased:
             def note(notes: tuple) -> tuple:
                 running, report = notes
                 if not shifted:
-                    running = running._replace(symptoms=stages.symptoms_after(check, at, probe))
+                    named = check._replace(noise=running.noise)  # The old would need copies.
+                    running = running._replace(symptoms=stages.symptoms_after(named, at, probe))
                 return stages.note(state.record, check.stage, running, at, trial, report)
 
             running, report = control.when(whole & check.active, note, (parts.running, report))

@@ -59,9 +59,8 @@ def _advanced(check: Running, at: Iterate, trial: Trial, choice: Choice) -> tupl
     (blur,) = at.space.sums(CLEAR * abs(s * noise.evaluation) + abs(s * at.face.slope))
     better = (rise < -noise.value - blur) | (choice.descends & (rise <= noise.value))
     search = Searching(choice.step, trial.change, check.search.rank)
-    check = check.with_findings(trials=check.findings.trials + 1)._replace(
-        stage=trees.where(choice.ended, Stage.NEWTON, check.stage), search=search
-    )
+    check = check.with_search(search).with_findings(trials=check.findings.trials + 1)
+    check = check._replace(stage=trees.where(choice.ended, Stage.NEWTON, check.stage))
     return check, Report.of(rise, shape=trees.first_of([(trial.finite & better, Shape.DESCENT)], 0))
 
 
@@ -84,7 +83,7 @@ def propose_valley(check: Running, at: Iterate) -> tuple[Running, Vector]:
         z = trees.divide(_random(check, at), abs(factor / at.span[:, None]).max(axis=0))
         line = factor @ trees.select(flat, z, 0)
     first = _sized(at, vec.where(trials == 0, line, -line), RADIUS)
-    return check, at.face.clip(at.x + vec.where(trials % ACROSS == 0, first, check.search.step))
+    return check, at.face.clip(at.x + vec.where(trials % ACROSS == 0, first, check.searching.step))
 
 
 def observe_valley(check: Running, at: Iterate, trial: Trial) -> tuple[Running, Report]:
@@ -94,7 +93,7 @@ def observe_valley(check: Running, at: Iterate, trial: Trial) -> tuple[Running, 
     """
     y, trials = trial.change, check.findings.trials
     second = (trials % ACROSS == 1) & bool(check.cg)
-    before = vec.where(second, check.search.change, y)
+    before = vec.where(second, check.searching.change, y)
     across = newton.precondition(check.workspace, at, before)
     gain, left = at.space.sums(across * before, across * y)
     share = 1 / jnp.maximum(at.space.peaks(across / at.span)[0] / RADIUS, 1)
@@ -109,7 +108,7 @@ def propose_symmetry(check: Running, at: Iterate) -> tuple[Running, Vector]:
     """From a random move of the idle variables."""
     first = vec.where(is_idle(at), RADIUS * _random(check, at) * at.span, 0)
     return check, at.face.clip(
-        at.x + vec.where(check.findings.trials == 0, first, check.search.step)
+        at.x + vec.where(check.findings.trials == 0, first, check.searching.step)
     )
 
 
@@ -121,7 +120,7 @@ def observe_symmetry(check: Running, at: Iterate, trial: Trial) -> tuple[Running
     If none does, one sign is changed, which turns any product round.
     """
     s, y, turn, noise = trial.step, trial.change, check.findings.trials, check.noise
-    curved = (turn == 1) & (SHORTER * abs(y) > abs(check.search.change) / 3)
+    curved = (turn == 1) & (SHORTER * abs(y) > abs(check.searching.change) / 3)
     terms = vec.where(curved, 0, s * y)
     errors = CLEAR * abs(s * noise.evaluation) + abs(s * noise.rounding)
     weights = terms * abs(s) / at.span  # Those of one product are otherwise all equal.
@@ -138,7 +137,7 @@ def observe_symmetry(check: Running, at: Iterate, trial: Trial) -> tuple[Running
 
 def propose_pruned(check: Running, at: Iterate) -> tuple[Running, Vector]:
     """A step that descended, less the variables that had no part in it."""
-    return check, at.face.clip(at.x + check.search.step)
+    return check, at.face.clip(at.x + check.searching.step)
 
 
 def observe_pruned(check: Running, at: Iterate, trial: Trial) -> tuple[Running, Report]:
@@ -168,11 +167,11 @@ def _next_rank(at: Iterate, last: Array) -> Array:
 
 def propose_cone(check: Running, at: Iterate) -> tuple[Running, Vector]:
     """The next axis, or the last probe turned."""
-    old, first = check.search, check.findings.trials % TURNS == 0
+    old, first = check.searching, check.findings.trials % TURNS == 0
     rank = trees.where(first, _next_rank(at, old.rank), old.rank)
     axis = vec.where(ranks(at) == rank, _random(check, at), 0)
     step = _sized(at, vec.where(first, axis, old.step), FAR)
-    return check._replace(search=old._replace(rank=rank)), at.face.clip(at.x + step)
+    return check.with_search(old._replace(rank=rank)), at.face.clip(at.x + step)
 
 
 def observe_cone(check: Running, at: Iterate, trial: Trial) -> tuple[Running, Report]:

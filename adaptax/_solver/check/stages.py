@@ -72,10 +72,9 @@ def _pruned(
         shape == Shape.DESCENT
     )
     prunes &= at.space.sums(mute)[0] > 0
-    step = vec.where(prunes, vec.where(mute, 0, trial.step), check.search.step)
-    check = check._replace(
-        stage=trees.where(prunes, Stage.PRUNED, check.stage),
-        search=check.search._replace(step=step),
+    step = vec.where(prunes, vec.where(mute, 0, trial.step), check.searching.step)
+    check = check.with_search(check.searching._replace(step=step))._replace(
+        stage=trees.where(prunes, Stage.PRUNED, check.stage)
     )
     return check, trees.where(prunes, Shape.OPEN, shape)
 

@@ -125,6 +125,20 @@ class CheckState(NamedTuple, Generic[CGT, WorkspaceT]):
     symptoms: Symptoms
 
     @property
+    def searching(self) -> Searching:
+        """A search keeps its vectors in two that conjugate gradients no longer need, if any."""
+        if not self.cg:
+            return self.search
+        return self.search._replace(step=self.cg.iterate, change=self.cg.solver.residual)
+
+    def with_search(self, new: Searching) -> "CheckState[CGT, WorkspaceT]":
+        if not self.cg:
+            return self._replace(search=new)
+        solver = self.cg.solver._replace(residual=new.change)
+        cg: Any = self.cg._replace(iterate=new.step, solver=solver)
+        return self._replace(cg=cg, search=self.search._replace(rank=new.rank))
+
+    @property
     def active(self) -> Array:
         return self.stage != Stage.IDLE
 
@@ -188,7 +202,7 @@ def init(x: Vector, scalar: Array, workspace: AnyWorkspace, borrowed: bool) -> S
         negative=zeros > 0,
         cg=cg,
         workspace=None if borrowed else workspace,
-        search=Searching(zeros, zeros, zero),
+        search=Searching(None, None, zero) if cg else Searching(zeros, zeros, zero),
         symptoms=Symptoms(*[zero] * 4),
     )
 
