@@ -127,15 +127,16 @@ class CheckState(NamedTuple, Generic[CGT, WorkspaceT]):
     @property
     def searching(self) -> Searching:
         """A search keeps its vectors in two that conjugate gradients no longer need, if any."""
-        if not self.cg:
+        cg: Any = self.cg
+        if not cg:
             return self.search
-        return self.search._replace(step=self.cg.iterate, change=self.cg.solver.residual)
+        return self.search._replace(step=cg.iterate, change=cg.solver.residual)
 
-    def with_search(self, new: Searching) -> "CheckState[CGT, WorkspaceT]":
-        if not self.cg:
+    def with_search(self, new: Searching) -> Self:
+        cg: Any = self.cg
+        if not cg:
             return self._replace(search=new)
-        solver = self.cg.solver._replace(residual=new.change)
-        cg: Any = self.cg._replace(iterate=new.step, solver=solver)
+        cg = cg._replace(iterate=new.step, solver=cg.solver._replace(residual=new.change))
         return self._replace(cg=cg, search=self.search._replace(rank=new.rank))
 
     @property
