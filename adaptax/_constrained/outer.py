@@ -169,7 +169,7 @@ class _Loop:
     def _decide(self, old: Solved, at: Survey, restored: Restored) -> tuple[Outer, Array]:
         """The outer state and its status, and whether the next round is a new one."""
         outer, ending = old.outer, reported(old.inner.status)
-        away, lost = has_run_away(at.x, self.space), is_lost(at, self.ranges)
+        away, lost = has_run_away(at, self.space), is_lost(at, self.ranges)
         diverged = has_diverged(ending)
         final = is_cut_short(ending, outer, old.inner.steps >= self.last_step)
         final |= diverged & (away | ~is_taken_back(ending, outer))
@@ -198,9 +198,6 @@ class _Loop:
         at, evals = self.surveyor.survey(
             trees.where(_goes_back(old), self.start.x0, old.inner.best.x), old.outer
         )
-        # One that is exactly zero at the start would otherwise have no weight in the restoration.
-        exact, (most,) = _goes_back(old) & (at.allowed == 0), self.ranges.space.peaks(at.allowed)
-        at = at._replace(allowed=vec.where(exact, most, at.allowed))
         restored = self._restore(old, at)
         outer, fresh = self._decide(old, at, restored)
         running = outer.status == Interim.RUNNING
@@ -216,9 +213,8 @@ class _Loop:
             settings, Call.finish, *self._round(outer, idle, steps)
         )
 
-        status = rounds.ending_of(inner.status, self.space.vector(inner.best.x), outer, self.space)
-        counts = dict(steps=inner.steps, grad_evals=inner.grad_evals, status=status)
-        inner = trees.where(is_taken_back(status, outer), before._replace(**counts), inner)
+        counts = dict(steps=inner.steps, grad_evals=inner.grad_evals, status=inner.status)
+        inner = trees.where(is_taken_back(inner.status, outer), before._replace(**counts), inner)
         history = history and old.history and appended(old.history, history)
         ran = Solved(inner, outer, history, diagnosis, at, restored.x, jnp.asarray(True))
         ended = old._replace(

@@ -195,17 +195,10 @@ def is_taken_back(ending: Array, outer: Outer) -> Array:
     return has_diverged(ending) & (outer.retreats < RETREATS)
 
 
-def has_run_away(x: Vector, space: Space, power: float = 2.0) -> Array:
+def has_run_away(at: Survey, space: Space) -> Array:
     """|x| > max(|x0|, 1) / eps^2. There is no going back to such a point, whatever overflowed."""
-    reached, origin = space.maxima(abs(x), abs(space.vector(space.like)))
-    return reached * space.eps**power > jnp.maximum(origin, 1)
-
-
-def ending_of(status: Array, x: Vector, outer: Outer, space: Space) -> Array:
-    """A round's status. Rounding can halt a divergence, so the first to go far counts as one."""
-    halted = ~trees.is_among(status, Status.CONVERGED, Status.MAX_STEPS, Status.STOPPED)
-    far = has_run_away(x, space, 1.5) & (outer.retreats == 0)
-    return trees.where(halted & far, int(Status.DIVERGED), status)
+    reached, origin = space.maxima(abs(at.x), abs(space.vector(space.like)))
+    return reached * space.eps**2 > jnp.maximum(origin, 1)
 
 
 def is_cut_short(ending: Array, outer: Outer, exhausted: Array) -> Array:
